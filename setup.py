@@ -1,15 +1,29 @@
-"""Builds the one compiled loop. Without a C compiler the install goes on, and NumPy stands in."""
+"""Builds the compiled loops. Without a C compiler the install goes on, and NumPy stands in."""
 
 import sys
 
 from setuptools import Extension, setup
 
-kernel = Extension(
-    "streamsor.algorithms._alm_kernel",
-    ["streamsor/algorithms/_alm_kernel.c"],
-    # Comparisons that may trap are not vectorised.
-    extra_compile_args=[] if sys.platform == "win32" else ["-O3", "-fno-trapping-math"],
-    py_limited_api=True,
-    optional=True,
+# Comparisons that may trap are not vectorised.
+FLAGS = [] if sys.platform == "win32" else ["-O3", "-fno-trapping-math"]
+
+
+def kernel(path, *headers):
+    return Extension(
+        path.replace("/", "."),
+        [f"{path}.c"],
+        depends=list(headers),
+        extra_compile_args=FLAGS,
+        py_limited_api=True,
+        optional=True,
+    )
+
+
+setup(
+    ext_modules=[
+        kernel("streamsor/algorithms/_alm_kernel"),
+        kernel("streamsor/engine/_product_kernel", "streamsor/engine/_product_kernel.h"),
+        kernel("streamsor/sources/_map_guard"),
+    ],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )
-setup(ext_modules=[kernel], options={"bdist_wheel": {"py_limited_api": "cp311"}})

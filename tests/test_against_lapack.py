@@ -75,7 +75,7 @@ def test_low_rank_input_is_recovered(
 
     wanted = precise(matrix) - center * precise(matrix).mean(axis=0)
     # TSR-SVD's square solve and M_approx's pseudo-inverse amplify rounding.
-    tolerance = np.finfo(dtype).eps * (2e4 if method in ("tsr", "sor-approx") else 300)
+    tolerance = np.finfo(dtype).eps * (2e4 if method == "tsr" or "approx" in method else 300)
     assert result.U.dtype == result.Vt.dtype == matrix.dtype
     assert_orthonormal(result)
     np.testing.assert_allclose(result.s, lapack(wanted)[:k], rtol=0, atol=tolerance)

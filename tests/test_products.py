@@ -1,30 +1,140 @@
-"""The batched product and the Cholesky QR, whatever BLAS this machine has."""
+"""The compiled product against NumPy's, and each way to a QR."""
 
 from unittest import mock
 
 import numpy as np
 import pytest
-from hypothesis import given
+from helpers import decaying
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+import streamsor
+from streamsor._types import split
 from streamsor.engine import linalg, products
+from streamsor.engine.running_qr import RunningQR
+
+WIDTHS = [bits for bits in (0, 256, 512) if bits <= products.BITS]
+SIZES = st.one_of(st.integers(1, 70), st.integers(1, 2300))
 
 
+def framed(values, order, margin, fill):
+    """`values` as a view into a larger array, and that array."""
+    room = np.full(np.add(values.shape, 2 * margin), fill, values.dtype, order)
+    view = room[margin : margin + values.shape[0], margin : margin + values.shape[1]]
+    view[...] = values
+    return view, room
+
+
+@pytest.mark.parametrize("bits", WIDTHS)
+@pytest.mark.parametrize("real", ["f4", "f8"])
+@settings(max_examples=80)
 @given(
-    rows=st.integers(1, 1500),
-    inner=st.integers(1, 1500),
-    columns=st.integers(1, 70),
-    order=st.sampled_from("CF"),
+    shape=st.tuples(SIZES, SIZES, st.integers(1, 100)),
+    stored=st.sampled_from([None, "u1", "i1", "u2", "i2"]),
+    orders=st.text("CF", min_size=2, max_size=2),
     margin=st.integers(0, 2),
+    add=st.booleans(),
 )
-def test_batches_equal_one_product(rows, inner, columns, order, margin):
-    rng = np.random.default_rng(0)
-    matrix = np.asarray(rng.random((rows + margin, inner + margin)), order=order)[margin:, margin:]
-    narrow, room = rng.random((inner, columns)), np.zeros((rows, columns + margin))
-    with mock.patch.object(products, "has_small_kernels", lambda: True):
-        products.multiply(matrix, narrow, room[:, margin:])
-    np.testing.assert_allclose(room[:, margin:], matrix @ narrow, rtol=1e-12)
-    assert not room[:, :margin].any()
+@example(shape=(2049, 1025, 49), stored="i2", orders="FF", margin=1, add=False)
+@example(shape=(2049, 1025, 300), stored="u1", orders="CC", margin=0, add=True)
+def test_the_product_is_exact_on_small_integers(bits, real, shape, stored, orders, margin, add):
+    rng, (rows, inner, columns) = np.random.default_rng(0), shape
+    low = 0 if stored in ("u1", "u2") else -100
+    values = rng.integers(low, 100, (rows, inner)).astype(stored or real)
+    # What lies around the operands would spoil the answer if it were read.
+    matrix, _ = framed(values, orders[0], margin, 99 if stored else np.nan)
+    narrow, _ = framed(
+        rng.integers(-9, 9, (inner, columns)).astype(real), orders[1], margin, np.nan
+    )
+    out, room = framed(np.full((rows, columns), 3, real), "C", margin, -0.5)
+    with mock.patch.object(products, "BITS", bits):
+        squares = products.measured_product(matrix, narrow, out, add=add, measure=True)
+    np.testing.assert_array_equal(out, values.astype(float) @ narrow + 3 * add)
+    assert (room == -0.5).sum() == room.size - out.size
+    assert squares == (np.square(values, dtype=float).sum() if bits else None)
+
+
+@pytest.mark.parametrize("bits", WIDTHS)
+@pytest.mark.parametrize("stored", ["u1", "i1", "u2", "i2", ">u2", "f4", ">f4", "i4", "?"])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_every_path_gives_the_same_values(monkeypatch, bits, stored, dtype):
+    monkeypatch.setattr(products, "BITS", bits)
+    values = decaying(700, 90, power=2)
+    if np.dtype(stored).kind in "iu":  # up to the type's limits
+        limits = np.iinfo(stored)
+        values = np.interp(values, [values.min(), values.max()], [limits.min, limits.max])
+    values = values > 0 if stored == "?" else values.astype(stored)
+    result = streamsor.svd(values, 3, dtype=dtype, tol=1e-4)
+    np.testing.assert_allclose(result.s, np.linalg.svdvals(values.astype(float))[:3], rtol=1e-4)
+    assert result.norm == pytest.approx(np.linalg.norm(values.astype(float)), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "view",
+    [
+        lambda a: a[::2, ::2],
+        lambda a: a[::-1],
+        lambda a: a[:, ::-1],
+        lambda a: np.broadcast_to(a[0], a.shape),
+        lambda a: a[:, :0],
+        lambda a: np.frombuffer(b"x" + a.tobytes(), a.dtype, offset=1).reshape(a.shape),
+    ],
+)
+def test_unusual_strides_are_multiplied_too(view):
+    matrix = view(np.arange(60.0 * 50).reshape(60, 50))
+    narrow = np.arange(matrix.shape[1] * 5.0).reshape(-1, 5)
+    np.testing.assert_array_equal(products.multiply(matrix, narrow), matrix @ narrow)
+
+
+def _kahan(size):
+    return 0.8 ** np.arange(size)[:, None] * (np.eye(size) - 0.6 * np.triu(np.ones(size), 1))
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8"])
+@pytest.mark.parametrize(
+    "kind", ["even", "steep", "rank 3", "kahan", "growing", "late", "zero start", "tiny", "huge"]
+)
+def test_the_running_qr_holds_whatever_arrives(dtype, kind):
+    rng, rows, columns = np.random.default_rng(0), 6000, 24
+    a = rng.standard_normal((rows, 40)) + (
+        1j * rng.standard_normal((rows, 40)) if dtype == "c8" else 0
+    )
+    test = rng.standard_normal((40, columns))
+    if kind == "steep":
+        a *= np.geomspace(1, 1e-12, 40)
+    elif kind == "rank 3":
+        a[:, 3:] = 0
+    elif kind == "kahan":  # its inverse is no way to solve with it
+        test = np.eye(40, columns) @ _kahan(columns)
+    elif kind == "growing":
+        a *= np.geomspace(1, 1e6, rows)[:, None]
+    elif kind == "late":
+        a[5000:, 7] *= 1e4
+    elif kind == "zero start":
+        a[:900] = 0
+    scale = {"tiny": 1e-30, "huge": 1e30}.get(kind, 1)
+    a = (scale * a).astype(dtype)
+    image = a @ test.astype(dtype)
+    qr = RunningQR(image.copy(), np.zeros((40, columns), dtype), linalg.qr)
+    with np.errstate(all="ignore"):
+        for block in [slice(0, 5), *split(5, rows, 200)]:
+            turn = qr.extend(block)
+            qr.carried[:, : turn.shape[1]] += a[block].T @ turn.conj()
+        qr.finish()
+    eps, basis = np.finfo(dtype).eps, qr.basis.astype(complex)
+    assert np.abs(basis.conj().T @ basis - np.eye(columns)).max() < 30 * eps
+    for found, true in ((basis @ qr.triangle, image), (qr.carried.T, basis.conj().T @ a)):
+        sizes = np.linalg.norm((image if true is image else a).astype(complex), axis=0)
+        assert (np.linalg.norm(found - true, axis=0) <= 30 * eps * sizes).all()
+
+
+def test_blocks_that_bring_nothing_new_are_not_factored():
+    image = np.random.default_rng(0).standard_normal((20000, 16))
+    counted = mock.Mock(wraps=linalg.qr)
+    qr = RunningQR(image, np.empty((0, 0)), counted)
+    for block in split(0, len(image), 200):
+        qr.extend(block)
+    assert counted.call_count == 1
 
 
 @pytest.mark.parametrize("mixing", [0, 0.01, 0.3, 100])

@@ -8,7 +8,7 @@ from streamsor.api.rpca import plan_for
 from streamsor.api.svd_options import default_oversample
 from streamsor.engine.job import Settings
 from streamsor.engine.operator import Operator
-from streamsor.engine.plan import plan_passes
+from streamsor.engine.plan import plan_sweeps
 from streamsor.sources.detect import list_arrays
 from streamsor.sources.location import Location
 
@@ -56,7 +56,7 @@ def describe(
 def _plans(operator: Operator, k: int, dtype: Any, settings: Settings) -> dict[str, Any]:
     working, resources = _checks.working_dtype(operator.dtype, dtype), settings.local_resources()
     view, columns = operator._view, min(k + default_oversample(k), *operator.shape)
-    plan = plan_passes(view, columns, working.itemsize, resources)
+    plan = plan_sweeps(view, columns, working, resources, adjusted=False)
     basis = (view.length + view.width) * columns * working.itemsize
     report = {
         "k": k,

@@ -19,7 +19,7 @@ from streamsor.algorithms.sor import sor_svd
 from streamsor.algorithms.tsr import PROBES, tsr_svd
 from streamsor.api.svd_options import Request, resolve
 from streamsor.engine.job import start
-from streamsor.engine.plan import plan_passes
+from streamsor.engine.plan import plan_sweeps
 from streamsor.engine.reader import Reader, identity
 from streamsor.results.base import origin, prepare
 from streamsor.results.factors import assemble
@@ -138,7 +138,7 @@ def svd(
     with start(
         settings, lambda: identity(operator) | run, operator, target.folder if target else None
     ) as job:
-        plan = plan_passes(operator._view, widest, working.itemsize, job.resources)
+        plan = plan_sweeps(operator._view, widest, working, job.resources, adjusted=request.center)
         with Reader(job, operator, plan, working) as a:
             factors = _factor(a, request, columns)
         result = _result(a, factors, request, options)

@@ -1,11 +1,12 @@
 """A block of stored values, converted to working precision a tile at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from streamsor._types import Array, DType, split
+from streamsor.engine.products import takes
 from streamsor.sources.base import Buffers
 
 
@@ -55,11 +56,22 @@ class Block:
     def adjust(self, columns: Columns) -> None:
         self.columns, self._whole = columns, None
 
+    @property
+    def _as_stored(self) -> bool:
+        raw = self.raw
+        orderly = raw.flags.aligned and raw.itemsize in raw.strides and min(raw.strides) > 0
+        return orderly and not self.columns and self.less is None
+
+    def operands(self) -> Iterable[tuple[slice, Array]]:
+        """The tiles to multiply: the whole block as it is stored, if the product can take that."""
+        if self._as_stored and takes(self.raw.dtype, self.dtype):
+            return [(slice(0, self.raw.shape[1]), self.raw)]
+        return self.tiles()
+
     def tiles(self) -> Iterator[tuple[slice, Array]]:
         """Each is valid until the next. A block that needs no conversion is never copied."""
         raw, cuts = self.raw, split(0, self.raw.shape[1], self.tile)
-        ready = raw.dtype == self.dtype and raw.flags.aligned and raw.itemsize in raw.strides
-        if ready and min(raw.strides) > 0 and not self.columns and self.less is None:
+        if raw.dtype == self.dtype and self._as_stored:
             yield from ((cut, raw[:, cut]) for cut in cuts)
         elif len(cuts) > 1:
             yield from ((cut, self._convert(cut)) for cut in cuts)

@@ -16,8 +16,12 @@ from streamsor._types import Array, box_shape, shifted, split
 from streamsor.engine.runner import Worker
 from streamsor.engine.view import View
 from streamsor.sources.base import Buffers
+from streamsor.sources.detect import naming
 from streamsor.sources.location import blocks_fetched
+from streamsor.sources.mapping import Window
 from streamsor.sources.raw import bytes_of
+
+Blocks = Iterator[tuple[slice, Array]]
 
 
 @dataclass
@@ -41,7 +45,7 @@ class Tally:
 
 
 class Feed(Protocol):
-    def blocks(self, run: slice, worker: Worker, tally: Tally) -> Iterator[tuple[slice, Array]]:
+    def blocks(self, run: slice, worker: Worker, tally: Tally) -> Blocks:
         """Each block's rows and values, in order. A block is valid until the next."""
         ...
 
@@ -53,7 +57,7 @@ class SourceFeed:
     block: int
     watch: bool  # checksum what is read, because nothing else can tell if it changes
 
-    def blocks(self, run: slice, worker: Worker, tally: Tally) -> Iterator[tuple[slice, Array]]:
+    def blocks(self, run: slice, worker: Worker, tally: Tally) -> Blocks:
         for band, values in self._bands(run, worker, tally):
             nbytes = self.view.nbytes(band)
             tally.nbytes += nbytes
@@ -67,7 +71,7 @@ class SourceFeed:
                 yield rows, values[shifted(rows, band.start)]
             worker.pulse(nbytes)
 
-    def _bands(self, run: slice, worker: Worker, tally: Tally) -> Iterator[tuple[slice, Array]]:
+    def _bands(self, run: slice, worker: Worker, tally: Tally) -> Blocks:
         view, source = self.view, self.view.source
         if worker.given is not None:
             values = source.checked(worker.given, box_shape(view.box(run)))  # type: ignore[attr-defined]
@@ -83,25 +87,31 @@ class SourceFeed:
         pair = (worker.buffers, worker.spare)
         for buffers in pair:
             buffers.unwritten = 0
-        if source.latent:
-            yield from zip(bands, self._read_ahead(bands, pair), strict=True)
-        else:
-            fetched = blocks_fetched()
-            for band, following in zip(bands, [*bands[1:], None], strict=True):
-                values = view.read(band, worker.buffers)
-                # A hint costs time too, so none is given while the page cache has everything.
-                before, fetched = fetched, blocks_fetched()
-                if following and fetched != before:
-                    with suppress(OSError):  # the read itself reports any fault
-                        source.advise(view.box(following))
-                yield band, values
+        yield from self._read_ahead(bands, pair) if source.latent else self._read(bands, pair[0])
         tally.unwritten += sum(buffers.unwritten for buffers in pair)
 
-    def _read_ahead(self, bands: list[slice], pair: tuple[Buffers, Buffers]) -> Iterator[Array]:
+    def _read(self, bands: list[slice], buffers: Buffers) -> Blocks:
+        view, window, fetched = self.view, Window(), blocks_fetched()
+        for band, following in zip(bands, [*bands[1:], None], strict=True):
+            buffers.window = window
+            try:
+                values = view.read(band, buffers)
+            finally:
+                buffers.window = None
+            # A hint costs time too, so none is given while the page cache has everything.
+            before, fetched = fetched, blocks_fetched()
+            if following and fetched != before:
+                with suppress(OSError):  # the read itself reports any fault
+                    view.source.advise(view.box(following))
+            yield band, values
+            with naming(view.source.name):
+                window.check()
+
+    def _read_ahead(self, bands: list[slice], pair: tuple[Buffers, Buffers]) -> Blocks:
         with ThreadPoolExecutor(1, "streamsor-read") as reader:
             pending = reader.submit(self.view.read, bands[0], pair[0])
-            for index, band in enumerate(bands[1:], 1):
+            for index, band in enumerate(bands, 1):
                 values = pending.result()
-                pending = reader.submit(self.view.read, band, pair[index % 2])
-                yield values
-            yield pending.result()
+                if index < len(bands):
+                    pending = reader.submit(self.view.read, bands[index], pair[index % 2])
+                yield band, values

@@ -2,6 +2,7 @@
 
 import os
 import weakref
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
@@ -70,15 +71,17 @@ class Job:
         """Run a graph. With a `signature`, a checkpoint records its result or supplies it."""
         journal = self.journal if signature else None
         self.replayed = journal is not None and journal.replaying
-        if journal and signature and self.replayed:
+        weights = weights or [0] * len(work.items)
+        # A recorded basis is in pieces, which fit only the runs that made them.
+        signature = f"{signature} in runs {zlib.crc32(str(list(weights)).encode()):08x}"
+        if journal and self.replayed:
             result = journal.replay(signature)
         else:
-            weights = weights or [0] * len(work.items)
             with self._progress.stage(label, sum(weights)) as pulse:
                 result = self.runner.run(work, pulse, weights, self.workers)
         if verify:
             verify(result)
-        if journal and signature and not self.replayed:
+        if journal and not self.replayed:
             journal.record(signature, result)
         return result
 

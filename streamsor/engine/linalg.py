@@ -17,6 +17,7 @@ Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
 _QR_TILE_BYTES = 2**19
 _MOST_SKEW = 24  # bounds the factor by which Cholesky QR amplifies rounding
+_MOST_GROWTH = 16  # the same for a product with a triangle's inverse
 _DOT_LENGTH = 4096  # a longer float32 sum would lose digits that the error estimate needs
 
 
@@ -57,18 +58,42 @@ def graded_qr(matrix: Array, *, overwrite: bool = False) -> tuple[Array, Array]:
         sizes, limits = np.sqrt(gram.diagonal().real), np.finfo(matrix.dtype)
         if sizes.min() > math.sqrt(limits.tiny) / limits.eps and np.isfinite(sizes).all():
             triangle = np.linalg.cholesky(gram / np.outer(sizes, sizes), upper=True)
-            inverse = lapack.get_lapack_funcs("trtri", (triangle,))(triangle)[0]
+            inverse = invert(triangle)
             if np.vdot(inverse, inverse).real < len(inverse) + _MOST_SKEW:
                 basis = multiply(matrix, (inverse / sizes[:, None]).astype(matrix.dtype))
                 return basis, (triangle * sizes).astype(matrix.dtype)
     return qr(matrix, overwrite=overwrite)
 
 
+def invert(triangle: Array) -> Array:
+    """The inverse of an upper triangle that has no zero on its diagonal."""
+    return lapack.get_lapack_funcs("trtri", (triangle,))(triangle)[0]
+
+
+def safe_inverse(triangle: Array) -> Array | None:
+    """R^-1, if (Y R^-1) R gives back each column of a Y like R to within a few roundings.
+
+    That holds where R's rows or columns differ in size by any factor, but not for every R.
+    """
+    if len(triangle) != triangle.shape[1] or not triangle.diagonal().all():
+        return None
+    with np.errstate(all="ignore"):
+        wide = triangle.astype(np.result_type(triangle.dtype, np.float64))
+        sizes = np.abs(wide).max(axis=0)
+        inverse = invert(unit := wide / sizes)
+        squares = np.abs(unit) ** 2
+        lengths = squares.sum(axis=0)
+        growth = lengths @ np.abs(inverse) ** 2 @ squares / lengths
+        inverse = (inverse / sizes[:, None]).astype(triangle.dtype, order="C")
+        normal = sizes.max() < epsilon(triangle.dtype) / np.finfo(triangle.dtype).tiny
+    return inverse if normal and growth.max() < _MOST_GROWTH**2 else None
+
+
 def row_tiles(matrix: Array, nbytes: int) -> list[slice]:
     """Stretches of a tall matrix that fit the cache."""
     rows, columns = matrix.shape
     step = max(nbytes // (max(columns, 1) * matrix.itemsize), 16 * columns)
-    return split(0, rows, math.ceil(rows / max(1, rows // step)))
+    return split(0, rows, math.ceil(rows / max(1, rows // step)) or 1)
 
 
 def tall_qr(matrix: Array, mapper: Mapper = serial) -> tuple[Array, Array]:
@@ -102,12 +127,17 @@ def small_svd(matrix: Array) -> tuple[Array, Array, Array]:
         return svd(wide, full_matrices=False, lapack_driver="gesvd")
 
 
-def norm(matrix: Array) -> float:
-    """The Frobenius norm, safe from overflow and underflow; NaN if any entry is not finite."""
+def norm(matrix: Array, squares: float | None = None) -> float:
+    """The Frobenius norm, safe from overflow and underflow; NaN if any entry is not finite.
+
+    `squares` is the plain sum of squares, if that is at hand. Integers need it.
+    """
+    if squares is not None and matrix.dtype.kind in "iu":
+        return math.sqrt(squares)
     if matrix.ndim == 2 and matrix.strides[0] < matrix.strides[1]:
         matrix = matrix.T
     with np.errstate(all="ignore"):
-        squares = _sum_of_squares(matrix)
+        squares = _sum_of_squares(matrix) if squares is None else squares
         limits = np.finfo(matrix.dtype)
         if float(limits.tiny / limits.eps) * matrix.size < squares < math.inf:
             return math.sqrt(squares)

@@ -11,10 +11,14 @@ from dataclasses import dataclass, replace
 
 from streamsor._errors import InputError
 from streamsor._text import format_size
-from streamsor._types import split
+from streamsor._types import DType, split
+from streamsor.engine.products import takes
 from streamsor.engine.view import View
 
 BLOCK_BYTES = 2 * 2**20  # stays in the last-level cache between the two products
+# A block that is not converted can be fetched during the arithmetic. Longer ones then mean
+# fewer turns at the GIL, as long as their rows of the basis stay in the cache.
+LONG_BLOCK_BYTES, _BLOCK_BASIS_BYTES = 32 * 2**20, 2**19
 TILE_BYTES = 3 * 2**20
 ROWS_PER_COLUMN = 8  # carrying costs l/b of a product, so b is several times l
 RUN_BYTES = 16 * 2**20  # of the long basis; more only lengthens what a lost task repeats
@@ -70,7 +74,7 @@ class _Needs:
                 and view.length > _ROWS_PER_MERGE * _RUNS_PER_WORKER * tasks * self.columns
             ):
                 tasks *= _RUNS_PER_WORKER
-            runs = even_runs(view.length, band, tasks, run_bytes // basis_row)
+            runs = even_runs(view.length, band, tasks, run_bytes // basis_row, view.step)
         run = max(part.stop - part.start for part in runs)
         reading = band * view.row_bytes * view.copies * (1 + source.latent) + source.overhead
         converted = (block + self.columns) * tile + self.row_copies * block * view.width
@@ -88,12 +92,12 @@ def ideal_block(width: int, columns: int, itemsize: int) -> int:
     return max(BLOCK_BYTES // ((width + 4 * columns) * itemsize), ROWS_PER_COLUMN * columns)
 
 
-def even_runs(length: int, band: int, tasks: int, longest: int) -> list[slice]:
-    """Runs of whole bands, as equal as can be and a multiple of `tasks` in number."""
-    bands = math.ceil(length / band)
+def even_runs(length: int, band: int, tasks: int, longest: int, step: int) -> list[slice]:
+    """Runs of whole steps, as equal as can be, a multiple of `tasks` or one a band."""
+    bands, steps = math.ceil(length / band), math.ceil(length / step)
     rounds = math.ceil(bands / (max(1, longest // band) * tasks))
     number = min(bands, rounds * tasks)
-    edges = [min(length, band * (bands * i // number)) for i in range(number + 1)]
+    edges = [min(length, step * (steps * i // number)) for i in range(number + 1)]
     return list(map(slice, edges, edges[1:]))
 
 
@@ -124,6 +128,18 @@ def plan_passes(
             return plan
     least = least_memory(view, columns, itemsize, resources, row_copies)
     raise too_small(view, resources.memory, least)
+
+
+def plan_sweeps(
+    view: View, columns: int, dtype: DType, resources: Resources, *, adjusted: bool
+) -> Plan:
+    """For passes that only multiply. `adjusted`: the columns are centred or scaled first."""
+    nbytes = 0
+    if takes(view.source.dtype, dtype) and not adjusted:
+        rows = _BLOCK_BASIS_BYTES // (columns * dtype.itemsize)
+        spare = resources.memory // (8 * resources.threads)
+        nbytes = min(LONG_BLOCK_BYTES, rows * view.row_bytes, spare)
+    return plan_passes(view, columns, dtype.itemsize, resources, band_bytes=nbytes)
 
 
 def least_memory(

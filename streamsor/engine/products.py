@@ -1,76 +1,50 @@
 """The product of a block with a narrow matrix, which is where the time goes.
 
-An ordinary GEMM first repacks its operands, which costs a third of a product this narrow.
-On AVX-512, OpenBLAS has kernels that skip that for small matrices, so there the product is
-handed over as a batch of small ones. NumPy runs the batch in C, without the GIL.
+BLAS first repacks its operands, which costs a third of a product this narrow, and takes only
+floats. The compiled kernel multiplies a block where it lies, converts integers on the way, and
+fetches from memory during the arithmetic. BLAS does whatever the kernel does not take.
 """
 
-from functools import cache, lru_cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
-from streamsor._types import Array
+from streamsor._types import Array, DType
 
-_SMALL = 100**3  # OpenBLAS's limit on rows x depth x columns
-_DEPTHS = (*range(256, 160, -1), *range(257, 321))  # the narrow matrix then stays in L1
-_LEAST_HEIGHT = 16
-_SMALL_KERNELS = ("skylakex", "cooperlake", "sapphirerapids")
+try:
+    KERNEL: Any = import_module("streamsor.engine._product_kernel")
+    BITS: int = KERNEL.BITS  # of the vectors to use; 0 on a processor that has none
+except ImportError:  # no C compiler, or not x86-64
+    KERNEL, BITS = None, 0
 
-
-@cache
-def blas() -> Any:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
+_WIDEST = 256  # columns; past this, repacking pays
 
 
-@cache
-def has_small_kernels() -> bool:
-    return any(str(each.get("architecture")).lower() in _SMALL_KERNELS for each in blas().info())
+def takes(stored: DType, dtype: DType) -> bool:
+    """Whether the kernel multiplies values of this type in the precision `dtype`."""
+    known = stored.isnative and (stored == dtype or stored.char in "BbHh")
+    return bool(BITS) and known and dtype.kind == "f"
 
 
-@lru_cache(256)
-def _depth(inner: int) -> int:
-    if inner <= _DEPTHS[-1]:
-        return inner
-    return next((depth for depth in _DEPTHS if inner % depth == 0), _DEPTHS[0])
-
-
-def multiply(matrix: Array, narrow: Array, out: Array | None = None) -> Array:
-    """matrix @ narrow. `matrix` may have either order; the others are best in C order."""
-    (rows, inner), columns = matrix.shape, narrow.shape[1]
+def multiply(matrix: Array, narrow: Array, out: Array | None = None, *, add: bool = False) -> Array:
+    """matrix @ narrow, written or added to `out`, which must not overlap either of them."""
     if out is None:
-        out = np.empty((rows, columns), matrix.dtype)
-    if rows * inner * columns <= _SMALL or matrix.dtype.kind == "c" or not has_small_kernels():
-        return np.matmul(matrix, narrow, out=out)
-    depth = _depth(inner)
-    height = _SMALL // (depth * columns) // 8 * 8
-    if height < _LEAST_HEIGHT:
-        return np.matmul(matrix, narrow, out=out)
-    narrow = np.ascontiguousarray(narrow)
-    if depth == inner:
-        _strips(matrix, narrow, out, height)
-        return out
-    pieces, used = inner // depth, inner - inner % depth
-    parts = np.empty((pieces + (used < inner), rows, columns), out.dtype)
-    stacked = matrix[:, :used].reshape(rows, pieces, depth).swapaxes(0, 1)
-    _strips(stacked, narrow[:used].reshape(pieces, depth, columns), parts[:pieces], height)
-    if used < inner:
-        _strips(matrix[:, used:], narrow[used:], parts[pieces], height)
-    return np.add.reduce(parts, axis=0, out=out)
+        out = np.empty((len(matrix), narrow.shape[1]), np.result_type(matrix, narrow))
+    measured_product(matrix, narrow, out, add=add, measure=False)
+    return out
 
 
-def _strips(matrix: Array, narrow: Array, out: Array, height: int) -> None:
-    """The product in strips of at most `height` rows, over any leading axis too."""
-    *leading, rows, depth = matrix.shape
-    count = -(-rows // height)
-    height = rows // count if rows % count == 0 else height
-    even, shape = rows - rows % height, (*leading, rows // height, height)
-    if even:
-        strips = matrix[..., :even, :].reshape(*shape, depth)
-        target = out[..., :even, :].reshape(*shape, out.shape[-1])
-        np.matmul(strips, narrow[..., None, :, :], out=target)
-    if even < rows:
-        np.matmul(matrix[..., even:, :], narrow, out=out[..., even:, :])
+def measured_product(
+    matrix: Array, narrow: Array, out: Array, *, add: bool, measure: bool
+) -> float | None:
+    """`multiply`, and with `measure` the sum of squares of `matrix` if that comes cheaply."""
+    if BITS and (narrow.shape[1] <= _WIDEST or matrix.dtype != out.dtype):
+        squares = KERNEL.multiply(matrix, narrow, out, add, measure, BITS)
+        if squares is not None:
+            return squares
+    if add:
+        out += matrix @ narrow
+    else:
+        np.matmul(matrix, narrow, out=out)
+    return None

@@ -10,13 +10,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from streamsor._types import Array
-from streamsor.engine.products import blas
 from streamsor.sources.base import Buffers
 
 Graph = dict[Any, Any]
@@ -159,9 +158,17 @@ class Runner:
 _LIMITING = threading.Lock()
 
 
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
 def _limit_this_thread() -> None:
     """For MKL and OpenMP builds, whose count belongs to the thread and ends with it."""
-    for library in blas().lib_controllers:
+    for library in _blas().lib_controllers:
         if library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp":
             library.set_num_threads(1)
 
@@ -172,5 +179,5 @@ def one_blas_thread() -> Iterator[None]:
     with ExitStack() as stack:
         if _LIMITING.acquire(blocking=False):
             stack.callback(_LIMITING.release)
-            stack.enter_context(blas().limit(limits=1))
+            stack.enter_context(_blas().limit(limits=1))
         yield

@@ -11,7 +11,6 @@ so the rest of C centred. Each run also subtracts a rough mean, or float32 would
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -21,8 +20,9 @@ from streamsor._types import Array, DType, shifted, split
 from streamsor.engine import linalg
 from streamsor.engine.blocks import Block, Columns
 from streamsor.engine.feed import Feed, Tally
-from streamsor.engine.products import multiply
+from streamsor.engine.products import measured_product, multiply
 from streamsor.engine.runner import Worker
+from streamsor.engine.running_qr import Factoriser, RunningQR
 from streamsor.engine.scratch import Piece, Shelf
 from streamsor.engine.survey import Questions, Survey, Surveyor
 from streamsor.engine.tall import Loader
@@ -83,14 +83,13 @@ class _Run:
         self.columns = job.columns
         self.means: list[Array] = []
         self.sums: Array | None = None
-        self.steps: list[tuple[slice, Array, int]] = []  # rows, top of Q, columns of Q
         columns = 0 if job.right is None else job.right.shape[1] + job.ones
         self.basis = np.zeros((task.run.stop - task.run.start, columns), job.dtype)
-        self.triangle = np.empty((0, columns), job.dtype)
         # Both are held transposed: that is the order in which they are fastest to form.
-        self.carried = np.empty((job.width, columns if job.carry else 0), job.dtype)
+        self.carried = np.zeros((job.width, columns if job.carry else 0), job.dtype)
         weights = 0 if self.left is None else self.left.shape[1]
         self.product = np.zeros((job.width, weights), job.dtype)
+        self.qr = RunningQR(self.basis, self.carried, _qr(job))
 
     def add(self, rows: slice, raw: Array) -> None:
         job, local = self.job, shifted(rows, self.run.start)
@@ -107,7 +106,10 @@ class _Run:
             self._multiply(block, image)
         if self.minus is not None:
             image -= self.minus[local]
-        turn = self._factor(local) if job.right is not None and job.factor else None
+        turn = None
+        if job.right is not None and job.factor:
+            self.basis[local, : job.ones] = 1
+            turn = self.qr.extend(local)
         if job.carry or self.left is not None or (self.finding_mean and job.ones):
             self._project(block, local, turn)
 
@@ -127,46 +129,24 @@ class _Run:
 
     def _multiply(self, block: Block, image: Array) -> float:
         """Fill `image` with the block times V. On a first pass, return the block's norm."""
-        right, norm = self.job.right, 0.0
-        for cut, tile in block.tiles():
-            if self.surveyor:
-                norm = math.hypot(norm, linalg.norm(tile))
-            if right is None:
-                continue
-            if cut.start:
-                image += multiply(tile, right[cut])
-            else:
-                multiply(tile, right[cut], image)
+        right, norm, measure = self.job.right, 0.0, self.surveyor is not None
+        for cut, tile in block.tiles() if right is None else block.operands():
+            squares = None
+            if right is not None:
+                add = cut.start > 0
+                squares = measured_product(tile, right[cut], image, add=add, measure=measure)
+            if measure:
+                norm = math.hypot(norm, linalg.norm(tile, squares))
         return norm
 
-    def _factor(self, local: slice) -> Array:
-        """Extend the QR by the rows `local`, and return its Q."""
-        held = len(self.triangle)
-        if self.job.ones:
-            self.basis[local, 0] = 1
-        shape = held + local.stop - local.start, self.basis.shape[1]
-        stacked = np.empty(shape, self.job.dtype, "C" if self.job.warm else "F")
-        stacked[:held], stacked[held:] = self.triangle, self.basis[local]
-        turn, self.triangle = _qr(self.job)(stacked, overwrite=True)
-        self.basis[local, : turn.shape[1]] = turn[held:]
-        self.steps.append((local, turn[:held].copy(), turn.shape[1]))
-        return turn
-
     def _project(self, block: Block, local: slice, turn: Array | None) -> None:
-        buffers, dtype = self.worker.buffers, self.job.dtype
-        if turn is not None:
-            turn, held = np.ascontiguousarray(turn.conj()), len(turn) - len(block.raw)
-        for cut, tile in block.tiles():
+        for cut, tile in block.operands():
             if turn is not None and self.job.carry:
-                target = self.carried[cut, : turn.shape[1]]
-                old = buffers.get("carried", target.shape, dtype)
-                multiply(self.carried[cut, :held], turn[:held], old)
-                multiply(tile.T, turn[held:], target)
-                target += old
+                multiply(tile.T, turn.conj(), self.carried[cut, : turn.shape[1]], add=True)
             if self.left is not None:
-                self.product[cut] += multiply(tile.T, self.left[local].conj())
+                multiply(tile.T, self.left[local].conj(), self.product[cut], add=True)
             if self.sums is not None:
-                self.sums[cut] += np.ones(len(tile), dtype) @ tile
+                self.sums[cut] += np.ones(len(tile), self.job.dtype) @ tile
 
     def finish(self, tally: Tally) -> Partial:
         job, result = self.job, Partial(tally, shift=self.columns.shift if self.job.ones else None)
@@ -183,30 +163,21 @@ class _Run:
         if self.left is not None:
             result.product, result.weight = self.product.T, self.left.conj().sum(axis=0)
         if job.right is not None:
-            rank = len(self.triangle) if job.factor else self.basis.shape[1]
-            self._push_down(rank)
+            self.qr.finish()
+            rank = len(self.qr.triangle) if job.factor else self.basis.shape[1]
             result.pieces = [job.shelf.put(self.basis[:, :rank])]
             result.turns = [np.eye(rank, dtype=job.dtype)]
-            result.triangle = self.triangle if job.factor else None
+            result.triangle = self.qr.triangle if job.factor else None
             result.carried = self.carried[:, :rank].T if job.carry else None
-        if not (np.isfinite(self.triangle).all() and np.isfinite(self.product).all()):
+        if not (np.isfinite(self.qr.triangle).all() and np.isfinite(self.product).all()):
             raise InputError(
                 f"the products with {job.name} are not finite. Either it changed during the run, "
                 f"or its values are too large for {job.dtype.name}: use --dtype float64."
             )
         return result
 
-    def _push_down(self, rank: int) -> None:
-        """Apply each block's later rotations to its rows, which touches the basis and not A."""
-        later = np.eye(rank, dtype=np.result_type(self.job.dtype, np.float64))
-        for index, (local, top, columns) in enumerate(reversed(self.steps)):
-            if index:
-                rotation = later.astype(self.job.dtype)
-                self.basis[local, :rank] = multiply(self.basis[local, :columns], rotation)
-            later = top @ later
 
-
-def _qr(job: Pass) -> Callable[..., tuple[Array, Array]]:
+def _qr(job: Pass) -> Factoriser:
     return linalg.graded_qr if job.warm else linalg.qr
 
 
@@ -248,7 +219,7 @@ def merge(job: Pass, first: Partial, second: Partial) -> Partial:
                 below[0] += lower[0, 0] * step[cut]
             target = total.carried.T[cut]
             multiply(first.carried.T[cut], top.conj(), target)
-            target += multiply(below.T, bottom.conj())
+            multiply(below.T, bottom.conj(), target, add=True)
     return total
 
 

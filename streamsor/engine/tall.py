@@ -41,7 +41,7 @@ class Panel:
 def combine(terms: Terms, rows: slice | None = None) -> Array:
     total = multiply(load(terms[0][0], rows), terms[0][1])
     for piece, weights in terms[1:]:
-        total += multiply(load(piece, rows), weights)
+        multiply(load(piece, rows), weights, total, add=True)
     return total
 
 

@@ -40,7 +40,8 @@ def plan_tiles(
 
     def needs(workers: int, step: int) -> tuple[list[slice], int, int]:
         """The runs, the bytes for tiles, and the bytes for each column of the basis."""
-        runs = even_runs(length, step, workers * resources.processes, min(RUN_ROWS, 64 * step))
+        tasks = workers * resources.processes
+        runs = even_runs(length, step, tasks, min(RUN_ROWS, 64 * step), step)
         run = max(part.stop - part.start for part in runs)
         waiting = math.ceil(math.log2(max(1, len(runs) / workers)))
         vectors = (SHORT_BASES + 2 * workers + waiting) * width + workers * LONG_BASES * run

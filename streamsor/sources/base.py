@@ -10,6 +10,7 @@ import numpy as np
 from streamsor._errors import InputError
 from streamsor._text import format_shape, format_size
 from streamsor._types import Array, Box, DType, Shape
+from streamsor.sources.mapping import Window
 
 MAX_ARRAY_BYTES = 10**15
 MAX_AXIS = 2**36
@@ -18,7 +19,7 @@ MAX_CHUNKS = 2**30
 # Past both of these a file is a declaration with next to no data behind it.
 MAX_UNWRITTEN_BYTES = 10**11
 MAX_UNWRITTEN_RATIO = 1000
-_PAGE = 4096
+_PAGE, _CACHE_LINE = 4096, 64
 
 
 def aligned(nbytes: int) -> Array:
@@ -33,6 +34,7 @@ class Buffers:
     def __init__(self) -> None:
         self._memory: dict[str, Array] = {}
         self.unwritten = 0  # chunks that were read as their fill value
+        self.window: Window | None = None  # set by a reader that can take mapped pages
 
     def get(self, name: str, shape: Sequence[int], dtype: DType | type | str) -> Array:
         """An uninitialised C-ordered array that is valid until `name` is asked for again."""
@@ -42,6 +44,12 @@ class Buffers:
             self._memory.pop(name, None)
             self._memory[name] = aligned(nbytes)
         return self._memory[name][:nbytes].view(dtype).reshape(shape)
+
+    def staggered(self, name: str, shape: Sequence[int], dtype: DType) -> Array:
+        """Like `get`, but with a gap after each entry of axis 0 if they would share cache sets."""
+        size = math.prod(shape[1:])
+        gap = 0 if size * dtype.itemsize % _PAGE else _CACHE_LINE // dtype.itemsize
+        return self.get(name, (shape[0], size + gap), dtype)[:, :size].reshape(shape)
 
 
 class Source(ABC):

@@ -51,8 +51,13 @@ class ChunkedSource(Source):
             axes.append(cells)
         return [tuple(zip(*cell, strict=True)) for cell in itertools.product(*axes)]
 
+    def band(self, box: Box, buffers: Buffers) -> Array:
+        """Room for `box`. A chunk of several frames needs it gapless to be decoded in place."""
+        room = buffers.staggered if self.chunks[0] == 1 else buffers.get
+        return room("band", box_shape(box), self.stored)
+
     def read(self, box: Box, buffers: Buffers) -> Array:
-        out = buffers.get("band", box_shape(box), self.stored)
+        out = self.band(box, buffers)
         cells = self.cover(box)
         chunks = self.fetch([index for index, _, _ in cells], buffers)
         for index, inside, where in cells:

@@ -123,7 +123,7 @@ class _PlainChunks(_Chunks):
         )
         self.overhead = min(self.chunk_bytes * self.grid[-1], max(self.chunk_bytes, _GATHER_BYTES))
 
-    def _read_uncached(self, box: Box, buffers: Buffers) -> Array | None:
+    def _read_stretch(self, box: Box, buffers: Buffers) -> Array | None:
         """Chunks of whole rows usually follow one another in the file, as one stretch."""
         shape = box_shape(box)
         if not shape[1:] == self.chunks[1:] == self.shape[1:]:
@@ -133,7 +133,9 @@ class _PlainChunks(_Chunks):
         if len(offsets) < len(places) or np.any(np.diff(offsets) != self.chunk_bytes):
             return None
         start = offsets[0] + box[0].start % self.chunks[0] * self.strides[0]
-        return raw.read_uncached(self.location, start, shape, self.stored, buffers)
+        return raw.read_stretch(
+            self.location, start, shape, self.stored, buffers, uncached=self.uncached
+        )
 
     def _groups(self, box: Box) -> Iterator[tuple[Box, Box, list[tuple[Box, Any]]]]:
         """Chunks that need the same part: that part, what is read for it, and each one's place."""
@@ -148,9 +150,9 @@ class _PlainChunks(_Chunks):
             yield inside, wide, [(cell[2], place) for cell, place in group]
 
     def read(self, box: Box, buffers: Buffers) -> Array:
-        if self.uncached and (out := self._read_uncached(box, buffers)) is not None:
+        if (out := self._read_stretch(box, buffers)) is not None:
             return out
-        out = buffers.get("band", box_shape(box), self.stored)
+        out = self.band(box, buffers)
         with self.location.open() as file:
             for inside, wide, members in self._groups(box):
                 spans = raw.spans(wide, self.strides, out.itemsize)
@@ -186,7 +188,7 @@ class _PlainChunks(_Chunks):
         most = max(1, _GATHER_BYTES // (math.prod(shape) * out.itemsize) // 2 * 2)
         for cut in split(0, len(neighbours), most):
             batch = neighbours[cut]
-            parts = buffers.get("chunk", (len(batch), *shape), self.stored)
+            parts = buffers.staggered("chunk", (len(batch), *shape), self.stored)
             for part, (_, place) in zip(parts, batch, strict=True):
                 self._read_part(file, place, spans, part)
             first, last = batch[0][0], batch[-1][0]

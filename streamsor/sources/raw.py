@@ -1,8 +1,4 @@
-"""An uncompressed array at a known offset in a file.
-
-It is read with plain reads into a reused buffer. A memory map is no faster once blocks fit
-the cache, counts against resident memory, and kills the process if the file is truncated.
-"""
+"""An uncompressed array at a known offset in a file."""
 
 import math
 import os
@@ -68,14 +64,24 @@ def outgrows_cache(location: Location, nbytes: int) -> bool:
     return usable and nbytes > psutil.virtual_memory().total
 
 
-def read_uncached(
-    location: Location, offset: int, shape: Shape, dtype: DType, buffers: Buffers
+def read_stretch(
+    location: Location, offset: int, shape: Shape, dtype: DType, buffers: Buffers, *, uncached: bool
 ) -> Array | None:
-    """A contiguous stretch, past the page cache. None where the file system cannot do that.
+    """A contiguous stretch, if there is a faster way to it than a plain read."""
+    nbytes, memory = math.prod(shape) * dtype.itemsize, None
+    if uncached:
+        memory = _read_uncached(location, offset, nbytes, buffers)
+    elif buffers.window and offset % dtype.alignment == 0:
+        memory = buffers.window.look(location, offset, nbytes)
+    return None if memory is None else memory.view(dtype).reshape(shape)
+
+
+def _read_uncached(location: Location, offset: int, nbytes: int, buffers: Buffers) -> Array | None:
+    """Bytes from past the page cache. None where the file system cannot do that.
 
     Filling and evicting the cache takes as much processor time as the products do.
     """
-    skipped, nbytes = offset % _SECTOR, math.prod(shape) * dtype.itemsize
+    skipped = offset % _SECTOR
     memory = buffers.get("band", (math.ceil((skipped + nbytes) / _SECTOR) * _SECTOR,), np.uint8)
     try:
         handle = os.open(location.path, os.O_RDONLY | os.O_DIRECT)
@@ -85,8 +91,7 @@ def read_uncached(
             os.close(handle)
     except OSError:  # the ordinary read reports any real fault
         return None
-    whole = done >= skipped + nbytes
-    return memory[skipped : skipped + nbytes].view(dtype).reshape(shape) if whole else None
+    return memory[skipped : skipped + nbytes] if done >= skipped + nbytes else None
 
 
 def raw_grain(strides: Shape) -> Shape:
@@ -125,11 +130,12 @@ class RawSource(Source):
 
     def read(self, box: Box, buffers: Buffers) -> Array:
         shape, stretches = box_shape(box), spans(box, self.strides, self.stored.itemsize)
-        if self.uncached and len(stretches[0]) == 1:
+        if len(stretches[0]) == 1:
             start = self.offset + stretches[0][0]
-            if (
-                out := read_uncached(self.location, start, shape, self.stored, buffers)
-            ) is not None:
+            out = read_stretch(
+                self.location, start, shape, self.stored, buffers, uncached=self.uncached
+            )
+            if out is not None:
                 return out
         out = buffers.get("band", shape, self.stored)
         with self.location.open() as file:

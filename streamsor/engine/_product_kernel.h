@@ -1,0 +1,203 @@
+/* The product for one instruction set and one precision. _product_kernel.c includes this once
+ * for each, with REAL, NAME, TARGET, VECTOR_BYTES and HEIGHT set.
+ *
+ * The matrix is walked in panels. One of floats is used where it lies; one of integers is first
+ * converted into a buffer that stays in the cache. A strip, HEIGHT rows of a panel times up to
+ * three vectors of the narrow matrix, is summed in registers while the next panel is fetched.
+ */
+
+#define LANES (VECTOR_BYTES / (int)sizeof(REAL))
+typedef REAL NAME(vector) __attribute__((vector_size(VECTOR_BYTES), aligned(1), may_alias));
+#define VECTOR NAME(vector)
+
+#define CONVERT(STORED)                                                                          \
+    for (Size line = 0; line < lines; line++) {                                                  \
+        const STORED *restrict from = (const STORED *)(source + line * stride);                  \
+        REAL *restrict to = panel + line * pitch;                                                \
+        Size i = 0;                                                                              \
+        for (; i + CONVERTED_ROWS <= length; i += CONVERTED_ROWS)                                \
+            for (int j = 0; j < CONVERTED_ROWS; j++) to[i + j] = (REAL)from[i + j];              \
+        for (; i < length; i++) to[i] = (REAL)from[i];                                           \
+    }                                                                                            \
+    break
+
+TARGET static void NAME(convert)(char kind, const char *source, Size stride, Size lines,
+                                 Size length, REAL *panel, Size pitch)
+{
+    switch (kind) {
+    case 'B': CONVERT(uint8_t);
+    case 'b': CONVERT(int8_t);
+    case 'H': CONVERT(uint16_t);
+    case 'h': CONVERT(int16_t);
+    default: CONVERT(REAL);
+    }
+}
+
+/* Each lane sums only a few terms: the error estimate needs all the digits of this. */
+TARGET static double NAME(squares)(const REAL *panel, Size pitch, Size lines, Size length)
+{
+    double rest = 0, totals[LANES] = {0};
+    const Size even = length - length % LANES;
+    for (Size first = 0; first < lines; first += 8) {
+        const Size last = MIN(first + 8, lines);
+        for (Size start = 0; start < even; start += 8 * LANES) {
+            VECTOR sums = {0};
+            for (Size line = first; line < last; line++) {
+                VECTOR part = {0};
+                for (Size i = start; i < MIN(start + 8 * LANES, even); i += LANES) {
+                    const VECTOR values = *(const VECTOR *)(panel + line * pitch + i);
+                    part += values * values;
+                }
+                sums += part;
+            }
+            for (int lane = 0; lane < LANES; lane++) totals[lane] += sums[lane];
+        }
+        for (Size line = first; line < last; line++)
+            for (const REAL *x = panel + line * pitch + even, *end = x + length - even; x < end; x++)
+                rest += (double)*x * *x;
+    }
+    for (int lane = 0; lane < LANES; lane++) rest += totals[lane];
+    return rest;
+}
+
+#define STEP                                                                                     \
+    UNROLL for (int i = 0; i < HEIGHT; i++) {                                                    \
+        const REAL entry = a[by_rows ? i * pitch : i];                                           \
+        UNROLL for (int v = 0; v < vectors; v++) sums[i][v] += entry * b[v];                     \
+    }                                                                                            \
+    a += by_rows ? 1 : pitch, b += vectors
+
+/* `by_rows` and `vectors` are constants at each call, so that the sums are registers. */
+TARGET static inline __attribute__((always_inline)) void
+NAME(strip)(const int by_rows, const int vectors, const Strip *strip)
+{
+    const REAL *a = strip->entries;
+    const VECTOR *b = strip->narrow;
+    const Size pitch = strip->pitch, stride = strip->stride;
+    const char *ahead = strip->ahead;
+    VECTOR sums[HEIGHT][3];
+    UNROLL for (int i = 0; i < HEIGHT; i++)
+        UNROLL for (int v = 0; v < vectors; v++) sums[i][v] = (VECTOR){0};
+    Size left = strip->depth;
+    for (; left >= HEIGHT; left -= HEIGHT) {
+        /* One hint a step: in a burst they would wait for one another, and not for arithmetic. */
+        const char *hint = ahead;
+        UNROLL for (int k = 0; k < HEIGHT; k++, hint += stride) {
+            __builtin_prefetch(hint, 0, 2);
+            STEP;
+        }
+        ahead += HEIGHT * strip->across;
+    }
+    for (; left; left--) {
+        STEP;
+    }
+    char *out = strip->out;
+    const int add = strip->add;
+    UNROLL for (int i = 0; i < HEIGHT; i++, out += strip->out_stride)
+        UNROLL for (int v = 0; v < vectors; v++) {
+            VECTOR *target = (VECTOR *)out + v;
+            if (add) sums[i][v] += *target;
+            *target = sums[i][v];
+        }
+}
+
+TARGET static void NAME(any_strip)(int by_rows, int vectors, const Strip *strip)
+{
+    switch (2 * vectors + by_rows) {
+    case 2: NAME(strip)(0, 1, strip); break;
+    case 3: NAME(strip)(1, 1, strip); break;
+    case 4: NAME(strip)(0, 2, strip); break;
+    case 5: NAME(strip)(1, 2, strip); break;
+    case 6: NAME(strip)(0, 3, strip); break;
+    case 7: NAME(strip)(1, 3, strip); break;
+    }
+}
+
+/* How many vectors to take together, of `left`. One alone would wait for its loads. */
+static inline int NAME(group)(Size left) { return left == 4 ? 2 : MIN(left, 3); }
+
+/* `depth` rows of the narrow matrix, a group of vectors at a time, padded with zeros. */
+TARGET static void NAME(pack)(const Matrix *narrow, Size first, Size depth, REAL *packed)
+{
+    for (Size column = 0, width; column < narrow->columns; column += width) {
+        const Size left = narrow->columns - column;
+        width = LANES * NAME(group)((left + LANES - 1) / LANES);
+        for (Size k = 0; k < depth; k++, packed += width) {
+            const char *from = at(narrow, first + k, column);
+            Size j = 0;
+            if (narrow->across == sizeof(REAL))
+                for (; j + LANES <= MIN(width, left); j += LANES)
+                    *(VECTOR *)(packed + j) = *(const VECTOR *)(from + j * sizeof(REAL));
+            for (; j < width; j++)
+                packed[j] = j < left ? *(const REAL *)(from + j * narrow->across) : 0;
+        }
+    }
+}
+
+/* Up to HEIGHT rows of the result, from `row` on, in all its columns. */
+TARGET static void NAME(rows)(int by_rows, Strip strip, const Matrix *out, Size row)
+{
+    const Size height = MIN(HEIGHT, out->rows - row);
+    const int add = strip.add;
+    for (Size column = 0, width; column < out->columns; column += width) {
+        const Size left = out->columns - column;
+        const int vectors = NAME(group)((left + LANES - 1) / LANES);
+        width = LANES * vectors;
+        if (height == HEIGHT && width <= left) {
+            strip.out = at(out, row, column), strip.out_stride = out->down, strip.add = add;
+            NAME(any_strip)(by_rows, vectors, &strip);
+        } else {
+            REAL edge[HEIGHT][3 * LANES];
+            strip.out = (char *)edge, strip.out_stride = sizeof edge[0], strip.add = 0;
+            NAME(any_strip)(by_rows, vectors, &strip);
+            for (Size i = 0; i < height; i++) {
+                REAL *restrict to = (REAL *)at(out, row + i, column);
+                for (Size j = 0; j < MIN(width, left); j++)
+                    to[j] = add ? to[j] + edge[i][j] : edge[i][j];
+            }
+        }
+        strip.narrow = (const REAL *)strip.narrow + strip.depth * width;
+    }
+}
+
+TARGET static double NAME(product)(const Product *p)
+{
+    const Matrix *a = &p->matrix;
+    const int by_rows = a->across == a->size, converted = a->size != sizeof(REAL);
+    const Size stride = by_rows ? a->down : a->across;
+    const Size tall = by_rows ? HEIGHT : converted ? CONVERTED_ROWS : CACHE_LINE / sizeof(REAL);
+    const Size deep = by_rows ? ROW_DEPTH * VECTOR_BYTES / 64 : COLUMN_DEPTH * VECTOR_BYTES / 64;
+    const Size pitch = (by_rows ? deep : tall) + PADDING;
+    double squares = 0;
+    for (Place now = {0, 0}, next; now.row < a->rows; now = next) {
+        next = following(a, now, tall, deep);
+        const Size height = MIN(tall, a->rows - now.row);
+        const Size depth = MIN(deep, a->columns - now.column);
+        const Size lines = by_rows ? height : depth, length = by_rows ? depth : height;
+        if (now.row % SLAB == 0 && (now.row == 0 || a->columns > deep))
+            NAME(pack)(&p->narrow, now.column, depth, p->packed);
+        const char *source = at(a, now.row, now.column);
+        const REAL *panel = (const REAL *)source;
+        Strip strip = {.pitch = stride / a->size, .narrow = p->packed, .depth = depth,
+                       .stride = stride, .across = a->across, .add = p->add || now.column};
+        if (converted || height % HEIGHT) { /* a strip must not read past the last row */
+            if (height % HEIGHT)
+                memset(p->panel, 0, (by_rows ? tall : depth) * pitch * sizeof(REAL));
+            NAME(convert)(a->kind, source, stride, lines, length, p->panel, pitch);
+            panel = p->panel, strip.pitch = pitch;
+        }
+        for (Size i = 0; i < height; i += HEIGHT) {
+            strip.entries = panel + i, strip.ahead = at(a, next.row + i, next.column);
+            NAME(rows)(by_rows, strip, &p->out, now.row + i);
+        }
+        if (p->measure) squares += NAME(squares)(panel, strip.pitch, lines, length);
+    }
+    return squares;
+}
+
+#undef LANES
+#undef VECTOR
+#undef CONVERT
+#undef STEP
+#undef REAL
+#undef NAME
