@@ -86,6 +86,15 @@ def test_unusual_strides_are_multiplied_too(view):
     np.testing.assert_array_equal(products.multiply(matrix, narrow), matrix @ narrow)
 
 
+@pytest.mark.skipif(not products.BITS, reason="no compiled product")
+def test_a_basis_that_arrives_unaligned_still_takes_the_kernel():
+    narrow = np.arange(50 * 20.0).reshape(50, 20)
+    moved = np.frombuffer(b"x" + narrow.tobytes(), offset=1).reshape(narrow.shape)
+    out, matrix = np.empty((9, 20)), np.ones((9, 50), "u1")
+    assert products.measured_product(matrix, moved, out, add=False, measure=True) == matrix.size
+    np.testing.assert_array_equal(out, matrix @ narrow)
+
+
 def _kahan(size):
     return 0.8 ** np.arange(size)[:, None] * (np.eye(size) - 0.6 * np.triu(np.ones(size), 1))
 
@@ -131,7 +140,7 @@ def test_the_running_qr_holds_whatever_arrives(dtype, kind):
 def test_blocks_that_bring_nothing_new_are_not_factored():
     image = np.random.default_rng(0).standard_normal((20000, 16))
     counted = mock.Mock(wraps=linalg.qr)
-    qr = RunningQR(image, np.empty((0, 0)), counted)
+    qr = RunningQR(image, qr=counted)
     for block in split(0, len(image), 200):
         qr.extend(block)
     assert counted.call_count == 1

@@ -63,10 +63,9 @@ class _Space:
 
     def step(self) -> None:
         a, known = self.a, self.core[:, -self.pending.shape[1] :]
-        new, _, projected = a.sweep(self.pending, minus=self.left @ known)  # one pass
+        (new, _, projected), overlap = a.sweep_beyond(self.pending, self.left, known)  # one pass
         # Rounding leaves some of the old basis in the new one. It is taken out in the small
         # matrices, which is exact because `projected` was formed with the basis as it is.
-        overlap = a.gram(self.left, new)
         scaling, _ = _complement(overlap)
         if not scaling.shape[1]:
             self.spent = True

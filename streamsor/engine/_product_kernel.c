@@ -95,7 +95,7 @@ static int widest_vector(void)
     return __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl") ? 512 : 256;
 }
 
-/* False for anything but a non-empty, aligned matrix of a known type in native byte order. */
+/* False for anything but a non-empty matrix of a known type in native byte order. */
 static int describe(const Py_buffer *view, Matrix *m)
 {
     const char *format = view->format + strspn(view->format, "@=<");
@@ -104,15 +104,22 @@ static int describe(const Py_buffer *view, Matrix *m)
     const Size size = view->itemsize, *shape = view->shape, *strides = view->strides;
     *m = (Matrix){view->buf, shape[0], shape[1], shape[0] > 1 ? strides[0] : size,
                   shape[1] > 1 ? strides[1] : size, size, *format};
-    return ((uintptr_t)m->data | m->down | m->across) % size == 0;
+    return 1;
 }
 
+static int aligned(const Matrix *m)
+{
+    return ((uintptr_t)m->data | m->down | m->across) % m->size == 0;
+}
+
+/* The narrow matrix may lie anyhow: one that came over the network is often unaligned. */
 static int fits(const Product *p)
 {
     const Matrix *a = &p->matrix, *b = &p->narrow, *out = &p->out;
     return out->size >= 4 && b->kind == out->kind && (a->size < 4 || a->kind == out->kind)
            && a->columns == b->rows && a->rows == out->rows && b->columns == out->columns
-           && (a->across == a->size || a->down == a->size) && out->across == out->size;
+           && (a->across == a->size || a->down == a->size) && out->across == out->size
+           && aligned(a) && aligned(out);
 }
 
 static PyObject *run(Product *p, int bits)

@@ -128,8 +128,9 @@ TARGET static void NAME(pack)(const Matrix *narrow, Size first, Size depth, REAL
             if (narrow->across == sizeof(REAL))
                 for (; j + LANES <= MIN(width, left); j += LANES)
                     *(VECTOR *)(packed + j) = *(const VECTOR *)(from + j * sizeof(REAL));
-            for (; j < width; j++)
-                packed[j] = j < left ? *(const REAL *)(from + j * narrow->across) : 0;
+            for (; j < MIN(width, left); j++)
+                memcpy(packed + j, from + j * narrow->across, sizeof(REAL));
+            for (; j < width; j++) packed[j] = 0;
         }
     }
 }

@@ -1,8 +1,11 @@
 """The same graph on a `distributed` cluster."""
 
+import itertools
 import sys
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from streamsor._errors import InputError, StreamsorError, require
@@ -65,21 +68,22 @@ class ClusterRunner(Runner):
         super().__init__(threads)
         self._client = client
 
-    def run(self, work: Work, pulse: Pulse, weights: Sequence[int], workers: int) -> Any:
+    def run(self, work: Work, pulse: Pulse | None, weights: Sequence[int], workers: int) -> Any:
         from distributed import KilledWorker, as_completed
 
         graph, leaves, root = work.graph(_execute)
-        marks = {(name.replace("-run-", "-done-"), i): (name, i) for name, i in leaves}
+        marks = {(name.replace("-run-", "-done-"), i): (name, i) for name, i in leaves if pulse}
         graph.update({mark: (_finished, leaf) for mark, leaf in marks.items()})
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), self._spread([] if work.inputs else leaves):
             # In the graph, unlike scattered, the short basis outlives any worker.
             warnings.filterwarnings("ignore", "Sending large graph")
             result, *progress = self._client.get(graph, [root, *marks], sync=False)
         try:
-            for future in as_completed(progress, loop=self._client.loop):
-                if future.status != "finished":
-                    future.result()
-                pulse(weights[future.key[1]])
+            if pulse:
+                for future in as_completed(progress, loop=self._client.loop):
+                    if future.status != "finished":
+                        future.result()
+                    pulse(weights[future.key[1]])
             return result.result()
         except KilledWorker as error:
             raise StreamsorError(
@@ -89,3 +93,19 @@ class ClusterRunner(Runner):
         finally:
             for future in (result, *progress):
                 future.release()
+
+    def _spread(self, leaves: list[Any]) -> AbstractContextManager[Any]:
+        """Deal a few leaves out to the workers, as a wish that a lost worker does not bind.
+
+        The scheduler does that itself only for more than two a thread. Fewer it would queue
+        where the short basis is, since it takes them for brief and the basis for heavy.
+        """
+        import dask
+
+        threads = self._client.nthreads()
+        if not 1 < len(leaves) <= 2 * sum(threads.values()):
+            return nullcontext()
+        turns = range(max(threads.values()))
+        seats = [[address] for turn in turns for address, n in sorted(threads.items()) if turn < n]
+        wishes = defaultdict(list, zip(leaves, itertools.cycle(seats)))
+        return dask.annotate(workers=wishes.__getitem__, allow_other_workers=True)

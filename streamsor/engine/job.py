@@ -18,6 +18,8 @@ from streamsor.engine.progress import Progress
 from streamsor.engine.runner import Runner, Work, one_blas_thread
 from streamsor.engine.scratch import Scratch, Shelf, remove, require_space
 
+Verifier = Callable[[Any], None]  # sees a result before a checkpoint records it
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -66,7 +68,7 @@ class Job:
         weights: Sequence[int] | None = None,
         *,
         signature: str | None = None,
-        verify: Callable[[Any], None] | None = None,
+        verify: Verifier | None = None,
     ) -> Any:
         """Run a graph. With a `signature`, a checkpoint records its result or supplies it."""
         journal = self.journal if signature else None

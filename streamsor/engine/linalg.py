@@ -1,7 +1,6 @@
 """Small and tall-skinny dense kernels. All of them release the GIL."""
 
 import math
-from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -12,17 +11,9 @@ from scipy.linalg import lapack
 from streamsor._types import Array, DType, split
 from streamsor.engine.products import multiply
 
-# Applies a function to each item, possibly in several threads, and lists the results.
-Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
-
-_QR_TILE_BYTES = 2**19
 _MOST_SKEW = 24  # bounds the factor by which Cholesky QR amplifies rounding
 _MOST_GROWTH = 16  # the same for a product with a triangle's inverse
 _DOT_LENGTH = 4096  # a longer float32 sum would lose digits that the error estimate needs
-
-
-def serial(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    return list(map(function, items))
 
 
 def adjoint(matrix: Array) -> Array:
@@ -94,26 +85,6 @@ def row_tiles(matrix: Array, nbytes: int) -> list[slice]:
     rows, columns = matrix.shape
     step = max(nbytes // (max(columns, 1) * matrix.itemsize), 16 * columns)
     return split(0, rows, math.ceil(rows / max(1, rows // step)) or 1)
-
-
-def tall_qr(matrix: Array, mapper: Mapper = serial) -> tuple[Array, Array]:
-    """QR of a tall matrix in cache-sized tiles. `matrix` is overwritten."""
-    tiles = row_tiles(matrix, _QR_TILE_BYTES)
-    if len(tiles) == 1:
-        return qr(matrix, overwrite=True)
-
-    def factor(rows: slice) -> Array:
-        matrix[rows], triangle = qr(matrix[rows])
-        return triangle
-
-    turns, triangle = qr(np.concatenate(mapper(factor, tiles)))
-
-    def turn(job: tuple[slice, Array]) -> None:
-        rows, by = job
-        matrix[rows] = multiply(matrix[rows], by)
-
-    mapper(turn, zip(tiles, np.split(turns, len(tiles)), strict=True))
-    return matrix, triangle
 
 
 def small_svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -23,6 +23,7 @@ TILE_BYTES = 3 * 2**20
 ROWS_PER_COLUMN = 8  # carrying costs l/b of a product, so b is several times l
 RUN_BYTES = 16 * 2**20  # of the long basis; more only lengthens what a lost task repeats
 _RUNS_PER_WORKER, _ROWS_PER_MERGE = 6, 100
+_CLUSTER_RUN_ENTRIES = 2**28  # a task there costs some 10 ms, so it should last far longer
 # Short bases that live beside the workers': the one being multiplied, a merge, and a QR's two.
 SHORT_BASES = 4
 # Copies of a run's rows of the long basis: its own, the one it is set against, and a sum's term.
@@ -57,6 +58,16 @@ class _Needs:
     block: int
     resources: Resources
 
+    def _runs_each(self, tasks: int) -> int:
+        """More runs even out cores of unequal speed, if their sums are cheap to merge."""
+        rows = self.view.length / tasks
+        if tasks == 1 or rows <= _ROWS_PER_MERGE * _RUNS_PER_WORKER * self.columns:
+            return 1
+        if not self.resources.cluster:
+            return _RUNS_PER_WORKER
+        worthwhile = int(rows * self.view.width / _CLUSTER_RUN_ENTRIES)
+        return min(max(worthwhile, 1), _RUNS_PER_WORKER)
+
     def plan(self, workers: int, band: int, run_bytes: int) -> Plan:
         view, source, basis_row = self.view, self.view.source, self.columns * self.itemsize
         block = min(band, self.block)
@@ -68,12 +79,7 @@ class _Needs:
             runs = _lazy_runs(view)
         else:
             tasks = workers * self.resources.processes
-            # Where a run's sum is cheap to merge, more runs even out cores of unequal speed.
-            if (
-                tasks > 1
-                and view.length > _ROWS_PER_MERGE * _RUNS_PER_WORKER * tasks * self.columns
-            ):
-                tasks *= _RUNS_PER_WORKER
+            tasks *= self._runs_each(tasks)
             runs = even_runs(view.length, band, tasks, run_bytes // basis_row, view.step)
         run = max(part.stop - part.start for part in runs)
         reading = band * view.row_bytes * view.copies * (1 + source.latent) + source.overhead

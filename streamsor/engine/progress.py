@@ -16,9 +16,9 @@ class Progress:
         self._lock = threading.Lock()
 
     @contextmanager
-    def stage(self, label: str | None, total: int) -> Iterator[Pulse]:
+    def stage(self, label: str | None, total: int) -> Iterator[Pulse | None]:
         if not (self._shown and label):
-            yield lambda nbytes: None
+            yield None
             return
         if self._bar is None:
             from tqdm import tqdm

@@ -14,10 +14,10 @@ from streamsor._types import Array, Box, DType, along, split
 from streamsor.engine import linalg, scan
 from streamsor.engine.blocks import Columns
 from streamsor.engine.feed import SourceFeed
-from streamsor.engine.job import Job
+from streamsor.engine.job import Job, Verifier
 from streamsor.engine.operator import Operator, unwritten_note
 from streamsor.engine.plan import Plan
-from streamsor.engine.runner import Work, Worker
+from streamsor.engine.runner import Work
 from streamsor.engine.scan import Visitor
 from streamsor.engine.scratch import Filed, writing
 from streamsor.engine.stream import Geometry, Stream
@@ -123,8 +123,8 @@ class Reader(Stream):
         shared = scan.Scan(
             self.feed, dtype or self.dtype, tile, self.columns, self.questions, visitor
         )
-        signature = "scan" if record else None
-        result = self.run(scan.leaf, scan.merge, shared, self.geometry.runs, signature, then)
+        work = Work(scan.leaf, scan.merge, shared, self.geometry.runs)
+        result = self.run(work, "scan" if record else None, lambda _: then() if then else None)
         assert result.survey is not None
         return result.survey
 
@@ -154,31 +154,19 @@ class Reader(Stream):
             product -= np.outer(result.weight, left_over)
         return product
 
-    def run(
-        self,
-        leaf: Callable[[Any, Any, Worker], Partial],
-        merge: Callable[[Any, Partial, Partial], Partial],
-        shared: Any,
-        items: list[Any],
-        signature: str | None,
-        then: Callable[[], None] | None = None,
-    ) -> Partial:
-        def verify(result: Partial) -> None:
+    def run(self, work: Work, signature: str | None, verify: Verifier | None = None) -> Partial:
+        def both(result: Partial) -> None:
             self._verify(result)
-            if then:
-                then()
+            if verify:
+                verify(result)
 
-        work = Work(leaf, merge, shared, items, self._lazy_inputs())
-        label = f"pass {self.passes + 1}" + (f" of {self.most_passes}" if self.most_passes else "")
+        most = f" of {self.most_passes}" if self.most_passes else ""
+        self.label = f"pass {self.passes + 1}{most}"
         try:
-            result = self.job.run(
-                work, label, self.geometry.weights, signature=signature, verify=verify
-            )
+            result = super().run(replace(work, inputs=self._lazy_inputs()), signature, both)
         except InputError:
             self.operator._check_unchanged()  # a file that is being rewritten fails in many ways
             raise
-        self.passes += 1
-        self.tally = result.tally
         self.bytes_read += result.tally.nbytes
         if self.job.replayed:
             self.resumed += 1

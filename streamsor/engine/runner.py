@@ -26,12 +26,16 @@ def _ignore(nbytes: int) -> None:
     pass
 
 
+def _buffers() -> Buffers:
+    return Buffers(for_products=True)
+
+
 @dataclass
 class Worker:
     """What a task may use beside its arguments."""
 
-    buffers: Buffers = field(default_factory=Buffers)
-    spare: Buffers = field(default_factory=Buffers)  # for a read that runs ahead
+    buffers: Buffers = field(default_factory=_buffers)
+    spare: Buffers = field(default_factory=_buffers)  # for a read that runs ahead
     pulse: Pulse = _ignore  # reports bytes done, and raises once the job is cancelled
     given: Array | None = None  # the task's share of a Dask array
 
@@ -97,14 +101,14 @@ class Runner:
         self._cancelled = threading.Event()
         self._idle: list[Worker] = []
 
-    def run(self, work: Work, pulse: Pulse, weights: Sequence[int], workers: int) -> Any:
+    def run(self, work: Work, pulse: Pulse | None, weights: Sequence[int], workers: int) -> Any:
         """The merged result. `pulse` hears of progress, which totals `weights`."""
         from dask.local import get_async
 
         def checked(nbytes: int) -> None:
             if self._cancelled.is_set():
                 raise CancelledError
-            if nbytes:
+            if nbytes and pulse:
                 pulse(nbytes)
 
         def execute(leaf: Any, item: Any, shared: Any, given: Array | None = None) -> Any:

@@ -27,7 +27,7 @@ _TILE_BYTES = 2**19
 class RunningQR:
     """`basis` holds Y, and ends as Q. The caller adds each block's share to `carried`."""
 
-    def __init__(self, basis: Array, carried: Array, qr: Factoriser):
+    def __init__(self, basis: Array, carried: Array | None = None, qr: Factoriser = linalg.qr):
         self.basis, self._qr = basis, qr
         self.carried = carried  # C transposed, which is the order that is fastest to form
         columns = basis.shape[1]
@@ -41,7 +41,7 @@ class RunningQR:
     def extend(self, rows: slice) -> Array:
         """Take in the next rows of Y. Returns the rows that go with them in Q^H A."""
         block = self.basis[rows]
-        if self._defer(rows) or (self._settle() and self._defer(rows)):
+        if self._defer(rows) or (self.settle() and self._defer(rows)):
             return block
         held = len(self.triangle)
         stacked = np.concatenate([self.triangle, block])
@@ -50,10 +50,10 @@ class RunningQR:
         self._rotate(rows, turn[:held].copy())
         return block[:, : turn.shape[1]]
 
-    def finish(self) -> None:
-        """Apply each step's later rotations to its rows, which touches the basis and not A."""
-        self._settle()
-        rank, later = len(self.triangle), None
+    def finish(self, turn: Array | None = None) -> None:
+        """Make `basis` hold Q, or Q @ turn, by applying each step's later rotations to its rows."""
+        self.settle()
+        rank, later = len(self.triangle), turn
         for rows, columns, top in reversed(self._steps):
             if later is not None:
                 rotation = later.astype(self.basis.dtype)
@@ -78,7 +78,7 @@ class RunningQR:
     def _inverse(self) -> Array | None:
         return linalg.safe_inverse(self.triangle)
 
-    def _settle(self) -> bool:
+    def settle(self) -> bool:
         """Make the pending rows orthonormal with the rest, if there are any."""
         rows, columns = self._pending, len(self._gram)
         if rows.start == rows.stop:
@@ -95,6 +95,6 @@ class RunningQR:
         self._steps.append((rows, columns, top))
         self._pending = slice(rows.stop, rows.stop)
         self.__dict__.pop("_inverse", None)
-        if held and self.carried.size:
+        if held and self.carried is not None:
             for cut in linalg.row_tiles(self.carried, _TILE_BYTES):
                 self.carried[cut, :columns] = multiply(self.carried[cut, :held], top.conj())

@@ -1,4 +1,4 @@
-"""An orthonormal basis of the side that is not streamed, which grows a block at a time."""
+"""Arithmetic on the side that is not streamed, shared among the job's threads."""
 
 import numpy as np
 
@@ -7,14 +7,17 @@ from streamsor.engine import linalg
 from streamsor.engine.job import Job
 from streamsor.engine.linalg import adjoint
 from streamsor.engine.products import multiply
+from streamsor.engine.running_qr import RunningQR
 from streamsor.engine.scratch import Filed, Piece, Shelf, load, remove, require_space
-from streamsor.engine.tall import Terms, combine
 
 _TILE_BYTES = 2**20
 
 
 class ShortBasis:
-    """Blocks beyond the budget go to scratch, so that the budget cannot change an answer."""
+    """An orthonormal basis that grows a block at a time.
+
+    Blocks beyond the budget go to scratch, so that the budget cannot change an answer.
+    """
 
     def __init__(self, job: Job, dtype: DType):
         self._job, self._dtype = job, dtype
@@ -47,17 +50,23 @@ class ShortBasis:
 
         coordinates = sum(mapper(overlap, linalg.row_tiles(vectors, _TILE_BYTES)))
         coordinates = np.asarray(coordinates, self._dtype)
-        _accumulate(vectors, self._terms(-coordinates), mapper)
+        self._add_to(vectors, -coordinates)
         return coordinates.astype(precise)
 
     def __matmul__(self, weights: Array) -> Array:
         total = np.zeros((self._blocks[0].shape[0], weights.shape[1]), self._dtype)
-        _accumulate(total, self._terms(weights), self._job.runner.map)
+        self._add_to(total, weights)
         return total
 
-    def _terms(self, weights: Array) -> Terms:
+    def _add_to(self, total: Array, weights: Array) -> None:
         edges = np.cumsum([block.shape[1] for block in self._blocks])[:-1]
-        return list(zip(self._blocks, np.split(weights.astype(self._dtype), edges), strict=True))
+        shares = np.split(weights.astype(self._dtype), edges)
+
+        def add(rows: slice) -> None:
+            for block, share in zip(self._blocks, shares, strict=True):
+                multiply(load(block, rows), share, total[rows], add=True)
+
+        self._job.runner.map(add, linalg.row_tiles(total, _TILE_BYTES))
 
 
 def times(job: Job, matrix: Array, weights: Array, out: Array | None = None) -> Array:
@@ -72,8 +81,21 @@ def times(job: Job, matrix: Array, weights: Array, out: Array | None = None) -> 
     return result
 
 
-def _accumulate(total: Array, terms: Terms, mapper: linalg.Mapper) -> None:
-    def add(rows: slice) -> None:
-        total[rows] += combine(terms, rows)
+def tall_qr(job: Job, matrix: Array) -> tuple[Array, Array]:
+    """QR of a tall matrix, which is overwritten."""
+    if len(linalg.row_tiles(matrix, _TILE_BYTES // 4)) == 1:
+        return linalg.qr(matrix, overwrite=True)
 
-    mapper(add, linalg.row_tiles(total, _TILE_BYTES))
+    def factor(rows: slice) -> RunningQR:
+        running, done, length = RunningQR(matrix[rows]), 0, rows.stop - rows.start
+        while done < length:  # only the first stretch needs the slow Householder QR
+            stop = min(length, max(3 * done, 16 * matrix.shape[1]))
+            running.extend(slice(done, done := stop))
+        running.settle()
+        return running
+
+    shares = job.runner.map(factor, linalg.row_tiles(matrix, 2 * _TILE_BYTES))
+    turns, triangle = linalg.qr(np.concatenate([share.triangle for share in shares]))
+    pairs = zip(shares, np.split(turns, len(shares)), strict=True)
+    job.runner.map(lambda pair: pair[0].finish(pair[1]), pairs)
+    return matrix, triangle

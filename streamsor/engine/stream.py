@@ -1,6 +1,5 @@
 """The matrix as algorithms see it. Each method that reads it is one pass."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,10 +9,11 @@ from streamsor._types import Array, DType
 from streamsor.engine import linalg, sweep
 from streamsor.engine.blocks import Columns
 from streamsor.engine.feed import Feed, Tally
-from streamsor.engine.job import Job
+from streamsor.engine.job import Job, Verifier
 from streamsor.engine.linalg import adjoint
 from streamsor.engine.runner import Work, Worker, joined
 from streamsor.engine.scratch import Shelf
+from streamsor.engine.short import tall_qr
 from streamsor.engine.survey import Questions
 from streamsor.engine.sweep import Partial, Pass, Task
 from streamsor.engine.tall import Long, Panel, Tall, cross
@@ -55,17 +55,25 @@ class Stream:
         self.passes = 0
         self.tally = Tally()  # of the latest pass
 
-    def sweep(self, right: Array, minus: Long | None = None) -> Products:
-        """A @ right - minus = Q R, and Q^H A."""
-        return self._products(right, minus=minus, carry=True)
+    def sweep(self, right: Array) -> Products:
+        """A @ right = Q R, and Q^H A."""
+        return self._products(*self._long(right, carry=True), right)
+
+    def sweep_beyond(self, right: Array, basis: Tall, known: Array) -> tuple[Products, Array]:
+        """A @ right - basis @ known = Q R, and Q^H A; then basis^H Q."""
+        left, result = self._long(right, minus=basis @ known, against=basis, carry=True)
+        products = self._products(left, result, right)
+        pairs = zip(result.crosses, result.turns, strict=True)
+        overlap = basis.overlap([[part @ turn for part in parts] for parts, turn in pairs])
+        return products, overlap @ products.left.mix
 
     def multiply(self, right: Array) -> tuple[Tall, Array]:
         """A @ right = Q R."""
-        return self._products(right)[:2]
+        return self._products(*self._long(right), right)[:2]
 
     def both_sides(self, right: Array, left: Long) -> Products:
         """A @ right = Q R, and left^H A."""
-        return self._products(right, left=left)
+        return self._products(*self._long(right, left=left), right)
 
     def project(self, left: Long) -> Array:
         """left^H A."""
@@ -77,21 +85,9 @@ class Stream:
 
     def gram(self, first: Tall, second: Long) -> Array:
         """first^H second. This reads the two bases, and not A."""
-        items = [
-            ([panel.pieces[index] for panel in first.panels], second.part(index, run))
-            for index, run in enumerate(first.runs)
-        ]
+        items = [(first.pieces(i), second.part(i, run)) for i, run in enumerate(first.runs)]
         signature = f"gram {first.shape[1]}"
-        parts = self.job.run(Work(_cross, joined, None, items), signature=signature)
-        precise = np.result_type(self.dtype, np.float64)
-        blocks = [
-            sum(
-                adjoint(turn).astype(precise) @ part[number]
-                for turn, part in zip(panel.turns, parts, strict=True)
-            )
-            for number, panel in enumerate(first.panels)
-        ]
-        return adjoint(first.mix) @ np.concatenate(blocks)
+        return first.overlap(self.job.run(Work(_cross, joined, None, items), signature=signature))
 
     def compact(self, tall: Tall, *, on_disk: bool = False) -> Tall:
         """`tall` multiplied out into one panel, so that its old panels can go."""
@@ -109,10 +105,9 @@ class Stream:
         """projected^H = Q R, for a matrix as wide as A. `projected` is overwritten."""
         if self.warm:
             return linalg.graded_qr(adjoint(projected), overwrite=True)
-        return linalg.tall_qr(adjoint(projected), self.job.runner.map)
+        return tall_qr(self.job, adjoint(projected))
 
-    def _products(self, right: Array, **how: Any) -> Products:
-        left, result = self._long(right, **how)
+    def _products(self, left: Tall, result: Partial, right: Array) -> Products:
         triangle, carried = result.triangle, result.carried
         assert triangle is not None
         if self.ones:
@@ -141,7 +136,12 @@ class Stream:
         return None
 
     def _pass(
-        self, shelf: Shelf, minus: Long | None = None, left: Long | None = None, **how: Any
+        self,
+        shelf: Shelf,
+        minus: Long | None = None,
+        left: Long | None = None,
+        against: Tall | None = None,
+        **how: Any,
     ) -> Partial:
         shape = self.geometry
         long, short = self.less or (None, None)
@@ -149,31 +149,28 @@ class Stream:
             self.name, self.feed, self.dtype, shape.width, shape.tile, shape.transposed,
             self.columns, self.ones, self._questions(), shelf, self.warm, less=short, **how,
         )  # fmt: skip
-        tasks = [
-            Task(run, *(each.part(index, run) if each else None for each in (minus, left, long)))
-            for index, run in enumerate(shape.runs)
-        ]
-        columns = None if shared.right is None else shared.right.shape[1]
-        return self.run(sweep.leaf, sweep.merge, shared, tasks, f"pass {columns} {shared.carry}")
 
-    def run(
-        self,
-        leaf: Callable[[Any, Any, Worker], Partial],
-        merge: Callable[[Any, Partial, Partial], Partial],
-        shared: Any,
-        items: list[Any],
-        signature: str,
-    ) -> Partial:
+        def task(index: int, run: slice) -> Task:
+            parts = [each.part(index, run) if each else None for each in (minus, left, long)]
+            return Task(run, against.pieces(index) if against else (), *parts)
+
+        tasks = [task(index, run) for index, run in enumerate(shape.runs)]
+        columns = None if shared.right is None else shared.right.shape[1]
+        work = Work(sweep.leaf, sweep.merge, shared, tasks)
+        return self.run(work, f"pass {columns} {shared.carry}")
+
+    def run(self, work: Work, signature: str | None, verify: Verifier | None = None) -> Partial:
         """One pass, with one item for each run."""
-        work = Work(leaf, merge, shared, items)
-        result = self.job.run(work, self.label, self.geometry.weights, signature=signature)
+        weights = self.geometry.weights
+        result = self.job.run(work, self.label, weights, signature=signature, verify=verify)
         self.passes += 1
         self.tally = result.tally
         return result
 
 
 def _cross(shared: None, item: Any, worker: Worker) -> list[list[Array]]:
-    return [cross(*item)]
+    pieces, other = item
+    return [cross(pieces, other())]
 
 
 def _shelve(shelf: Shelf, loader: Any, worker: Worker) -> list[Any]:

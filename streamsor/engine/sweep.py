@@ -11,6 +11,7 @@ so the rest of C centred. Each run also subtracts a rough mean, or float32 would
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -25,7 +26,7 @@ from streamsor.engine.runner import Worker
 from streamsor.engine.running_qr import Factoriser, RunningQR
 from streamsor.engine.scratch import Piece, Shelf
 from streamsor.engine.survey import Questions, Survey, Surveyor
-from streamsor.engine.tall import Loader
+from streamsor.engine.tall import Loader, cross
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Pass:
 @dataclass(frozen=True)
 class Task:
     run: slice
+    against: Sequence[Piece] = ()  # earlier bases, for their products with the new one
     minus: Loader | None = None  # subtracted from A V
     left: Loader | None = None  # W, for the product W^H A
     less: Loader | None = None  # the long factor that goes with Pass.less
@@ -65,6 +67,7 @@ class Partial:
     survey: Survey | None = None
     pieces: list[Piece] = field(default_factory=list)
     turns: list[Array] = field(default_factory=list)
+    crosses: list[list[Array]] = field(default_factory=list)  # against^H piece, for each piece
     triangle: Array | None = None  # R
     carried: Array | None = None  # C
     product: Array | None = None  # W^H A
@@ -74,7 +77,7 @@ class Partial:
 
 class _Run:
     def __init__(self, job: Pass, task: Task, worker: Worker):
-        self.job, self.run, self.worker = job, task.run, worker
+        self.job, self.run, self.against, self.worker = job, task.run, task.against, worker
         self.minus, self.left, self.less = (
             None if loader is None else loader() for loader in (task.minus, task.left, task.less)
         )
@@ -89,7 +92,7 @@ class _Run:
         self.carried = np.zeros((job.width, columns if job.carry else 0), job.dtype)
         weights = 0 if self.left is None else self.left.shape[1]
         self.product = np.zeros((job.width, weights), job.dtype)
-        self.qr = RunningQR(self.basis, self.carried, _qr(job))
+        self.qr = RunningQR(self.basis, self.carried if job.carry else None, _qr(job))
 
     def add(self, rows: slice, raw: Array) -> None:
         job, local = self.job, shifted(rows, self.run.start)
@@ -166,6 +169,7 @@ class _Run:
             self.qr.finish()
             rank = len(self.qr.triangle) if job.factor else self.basis.shape[1]
             result.pieces = [job.shelf.put(self.basis[:, :rank])]
+            result.crosses = [cross(self.against, self.basis[:, :rank])]
             result.turns = [np.eye(rank, dtype=job.dtype)]
             result.triangle = self.qr.triangle if job.factor else None
             result.carried = self.carried[:, :rank].T if job.carry else None
@@ -192,6 +196,7 @@ def merge(job: Pass, first: Partial, second: Partial) -> Partial:
     """Combine neighbours. Neither is changed, so that the task can be repeated."""
     total = Partial(first.tally.merged(second.tally), shift=first.shift)
     total.pieces, total.turns = first.pieces + second.pieces, first.turns + second.turns
+    total.crosses = first.crosses + second.crosses
     step = None  # from the second's rough mean to the first's
     if first.survey and second.survey and job.questions:
         total.survey = _merge_surveys(job, first.survey, second.survey, job.questions)

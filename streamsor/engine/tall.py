@@ -1,7 +1,7 @@
 """Matrices as long as the streamed side, held a run at a time and combined lazily."""
 
 import bisect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -45,8 +45,7 @@ def combine(terms: Terms, rows: slice | None = None) -> Array:
     return total
 
 
-def cross(pieces: list[Piece], other: Loader) -> list[Array]:
-    values = other()
+def cross(pieces: Sequence[Piece], values: Array) -> list[Array]:
     return [multiply(adjoint(load(piece)), values) for piece in pieces]
 
 
@@ -79,6 +78,21 @@ class Tall:
     def shares(self) -> list[Array]:
         """Each panel's rows of the small matrix."""
         return np.split(self.mix, np.cumsum([panel.columns for panel in self.panels])[:-1])
+
+    def pieces(self, index: int) -> list[Piece]:
+        return [panel.pieces[index] for panel in self.panels]
+
+    def overlap(self, crosses: list[list[Array]]) -> Array:
+        """self^H X, given `cross(self.pieces(i), X's rows)` for each run i."""
+        precise = np.result_type(self.dtype, np.float64)
+        blocks = [
+            sum(
+                adjoint(turn).astype(precise) @ parts[number]
+                for turn, parts in zip(panel.turns, crosses, strict=True)
+            )
+            for number, panel in enumerate(self.panels)
+        ]
+        return adjoint(self.mix) @ np.concatenate(blocks)
 
     def terms(self, index: int) -> Terms:
         return [

@@ -66,12 +66,13 @@ def _on_disk(a: Stream, tall: Tall) -> Tall:
 
 
 def _pivots(rows: Array) -> Array:
-    picked = np.empty(len(rows), rows.dtype)
-    for index, row in enumerate(rows):
-        sizes = np.abs(row)
-        picked[index] = row[
-            np.argmax(sizes >= sizes.max() * (1 - _TIE * linalg.epsilon(row.dtype)))
-        ]
+    """Each row's first entry of the largest size."""
+    picked, step = np.empty(len(rows), rows.dtype), max(1, 2**18 // rows.shape[1])
+    for cut in split(0, len(rows), step):
+        sizes = np.abs(rows[cut])
+        least = sizes.max(axis=1, keepdims=True) * (1 - _TIE * linalg.epsilon(rows.dtype))
+        first = np.argmax(sizes >= least, axis=1, keepdims=True)
+        picked[cut] = np.take_along_axis(rows[cut], first, axis=1)[:, 0]
     return picked
 
 

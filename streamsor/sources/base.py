@@ -31,7 +31,8 @@ def aligned(nbytes: int) -> Array:
 class Buffers:
     """One worker's reusable memory. Fresh pages cost a fault each, so nothing is given back."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, for_products: bool = False) -> None:
+        self.for_products = for_products  # so a band may have gaps, if that suits the cache
         self._memory: dict[str, Array] = {}
         self.unwritten = 0  # chunks that were read as their fill value
         self.window: Window | None = None  # set by a reader that can take mapped pages

@@ -53,7 +53,7 @@ class ChunkedSource(Source):
 
     def band(self, box: Box, buffers: Buffers) -> Array:
         """Room for `box`. A chunk of several frames needs it gapless to be decoded in place."""
-        room = buffers.staggered if self.chunks[0] == 1 else buffers.get
+        room = buffers.staggered if buffers.for_products and self.chunks[0] == 1 else buffers.get
         return room("band", box_shape(box), self.stored)
 
     def read(self, box: Box, buffers: Buffers) -> Array:
