@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import zarr
 from helpers import assert_same_factors, decaying, write_h5
 
 import streamsor
@@ -26,11 +27,15 @@ def mapped(path):
     return str(path) in Path("/proc/self/maps").read_text()
 
 
-@pytest.mark.parametrize("layout", ["npy", "fortran", "big-endian", "chunks", "odd offset"])
+@pytest.mark.parametrize("layout", ["npy", "fortran", "big-endian", "chunks", "odd offset", "zarr"])
 def test_mapped_and_copied_reads_agree(tmp_path, monkeypatch, layout):
     matrix, path = decaying(9000, 300, "f4"), tmp_path / "a.h5"
     if layout in ("npy", "fortran"):
         np.save(path := tmp_path / "a.npy", matrix if layout == "npy" else matrix.T)
+    elif layout == "zarr":
+        zarr.create_array(
+            path := tmp_path / "a.zarr", data=matrix, chunks=(900, 150), shards=(2700, 300)
+        )
     elif layout == "odd offset":
         write_h5(path, np.zeros((3001, 1), "u1"), "first")
         write_h5(path, matrix)

@@ -37,25 +37,21 @@ TARGET static void NAME(convert)(char kind, const char *source, Size stride, Siz
 TARGET static double NAME(squares)(const REAL *panel, Size pitch, Size lines, Size length)
 {
     double rest = 0, totals[LANES] = {0};
-    const Size even = length - length % LANES;
-    for (Size first = 0; first < lines; first += 8) {
-        const Size last = MIN(first + 8, lines);
-        for (Size start = 0; start < even; start += 8 * LANES) {
-            VECTOR sums = {0};
-            for (Size line = first; line < last; line++) {
-                VECTOR part = {0};
-                for (Size i = start; i < MIN(start + 8 * LANES, even); i += LANES) {
-                    const VECTOR values = *(const VECTOR *)(panel + line * pitch + i);
-                    part += values * values;
+    const Size even = length - length % LANES, whole = lines - lines % HEIGHT;
+    for (Size first = 0; first < whole; first += HEIGHT)
+        for (Size start = 0; start < even; start += 16 * LANES) {
+            VECTOR sums[HEIGHT] = {{0}};
+            for (Size i = start; i < MIN(start + 16 * LANES, even); i += LANES)
+                UNROLL for (int line = 0; line < HEIGHT; line++) {
+                    const VECTOR values = *(const VECTOR *)(panel + (first + line) * pitch + i);
+                    sums[line] += values * values;
                 }
-                sums += part;
-            }
-            for (int lane = 0; lane < LANES; lane++) totals[lane] += sums[lane];
+            UNROLL for (int line = 1; line < HEIGHT; line++) sums[0] += sums[line];
+            for (int lane = 0; lane < LANES; lane++) totals[lane] += sums[0][lane];
         }
-        for (Size line = first; line < last; line++)
-            for (const REAL *x = panel + line * pitch + even, *end = x + length - even; x < end; x++)
-                rest += (double)*x * *x;
-    }
+    for (Size line = 0; line < lines; line++)
+        for (Size i = line < whole ? even : 0; i < length; i++)
+            rest += (double)panel[line * pitch + i] * panel[line * pitch + i];
     for (int lane = 0; lane < LANES; lane++) rest += totals[lane];
     return rest;
 }

@@ -22,7 +22,7 @@ LONG_BLOCK_BYTES, _BLOCK_BASIS_BYTES = 32 * 2**20, 2**19
 TILE_BYTES = 3 * 2**20
 ROWS_PER_COLUMN = 8  # carrying costs l/b of a product, so b is several times l
 RUN_BYTES = 16 * 2**20  # of the long basis; more only lengthens what a lost task repeats
-_RUNS_PER_WORKER, _ROWS_PER_MERGE = 6, 100
+_RUNS_PER_WORKER, _ROWS_PER_MERGE = 10, 100
 _CLUSTER_RUN_ENTRIES = 2**28  # a task there costs some 10 ms, so it should last far longer
 # Short bases that live beside the workers': the one being multiplied, a merge, and a QR's two.
 SHORT_BASES = 4
@@ -61,12 +61,10 @@ class _Needs:
     def _runs_each(self, tasks: int) -> int:
         """More runs even out cores of unequal speed, if their sums are cheap to merge."""
         rows = self.view.length / tasks
-        if tasks == 1 or rows <= _ROWS_PER_MERGE * _RUNS_PER_WORKER * self.columns:
-            return 1
-        if not self.resources.cluster:
-            return _RUNS_PER_WORKER
-        worthwhile = int(rows * self.view.width / _CLUSTER_RUN_ENTRIES)
-        return min(max(worthwhile, 1), _RUNS_PER_WORKER)
+        worthwhile = rows / (_ROWS_PER_MERGE * self.columns)
+        if self.resources.cluster:
+            worthwhile = min(worthwhile, rows * self.view.width / _CLUSTER_RUN_ENTRIES)
+        return 1 if tasks == 1 else min(max(int(worthwhile), 1), _RUNS_PER_WORKER)
 
     def plan(self, workers: int, band: int, run_bytes: int) -> Plan:
         view, source, basis_row = self.view, self.view.source, self.columns * self.itemsize

@@ -43,9 +43,17 @@ class Store:
             check(size)
             if size > length:
                 raise EOFError("it is truncated")
-            data = buffers.get("stored", (size,), np.uint8)
-            read_into(file, offset + length if offset < 0 else offset, data.data)
+            offset += length if offset < 0 else 0
+            if (data := self._mapped(key, offset, size, buffers)) is None:
+                data = buffers.get("stored", (size,), np.uint8)
+                read_into(file, offset, data.data)
         return data
+
+    def _mapped(self, key: str, offset: int, size: int, buffers: Buffers) -> Array | None:
+        if not buffers.window:
+            return None
+        buffers.window.check()  # which lets the last chunk's pages go
+        return buffers.window.look(self.location.child(key), offset, size)
 
     def _open(self, key: str) -> tuple[Any, int]:
         file = self.location.child(key).open()
@@ -105,6 +113,9 @@ class ZipStore(Store):
     def _open(self, key: str) -> tuple[Any, int]:
         member = self.archive.getinfo(self.root + key)
         return self.archive.open(member), member.file_size
+
+    def _mapped(self, key: str, offset: int, size: int, buffers: Buffers) -> None:
+        """A member is no file of its own."""
 
     def advise(self, key: str) -> None:
         """The kernel's own read-ahead follows a single file."""
