@@ -168,7 +168,7 @@ def test_every_method_resumes_without_reading_again(tmp_path, monkeypatch, optio
     matrix = decaying(*shape, power=0.5)
     matrix[:, 9] = np.nan
     np.save(path := tmp_path / "a.npy", matrix)
-    after = 18 if "passes" in options else 3  # 18 is past the restart
+    after = 17 if "passes" in options else 3  # 16 passes, and a restart
     interrupted(monkeypatch, after, streamsor.svd, path, 3, checkpoint=tmp_path / "c", **options)
     A = streamsor.open(path)
     resumed, wanted = (

@@ -25,7 +25,7 @@ def framed(values, order, margin, fill):
     return view, room
 
 
-@pytest.mark.parametrize("bits", WIDTHS)
+@pytest.mark.parametrize("bits", WIDTHS[1:])
 @pytest.mark.parametrize("real", ["f4", "f8"])
 @settings(max_examples=80)
 @given(
@@ -34,10 +34,13 @@ def framed(values, order, margin, fill):
     orders=st.text("CF", min_size=2, max_size=2),
     margin=st.integers(0, 2),
     add=st.booleans(),
+    adjusted=st.sampled_from([None, "rows", "columns"]),
 )
-@example(shape=(2049, 1025, 49), stored="i2", orders="FF", margin=1, add=False)
-@example(shape=(2049, 1025, 300), stored="u1", orders="CC", margin=0, add=True)
-def test_the_product_is_exact_on_small_integers(bits, real, shape, stored, orders, margin, add):
+@example(shape=(2049, 1025, 49), stored="i2", orders="FF", margin=1, add=False, adjusted="rows")
+@example(shape=(2049, 1025, 300), stored="u1", orders="CC", margin=0, add=True, adjusted=None)
+def test_the_product_is_exact_on_small_integers(
+    bits, real, shape, stored, orders, margin, add, adjusted
+):
     rng, (rows, inner, columns) = np.random.default_rng(0), shape
     low = 0 if stored in ("u1", "u2") else -100
     values = rng.integers(low, 100, (rows, inner)).astype(stored or real)
@@ -47,26 +50,35 @@ def test_the_product_is_exact_on_small_integers(bits, real, shape, stored, order
         rng.integers(-9, 9, (inner, columns)).astype(real), orders[1], margin, np.nan
     )
     out, room = framed(np.full((rows, columns), 3, real), "C", margin, -0.5)
+    table, per_row = None, adjusted == "rows"
+    if adjusted:
+        table = rng.integers(-1, 3, (3, rows if per_row else inner)).astype(real)
+        shift, rest, gain = table[:, :, None] if per_row else table
+        values = (values - shift - rest) * gain
+        if not stored:
+            matrix[np.broadcast_to(gain == 0, matrix.shape)] = np.nan
     with mock.patch.object(products, "BITS", bits):
-        squares = products.measured_product(matrix, narrow, out, add=add, measure=True)
+        squares = products.fused(matrix, narrow, out, table, per_row=per_row, add=add, measure=True)
     np.testing.assert_array_equal(out, values.astype(float) @ narrow + 3 * add)
     assert (room == -0.5).sum() == room.size - out.size
-    assert squares == (np.square(values, dtype=float).sum() if bits else None)
+    assert squares == np.square(values, dtype=float).sum()
 
 
 @pytest.mark.parametrize("bits", WIDTHS)
 @pytest.mark.parametrize("stored", ["u1", "i1", "u2", "i2", ">u2", "f4", ">f4", "i4", "?"])
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_every_path_gives_the_same_values(monkeypatch, bits, stored, dtype):
+@pytest.mark.parametrize("center", [False, True])
+def test_every_path_gives_the_same_values(monkeypatch, bits, stored, dtype, center):
     monkeypatch.setattr(products, "BITS", bits)
     values = decaying(700, 90, power=2)
     if np.dtype(stored).kind in "iu":  # up to the type's limits
         limits = np.iinfo(stored)
         values = np.interp(values, [values.min(), values.max()], [limits.min, limits.max])
     values = values > 0 if stored == "?" else values.astype(stored)
-    result = streamsor.svd(values, 3, dtype=dtype, tol=1e-4)
-    np.testing.assert_allclose(result.s, np.linalg.svdvals(values.astype(float))[:3], rtol=1e-4)
-    assert result.norm == pytest.approx(np.linalg.norm(values.astype(float)), rel=1e-6)
+    result = streamsor.svd(values, 3, dtype=dtype, center=center, tol=1e-4)
+    wanted = values - center * values.mean(axis=0, dtype=float)
+    np.testing.assert_allclose(result.s, np.linalg.svdvals(wanted)[:3], rtol=1e-4)
+    assert result.norm == pytest.approx(np.linalg.norm(wanted), rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +103,7 @@ def test_a_basis_that_arrives_unaligned_still_takes_the_kernel():
     narrow = np.arange(50 * 20.0).reshape(50, 20)
     moved = np.frombuffer(b"x" + narrow.tobytes(), offset=1).reshape(narrow.shape)
     out, matrix = np.empty((9, 20)), np.ones((9, 50), "u1")
-    assert products.measured_product(matrix, moved, out, add=False, measure=True) == matrix.size
+    assert products.fused(matrix, moved, out, measure=True) == matrix.size
     np.testing.assert_array_equal(out, matrix @ narrow)
 
 

@@ -63,15 +63,24 @@ def decoding(path, passes):
     return {"seconds": sum(on_every_core(decode, chunks) for _ in range(passes))}
 
 
-def products(shape, columns, passes):
-    """A V and Y^T A on float32 in memory. Blocks that fit the cache beat whole products."""
+def products(shape, columns, passes, own=False):
+    """A V and Y^T A on float32 in memory, by NumPy or by streamsor's `own` kernel.
+
+    Blocks that fit the cache beat whole products.
+    """
+    from streamsor.engine.products import multiply
+
     rows, width = max(shape), min(shape)
     matrix = np.full((rows, width), 0.5, "f4")
     right = np.full((width, columns), 0.5, "f4")
 
     def both(blocks):
+        carried = np.zeros((width, columns), "f4")
         for block in blocks:
-            (block @ right).T @ block
+            if own:
+                multiply(block.T, multiply(block, right), carried, add=True)
+            else:
+                (block @ right).T @ block
 
     step = max(2**22 // (4 * width), 256)
     blocks = [matrix[i : i + step] for i in range(0, rows, step)]

@@ -98,13 +98,18 @@ def run(inputs, arguments):
         contenders = {
             "decoding": (floor.decoding, path, Q + 1),
             "products": (floor.products, shape, COLUMNS, Q + 1),
+            "kernel": (floor.products, shape, COLUMNS, Q + 1, True),
             "streamsor, q=2": (ours, path, {"power_iters": Q}),
             "streamsor, default, 400MB": (ours, path, {"memory": "400MB"}),
         }
         if name in "ABC":
             contenders |= peers(path, true)
         runs = best_of(contenders, arguments.repeats)
-        decoding, products = runs.pop("decoding").seconds, runs.pop("products").seconds
+        decoding = runs.pop("decoding").seconds
+        floors = {
+            "NumPy's": runs.pop("products").seconds,
+            "our kernel's": runs.pop("kernel").seconds,
+        }
         table(
             ["", "seconds", "passes", "peak MB", "worst value"],
             [
@@ -112,11 +117,12 @@ def run(inputs, arguments):
                 for label, r in runs.items()
             ],
         )
-        ratio = runs["streamsor, q=2"].seconds / (decoding + products)
-        print(
-            f"floor for 3 passes: decoding {decoding:.2f} s + products {products:.2f} s; "
-            f"q=2 takes {ratio:.2f}x"
-        )
+        for whose, products in floors.items():
+            ratio = runs["streamsor, q=2"].seconds / (decoding + products)
+            print(
+                f"floor for 3 passes: decoding {decoding:.2f} s + {whose} products "
+                f"{products:.2f} s; q=2 takes {ratio:.2f}x"
+            )
         for peer, own in (
             ("Dask, q=2", "streamsor, q=2"),
             ("Dask, to 0.1%", "streamsor, to 0.1%"),

@@ -42,6 +42,7 @@ class RankFinder:
         self._short_side, self._most_columns = short_side, most_columns
         self._rank = 0
         self._surging = True  # whether the rank has just leapt, or filled the whole sketch
+        self._filled = False
         self._steady: int | None = None  # the rank before a surge, if it had stopped growing
         self._left_out = 0.0  # the first value not kept, or else the last, over the threshold
         self._held_at: float | None = None  # mu
@@ -68,9 +69,10 @@ class RankFinder:
         # The trailing values of a sketch are too low, so "nearly all" has to count as all.
         filled = above >= width - max(2, width // 8)
         surging = above >= width - 1 or rank > 1.5 * previous
-        if not surging:
+        # After a filled sketch the new columns have had one sweep, so a level rank means nothing.
+        if not (surging or (self._filled and rank == previous)):
             self._steady = rank if rank == previous else None
-        self._rank, self._surging = rank, surging
+        self._rank, self._surging, self._filled = rank, surging, filled
         self._left_out = float(values[min(rank, width - 1)]) * mu
         if filled:
             wanted = width * (3 if self._left_out > _WEAK else 2)

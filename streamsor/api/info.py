@@ -6,6 +6,7 @@ from streamsor import _checks
 from streamsor._errors import InputError
 from streamsor.api.rpca import plan_for
 from streamsor.api.svd_options import default_oversample
+from streamsor.engine import products
 from streamsor.engine.job import Settings
 from streamsor.engine.operator import Operator
 from streamsor.engine.plan import plan_sweeps
@@ -56,7 +57,7 @@ def describe(
 def _plans(operator: Operator, k: int, dtype: Any, settings: Settings) -> dict[str, Any]:
     working, resources = _checks.working_dtype(operator.dtype, dtype), settings.local_resources()
     view, columns = operator._view, min(k + default_oversample(k), *operator.shape)
-    plan = plan_sweeps(view, columns, working, resources, adjusted=False)
+    plan = plan_sweeps(view, columns, working, resources)
     basis = (view.length + view.width) * columns * working.itemsize
     report = {
         "k": k,
@@ -66,6 +67,7 @@ def _plans(operator: Operator, k: int, dtype: Any, settings: Settings) -> dict[s
         "workers": plan.workers,
         "band": plan.band,
         "block": plan.block,
+        "products": products.describe(view.source.dtype, working),
         "working_bytes": plan.working,
         "basis_bytes": basis,
         "passes_in_memory": plan.room // basis,

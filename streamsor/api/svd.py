@@ -138,7 +138,7 @@ def svd(
     with start(
         settings, lambda: identity(operator) | run, operator, target.folder if target else None
     ) as job:
-        plan = plan_sweeps(operator._view, widest, working, job.resources, adjusted=request.center)
+        plan = plan_sweeps(operator._view, widest, working, job.resources)
         with Reader(job, operator, plan, working) as a:
             factors = _factor(a, request, columns)
         result = _result(a, factors, request, options)

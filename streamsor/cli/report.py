@@ -121,6 +121,7 @@ def _chosen_lines(info: dict[str, Any]) -> list[str]:
         f"with a budget of {format_size(plan['memory'])}:",
         f"  {count(plan['workers'], 'worker')}, reading {plan['band']} {plan['streams']} at a time "
         f"and multiplying blocks of {plan['block']}",
+        f"  products by {plan['products']}",
         f"  working memory {format_size(plan['working_bytes'])}; bases of "
         f"{format_size(plan['basis_bytes'])} a pass, {spill}",
         "  rpca: " + (

@@ -35,7 +35,8 @@ typedef struct {
 
 typedef struct {
     Matrix matrix, narrow, out;
-    int add, measure;
+    Matrix table; /* a shift, its rest and a gain for each row or each column; or no data */
+    int per_row, add, measure;
     void *panel, *packed;
 } Product;
 
@@ -122,6 +123,13 @@ static int fits(const Product *p)
            && aligned(a) && aligned(out);
 }
 
+static int table_fits(const Product *p)
+{
+    const Matrix *table = &p->table;
+    return table->kind == p->out.kind && table->across == table->size && aligned(table)
+           && table->rows == 3 && table->columns == (p->per_row ? p->out.rows : p->narrow.rows);
+}
+
 static PyObject *run(Product *p, int bits)
 {
     const Size row = (p->out.columns * p->out.size + CACHE_LINE - 1) / CACHE_LINE * CACHE_LINE;
@@ -142,32 +150,33 @@ static PyObject *run(Product *p, int bits)
 
 static PyObject *multiply(PyObject *module, PyObject *arguments)
 {
-    PyObject *arrays[3], *result = NULL;
-    Product p;
+    PyObject *arrays[4], *result = NULL;
+    Product p = {0};
     int bits, held = 0, known = 1;
-    if (!PyArg_ParseTuple(arguments, "OOOppi", arrays, arrays + 1, arrays + 2, &p.add, &p.measure,
-                          &bits))
+    if (!PyArg_ParseTuple(arguments, "OOOOpppi", arrays, arrays + 1, arrays + 2, arrays + 3,
+                          &p.per_row, &p.add, &p.measure, &bits))
         return NULL;
     if ((bits != 256 && bits != 512) || bits > widest_vector())
         return PyErr_Format(PyExc_ValueError, "this processor has no vectors of %d bits", bits);
-    Py_buffer views[3];
-    Matrix *matrices[] = {&p.matrix, &p.narrow, &p.out};
-    for (; held < 3; held++) {
-        if (PyObject_GetBuffer(arrays[held], views + held,
-                               held == 2 ? PyBUF_RECORDS : PyBUF_RECORDS_RO))
-            break;
+    Py_buffer views[4];
+    Matrix *matrices[] = {&p.matrix, &p.narrow, &p.out, &p.table};
+    const int given = arrays[3] == Py_None ? 3 : 4;
+    for (; held < given; held++) {
+        const int access = matrices[held] == &p.out ? PyBUF_RECORDS : PyBUF_RECORDS_RO;
+        if (PyObject_GetBuffer(arrays[held], views + held, access)) break;
         known &= describe(views + held, matrices[held]);
     }
-    if (held == 3) result = known && fits(&p) ? run(&p, bits) : Py_NewRef(Py_None);
+    if (held == given) {
+        known = known && fits(&p) && (given == 3 || table_fits(&p));
+        result = known ? run(&p, bits) : Py_NewRef(Py_None);
+    }
     while (held--) PyBuffer_Release(views + held);
     return result;
 }
 
 static PyMethodDef methods[] = {
     {"multiply", multiply, METH_VARARGS,
-     "multiply(matrix, narrow, out, add, measure, bits) -> the sum of squares of `matrix` if\n"
-     "`measure`, and else 0. None, with nothing done, for types or strides that it does not take.\n"
-     "`out` must not overlap the others."},
+     "multiply(matrix, narrow, out, table, per_row, add, measure, bits): see products.fused."},
     {NULL, NULL, 0, NULL},
 };
 

@@ -1,29 +1,60 @@
 /* The product for one instruction set and one precision. _product_kernel.c includes this once
  * for each, with REAL, NAME, TARGET, VECTOR_BYTES and HEIGHT set.
  *
- * The matrix is walked in panels. One of floats is used where it lies; one of integers is first
- * converted into a buffer that stays in the cache. A strip, HEIGHT rows of a panel times up to
- * three vectors of the narrow matrix, is summed in registers while the next panel is fetched.
+ * The matrix is walked in panels. Plain floats are used where they lie; integers, and values to
+ * be centred, first go into a buffer that stays in the cache. A strip, HEIGHT rows of a panel times
+ * up to three vectors of the narrow matrix, is summed in registers while the next panel is fetched.
  */
 
 #define LANES (VECTOR_BYTES / (int)sizeof(REAL))
 typedef REAL NAME(vector) __attribute__((vector_size(VECTOR_BYTES), aligned(1), may_alias));
 #define VECTOR NAME(vector)
 
+/* A gain of zero blanks an entry, even one that is not a number. */
+TARGET static inline REAL NAME(adjusted)(REAL x, REAL shift, REAL rest, REAL gain)
+{
+    const REAL adjusted = (x - shift - rest) * gain;
+    return gain != 0 ? adjusted : 0;
+}
+
+/* Stretches of a fixed length are vectorised whole, with no tests before or after them. */
+#define EACH(VALUE)                                                                              \
+    {                                                                                            \
+        Size start = 0;                                                                          \
+        for (; start + CONVERTED_ROWS <= length; start += CONVERTED_ROWS)                        \
+            for (Size j = 0; j < CONVERTED_ROWS; j++) {                                          \
+                const Size i = start + j;                                                        \
+                to[i] = VALUE;                                                                   \
+            }                                                                                    \
+        for (Size i = start; i < length; i++) to[i] = VALUE;                                     \
+    }
+
 #define CONVERT(STORED)                                                                          \
     for (Size line = 0; line < lines; line++) {                                                  \
-        const STORED *restrict from = (const STORED *)(source + line * stride);                  \
-        REAL *restrict to = panel + line * pitch;                                                \
-        Size i = 0;                                                                              \
-        for (; i + CONVERTED_ROWS <= length; i += CONVERTED_ROWS)                                \
-            for (int j = 0; j < CONVERTED_ROWS; j++) to[i + j] = (REAL)from[i + j];              \
-        for (; i < length; i++) to[i] = (REAL)from[i];                                           \
+        const STORED *from = (const STORED *)(source + line * stride);                           \
+        REAL *to = panel + line * pitch;                                                         \
+        if (!shift) {                                                                            \
+            EACH((REAL)from[i])                                                                  \
+        } else if (along) {                                                                      \
+            EACH(NAME(adjusted)(from[i], shift[i], rest[i], gain[i]))                            \
+        } else {                                                                                 \
+            const REAL s = shift[line], r = rest[line], g = gain[line];                          \
+            EACH(NAME(adjusted)(from[i], s, r, g))                                               \
+        }                                                                                        \
     }                                                                                            \
     break
 
+/* The table's entries from `first` on go `along` each line, or else one to a line. */
 TARGET static void NAME(convert)(char kind, const char *source, Size stride, Size lines,
-                                 Size length, REAL *panel, Size pitch)
+                                 Size length, REAL *restrict panel, Size pitch,
+                                 const Matrix *table, Size first, int along)
 {
+    const REAL *shift = NULL, *rest = NULL, *gain = NULL;
+    if (table->data) {
+        shift = (const REAL *)at(table, 0, first);
+        rest = (const REAL *)at(table, 1, first);
+        gain = (const REAL *)at(table, 2, first);
+    }
     switch (kind) {
     case 'B': CONVERT(uint8_t);
     case 'b': CONVERT(int8_t);
@@ -160,7 +191,8 @@ TARGET static void NAME(rows)(int by_rows, Strip strip, const Matrix *out, Size 
 TARGET static double NAME(product)(const Product *p)
 {
     const Matrix *a = &p->matrix;
-    const int by_rows = a->across == a->size, converted = a->size != sizeof(REAL);
+    const int by_rows = a->across == a->size;
+    const int converted = a->size != sizeof(REAL) || p->table.data;
     const Size stride = by_rows ? a->down : a->across;
     const Size tall = by_rows ? HEIGHT : converted ? CONVERTED_ROWS : CACHE_LINE / sizeof(REAL);
     const Size deep = by_rows ? ROW_DEPTH * VECTOR_BYTES / 64 : COLUMN_DEPTH * VECTOR_BYTES / 64;
@@ -180,7 +212,8 @@ TARGET static double NAME(product)(const Product *p)
         if (converted || height % HEIGHT) { /* a strip must not read past the last row */
             if (height % HEIGHT)
                 memset(p->panel, 0, (by_rows ? tall : depth) * pitch * sizeof(REAL));
-            NAME(convert)(a->kind, source, stride, lines, length, p->panel, pitch);
+            NAME(convert)(a->kind, source, stride, lines, length, p->panel, pitch, &p->table,
+                          p->per_row ? now.row : now.column, p->per_row != by_rows);
             panel = p->panel, strip.pitch = pitch;
         }
         for (Size i = 0; i < height; i += HEIGHT) {
@@ -195,6 +228,7 @@ TARGET static double NAME(product)(const Product *p)
 #undef LANES
 #undef VECTOR
 #undef CONVERT
+#undef EACH
 #undef STEP
 #undef REAL
 #undef NAME

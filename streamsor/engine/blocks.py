@@ -1,12 +1,14 @@
-"""A block of stored values, converted to working precision a tile at a time."""
+"""A block of stored values, and its products in working precision. It is never converted whole."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from streamsor._types import Array, DType, split
-from streamsor.engine.products import takes
+from streamsor.engine import linalg
+from streamsor.engine.products import fused, multiply, takes
 from streamsor.sources.base import Buffers
 
 
@@ -32,6 +34,17 @@ class Columns:
             gain = (1 / np.nan_to_num(scale, nan=1)).astype(np.finfo(dtype).dtype)
         return cls(shift, rest, gain, missing)
 
+    def table(self, size: int, dtype: DType) -> Array:
+        """In the form that `products.fused` takes."""
+        table = np.empty((3, size), dtype)
+        for row, values, usual in zip(
+            table, (self.shift, self.rest, self.gain), (0, 0, 1), strict=True
+        ):
+            row[...] = usual if values is None else values
+        if self.missing is not None:
+            table[2, self.missing] = 0
+        return table
+
     def __getitem__(self, part: slice) -> "Columns":
         return Columns(*(None if each is None else each[part] for each in vars(self).values()))
 
@@ -52,26 +65,45 @@ class Block:
     buffers: Buffers
     less: tuple[Array, Array] | None = None  # two factors whose product is subtracted
     _whole: Array | None = None
+    _table: Array | None = None
 
     def adjust(self, columns: Columns) -> None:
-        self.columns, self._whole = columns, None
+        self.columns, self._whole, self._table = columns, None, None
 
-    @property
-    def _as_stored(self) -> bool:
-        raw = self.raw
-        orderly = raw.flags.aligned and raw.itemsize in raw.strides and min(raw.strides) > 0
-        return orderly and not self.columns and self.less is None
+    def norm(self) -> float:
+        return math.hypot(*(linalg.norm(tile) for _, tile in self.tiles()))
 
-    def operands(self) -> Iterable[tuple[slice, Array]]:
-        """The tiles to multiply: the whole block as it is stored, if the product can take that."""
-        if self._as_stored and takes(self.raw.dtype, self.dtype):
-            return [(slice(0, self.raw.shape[1]), self.raw)]
-        return self.tiles()
+    def times(self, right: Array, out: Array, *, measure: bool) -> float:
+        """Fill `out` with block @ right. With `measure`, return the block's norm."""
+        if (squares := self._fused(right, out, measure=measure)) is not None:
+            exact = not measure or linalg.in_range(squares, self.raw.size, self.dtype)
+            return math.sqrt(squares) if exact else self.norm()
+        norm = 0.0
+        for cut, tile in self.tiles():
+            multiply(tile, right[cut], out, add=cut.start > 0)
+            norm = math.hypot(norm, linalg.norm(tile)) if measure else norm
+        return norm
+
+    def add_projections(self, pairs: list[tuple[Array, Array]]) -> None:
+        """For each (left, out), add block^T @ left to `out`."""
+        pairs = [pair for pair in pairs if self._fused(*pair, flipped=True, add=True) is None]
+        for cut, tile in self.tiles() if pairs else ():
+            for left, out in pairs:
+                multiply(tile.T, left, out[cut], add=True)
+
+    def _fused(self, narrow: Array, out: Array, flipped: bool = False, **how: bool) -> float | None:
+        if self.less is not None or not takes(self.raw.dtype, self.dtype):
+            return None
+        if self.columns and self._table is None:
+            self._table = self.columns.table(self.raw.shape[not self.transposed], self.dtype)
+        matrix = self.raw.T if flipped else self.raw
+        return fused(matrix, narrow, out, self._table, per_row=self.transposed != flipped, **how)
 
     def tiles(self) -> Iterator[tuple[slice, Array]]:
         """Each is valid until the next. A block that needs no conversion is never copied."""
         raw, cuts = self.raw, split(0, self.raw.shape[1], self.tile)
-        if raw.dtype == self.dtype and self._as_stored:
+        ready = raw.dtype == self.dtype and raw.flags.aligned and raw.itemsize in raw.strides
+        if ready and min(raw.strides) > 0 and not self.columns and self.less is None:
             yield from ((cut, raw[:, cut]) for cut in cuts)
         elif len(cuts) > 1:
             yield from ((cut, self._convert(cut)) for cut in cuts)

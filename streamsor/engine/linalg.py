@@ -98,24 +98,23 @@ def small_svd(matrix: Array) -> tuple[Array, Array, Array]:
         return svd(wide, full_matrices=False, lapack_driver="gesvd")
 
 
-def norm(matrix: Array, squares: float | None = None) -> float:
-    """The Frobenius norm, safe from overflow and underflow; NaN if any entry is not finite.
-
-    `squares` is the plain sum of squares, if that is at hand. Integers need it.
-    """
-    if squares is not None and matrix.dtype.kind in "iu":
-        return math.sqrt(squares)
+def norm(matrix: Array) -> float:
+    """The Frobenius norm, safe from overflow and underflow; NaN if any entry is not finite."""
     if matrix.ndim == 2 and matrix.strides[0] < matrix.strides[1]:
         matrix = matrix.T
     with np.errstate(all="ignore"):
-        squares = _sum_of_squares(matrix) if squares is None else squares
-        limits = np.finfo(matrix.dtype)
-        if float(limits.tiny / limits.eps) * matrix.size < squares < math.inf:
+        if in_range(squares := _sum_of_squares(matrix), matrix.size, matrix.dtype):
             return math.sqrt(squares)
         peak = float(np.abs(matrix).max(initial=0))
         if not 0 < peak < math.inf:
             return 0.0 if peak == 0 else math.nan
         return peak * math.sqrt(_sum_of_squares(matrix / peak))
+
+
+def in_range(squares: float, size: int, dtype: DType) -> bool:
+    """Whether a plain sum of `size` squares has lost nothing to overflow or underflow."""
+    limits = np.finfo(dtype)
+    return float(limits.tiny / limits.eps) * size < squares < math.inf
 
 
 def _sum_of_squares(matrix: Array) -> float:

@@ -16,7 +16,7 @@ from streamsor.engine.products import takes
 from streamsor.engine.view import View
 
 BLOCK_BYTES = 2 * 2**20  # stays in the last-level cache between the two products
-# A block that is not converted can be fetched during the arithmetic. Longer ones then mean
+# The compiled product fetches a block during the arithmetic. Longer ones then mean
 # fewer turns at the GIL, as long as their rows of the basis stay in the cache.
 LONG_BLOCK_BYTES, _BLOCK_BASIS_BYTES = 32 * 2**20, 2**19
 TILE_BYTES = 3 * 2**20
@@ -134,12 +134,10 @@ def plan_passes(
     raise too_small(view, resources.memory, least)
 
 
-def plan_sweeps(
-    view: View, columns: int, dtype: DType, resources: Resources, *, adjusted: bool
-) -> Plan:
-    """For passes that only multiply. `adjusted`: the columns are centred or scaled first."""
+def plan_sweeps(view: View, columns: int, dtype: DType, resources: Resources) -> Plan:
+    """For passes that do little but multiply."""
     nbytes = 0
-    if takes(view.source.dtype, dtype) and not adjusted:
+    if takes(view.source.dtype, dtype):
         rows = _BLOCK_BASIS_BYTES // (columns * dtype.itemsize)
         spare = resources.memory // (8 * resources.threads)
         nbytes = min(LONG_BLOCK_BYTES, rows * view.row_bytes, spare)

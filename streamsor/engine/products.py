@@ -1,8 +1,8 @@
 """The product of a block with a narrow matrix, which is where the time goes.
 
 BLAS first repacks its operands, which costs a third of a product this narrow, and takes only
-floats. The compiled kernel multiplies a block where it lies, converts integers on the way, and
-fetches from memory during the arithmetic. BLAS does whatever the kernel does not take.
+floats. The compiled kernel multiplies a block where it lies, converts and centres it on the
+way, and fetches from memory during the arithmetic. BLAS does whatever the kernel does not take.
 """
 
 from importlib import import_module
@@ -27,24 +27,44 @@ def takes(stored: DType, dtype: DType) -> bool:
     return bool(BITS) and known and dtype.kind == "f"
 
 
+def describe(stored: DType, dtype: DType) -> str:
+    if not BITS:
+        return "BLAS (the compiled kernel needs x86-64 with AVX2, and a C compiler at install)"
+    kernel = "the compiled kernel, with " + ("AVX-512" if BITS == 512 else "AVX2")
+    if dtype.kind == "c":
+        return "BLAS"
+    return kernel if takes(stored, dtype) else f"{kernel}, after a conversion"
+
+
 def multiply(matrix: Array, narrow: Array, out: Array | None = None, *, add: bool = False) -> Array:
     """matrix @ narrow, written or added to `out`, which must not overlap either of them."""
     if out is None:
         out = np.empty((len(matrix), narrow.shape[1]), np.result_type(matrix, narrow))
-    measured_product(matrix, narrow, out, add=add, measure=False)
+    if fused(matrix, narrow, out, add=add) is not None:
+        return out
+    if not add:
+        return np.matmul(matrix, narrow, out=out)
+    out += matrix @ narrow
     return out
 
 
-def measured_product(
-    matrix: Array, narrow: Array, out: Array, *, add: bool, measure: bool
+def fused(
+    matrix: Array,
+    narrow: Array,
+    out: Array,
+    table: Array | None = None,
+    *,
+    per_row: bool = False,
+    add: bool = False,
+    measure: bool = False,
 ) -> float | None:
-    """`multiply`, and with `measure` the sum of squares of `matrix` if that comes cheaply."""
-    if BITS and (narrow.shape[1] <= _WIDEST or matrix.dtype != out.dtype):
-        squares = KERNEL.multiply(matrix, narrow, out, add, measure, BITS)
-        if squares is not None:
-            return squares
-    if add:
-        out += matrix @ narrow
-    else:
-        np.matmul(matrix, narrow, out=out)
-    return None
+    """`multiply` by the kernel alone. None, with nothing done, if it does not take the operands.
+
+    Each entry x counts as (x - table[0] - table[1]) * table[2], or as 0 where table[2] is. The
+    table has an entry for each column, or `per_row`. With `measure`, the answer is the sum of
+    the squares of the entries, and otherwise 0.
+    """
+    plain = matrix.dtype == out.dtype and table is None
+    if not BITS or (plain and narrow.shape[1] > _WIDEST):
+        return None
+    return KERNEL.multiply(matrix, narrow, out, table, per_row, add, measure, BITS)

@@ -1,13 +1,11 @@
 """A pass with no products: it checks each block, and measures it or hands it on."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from streamsor._types import Array, DType
-from streamsor.engine import linalg
 from streamsor.engine.blocks import Block, Columns
 from streamsor.engine.feed import Feed, Tally
 from streamsor.engine.runner import Worker
@@ -34,7 +32,7 @@ def leaf(scan: Scan, run: slice, worker: Worker) -> Partial:
     for rows, raw in scan.feed.blocks(run, worker, tally):
         columns = scan.columns[rows] if transposed else scan.columns
         block = Block(rows, raw, scan.dtype, scan.tile, transposed, columns, worker.buffers)
-        surveyor.examine(block, _norm)
+        surveyor.examine(block, Block.norm)
         if scan.visitor:
             scan.visitor(block, surveyor.survey)
     return Partial(tally, surveyor.survey)
@@ -44,10 +42,6 @@ def merge(scan: Scan, first: Partial, second: Partial) -> Partial:
     assert first.survey and second.survey
     survey = first.survey.merged(second.survey, scan.questions)
     return Partial(first.tally.merged(second.tally), survey)
-
-
-def _norm(block: Block) -> float:
-    return math.hypot(*(linalg.norm(tile) for _, tile in block.tiles()))
 
 
 def measure_columns(block: Block, survey: Survey) -> None:

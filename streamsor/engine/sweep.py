@@ -21,12 +21,14 @@ from streamsor._types import Array, DType, shifted, split
 from streamsor.engine import linalg
 from streamsor.engine.blocks import Block, Columns
 from streamsor.engine.feed import Feed, Tally
-from streamsor.engine.products import measured_product, multiply
+from streamsor.engine.products import multiply
 from streamsor.engine.runner import Worker
 from streamsor.engine.running_qr import Factoriser, RunningQR
 from streamsor.engine.scratch import Piece, Shelf
 from streamsor.engine.survey import Questions, Survey, Surveyor
 from streamsor.engine.tall import Loader, cross
+
+_ROUGH_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -113,8 +115,7 @@ class _Run:
         if job.right is not None and job.factor:
             self.basis[local, : job.ones] = 1
             turn = self.qr.extend(local)
-        if job.carry or self.left is not None or (self.finding_mean and job.ones):
-            self._project(block, local, turn)
+        self._project(block, local, turn)
 
     def _columns(self, rows: slice, raw: Array) -> Columns:
         job, precise = self.job, np.result_type(self.job.dtype, np.float64)
@@ -125,31 +126,31 @@ class _Run:
             self.means.append(raw.mean(axis=1, dtype=precise))
             return Columns.standardise(job.dtype, self.means[-1], None, None)
         if self.finding_mean and self.sums is None:
-            rough = np.nan_to_num(raw.mean(axis=0, dtype=precise), posinf=0, neginf=0)
+            rough = raw[:: -(-len(raw) // _ROUGH_ROWS)].mean(axis=0, dtype=precise)
+            rough = np.nan_to_num(rough, posinf=0, neginf=0)
             self.columns = replace(job.columns, shift=rough.astype(job.dtype))
             self.sums = np.zeros(job.width, precise)
         return self.columns
 
     def _multiply(self, block: Block, image: Array) -> float:
         """Fill `image` with the block times V. On a first pass, return the block's norm."""
-        right, norm, measure = self.job.right, 0.0, self.surveyor is not None
-        for cut, tile in block.tiles() if right is None else block.operands():
-            squares = None
-            if right is not None:
-                add = cut.start > 0
-                squares = measured_product(tile, right[cut], image, add=add, measure=measure)
-            if measure:
-                norm = math.hypot(norm, linalg.norm(tile, squares))
-        return norm
+        if self.job.right is None:
+            return block.norm()
+        return block.times(self.job.right, image, measure=self.surveyor is not None)
 
     def _project(self, block: Block, local: slice, turn: Array | None) -> None:
-        for cut, tile in block.operands():
-            if turn is not None and self.job.carry:
-                multiply(tile.T, turn.conj(), self.carried[cut, : turn.shape[1]], add=True)
-            if self.left is not None:
-                multiply(tile.T, self.left[local].conj(), self.product[cut], add=True)
-            if self.sums is not None:
-                self.sums[cut] += np.ones(len(tile), self.job.dtype) @ tile
+        job, pairs = self.job, []
+        if turn is not None and job.carry:
+            pairs.append((turn.conj(), self.carried[:, : turn.shape[1]]))
+        if self.left is not None:
+            pairs.append((self.left[local].conj(), self.product))
+        if self.sums is not None:
+            pairs.append(
+                (np.ones((len(block.raw), 1), job.dtype), np.zeros((job.width, 1), job.dtype))
+            )
+        block.add_projections(pairs)
+        if self.sums is not None:
+            self.sums += pairs[-1][1][:, 0]
 
     def finish(self, tally: Tally) -> Partial:
         job, result = self.job, Partial(tally, shift=self.columns.shift if self.job.ones else None)

@@ -16,7 +16,7 @@ from streamsor._types import Array, DType
 from streamsor.algorithms.residual import measure
 from streamsor.engine.job import Job, start
 from streamsor.engine.operator import Operator
-from streamsor.engine.plan import plan_passes
+from streamsor.engine.plan import Plan, plan_passes, plan_sweeps
 from streamsor.engine.reader import Reader
 from streamsor.engine.tall import GivenLong
 from streamsor.engine.view import Stack
@@ -177,15 +177,16 @@ class SvdResult(Result):
         prepare(None, False, self._all_inputs(operator), settings)
         dtype = np.result_type(self._dtype(operator), np.float64)
         columns = min(_ERROR_COLUMNS, *self.shape)
-        with start(settings) as job, self._reading(job, operator, dtype, columns + self.rank) as a:
-            flipped = a.view.transposed
-            long = GivenLong(self.Vt if flipped else self.U, dtype, flipped)
-            short = np.nan_to_num(np.asarray(self.U).T if flipped else np.asarray(self.Vt))
-            side, onward = self._onward or (None, None)
-            short = self.s[:, None].astype(dtype) * short
-            frobenius, spectral = measure(
-                a, long, short, onward if side == flipped else None, columns
-            )
+        flipped = operator._view.transposed
+        long = GivenLong(self.Vt if flipped else self.U, dtype, flipped)
+        short = np.nan_to_num(np.asarray(self.U).T if flipped else np.asarray(self.Vt))
+        short = self.s[:, None].astype(dtype) * short
+        side, onward = self._onward or (None, None)
+        with start(settings) as job:
+            plan = plan_passes(operator._view, columns + self.rank, dtype.itemsize, job.resources)
+            with self._reading(job, operator, plan, dtype) as a:
+                guess = onward if side == flipped else None
+                frobenius, spectral = measure(a, long, short, guess, columns)
         relative = frobenius / self.norm if self.norm else math.inf if frobenius else 0.0
         return MeasuredError(frobenius, relative, spectral)
 
@@ -196,10 +197,7 @@ class SvdResult(Result):
         return _checks.working_dtype(operator.dtype, self.Vt.dtype)
 
     @contextmanager
-    def _reading(
-        self, job: Job, operator: Operator, dtype: DType, columns: int
-    ) -> Iterator[Reader]:
-        plan = plan_passes(operator._view, columns, dtype.itemsize, job.resources)
+    def _reading(self, job: Job, operator: Operator, plan: Plan, dtype: DType) -> Iterator[Reader]:
         with Reader(job, operator, plan, dtype) as a:
             a.standardise(self.mean, self.scale, self._missing())
             a.most_passes = 1
@@ -207,7 +205,8 @@ class SvdResult(Result):
 
     def _scores(self, job: Job, operator: Operator) -> Any:
         dtype = self._dtype(operator)
-        with self._reading(job, operator, dtype, self.rank) as a:
+        plan = plan_sweeps(operator._view, self.rank, dtype, job.resources)
+        with self._reading(job, operator, plan, dtype) as a:
             if a.view.transposed:
                 return a.project(GivenLong(self.Vt, dtype, transposed=True)).T  # one pass
             right = np.nan_to_num(np.asarray(self.Vt)).conj().T
