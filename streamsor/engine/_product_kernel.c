@@ -13,7 +13,11 @@
 
 typedef Py_ssize_t Size;
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#ifdef __clang__ /* which leaves a loop alone if it is shorter than the count */
+#define UNROLL _Pragma("clang loop unroll(full)")
+#else
 #define UNROLL _Pragma("GCC unroll 8")
+#endif
 
 enum {
     CACHE_LINE = 64,
