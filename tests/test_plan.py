@@ -50,6 +50,27 @@ def test_the_least_budget_is_stated_before_any_read_and_is_enough(call):
     assert call(counter, memory=least).converged
 
 
+def test_the_least_budget_is_enough_where_one_chunk_is_a_long_band(tmp_path):
+    path = write_h5(tmp_path / "a.h5", Scene(12, 400, 500)[:], chunks=(12, 400, 500), compression=1)
+    options = {"oversample": 1, "passes": 1}
+    least = parse_size(least_budget(streamsor.svd, path, 1, **options))
+    for times in (1, 1.03, 1.1):
+        assert streamsor.svd(path, 1, memory=times * least, **options).passes == 1
+
+
+def test_blocks_of_one_row_stay_inside_the_budget(tmp_path):
+    matrix = decaying(700, 400, "f4", power=3)
+    np.save(path := tmp_path / "a.npy", matrix)
+    least = least_budget(streamsor.svd, path, 60, passes=1)
+    wanted = streamsor.svd(path, 60, passes=1)
+    tracemalloc.start()
+    found = streamsor.svd(path, 60, passes=1, memory=least)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5 * parse_size(least)
+    np.testing.assert_allclose(found.s, wanted.s, atol=1e-5)
+
+
 @pytest.mark.parametrize(
     "job", ["tall", "wide", "frames", "pca", "tsr", "target", "rpca", "convert", "reconstruct"]
 )

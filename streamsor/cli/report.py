@@ -110,6 +110,7 @@ def file_summary(info: dict[str, Any], as_json: bool) -> None:
 def _chosen_lines(info: dict[str, Any]) -> list[str]:
     plan = info["plan"]
     details = info["input_shape"], info["dtype"], info["frame_axis"], info["shape"]
+    band = count(plan["band"], plan["streams"].removesuffix("s"))
     kept = plan["passes_in_memory"]
     spill = f"to scratch after {count(kept, 'pass')}" if kept < 16 else "kept in memory"
     scratch = plan.get("rpca_scratch_bytes")
@@ -119,7 +120,7 @@ def _chosen_lines(info: dict[str, Any]) -> list[str]:
         *(f"warning: {note}" for note in info["notes"]),
         f"plan for k={plan['k']} in {plan['dtype']}, "
         f"with a budget of {format_size(plan['memory'])}:",
-        f"  {count(plan['workers'], 'worker')}, reading {plan['band']} {plan['streams']} at a time "
+        f"  {count(plan['workers'], 'worker')}, reading {band} at a time "
         f"and multiplying blocks of {plan['block']}",
         f"  products by {plan['products']}",
         f"  working memory {format_size(plan['working_bytes'])}; bases of "

@@ -81,7 +81,8 @@ class _Needs:
             runs = even_runs(view.length, band, tasks, run_bytes // basis_row, view.step)
         run = max(part.stop - part.start for part in runs)
         reading = band * view.row_bytes * view.copies * (1 + source.latent) + source.overhead
-        converted = (block + self.columns) * tile + self.row_copies * block * view.width
+        # Three rows more for the shifts and gains of the columns.
+        converted = (block + self.columns) * tile + (self.row_copies * block + 3) * view.width
         worker = reading + converted * self.itemsize + (LONG_BASES * run + 2 * block) * basis_row
         # Each level of the reduction tree may hold one finished sum that waits for its sibling.
         waiting = math.ceil(math.log2(max(1, len(runs) / workers)))
@@ -128,7 +129,9 @@ def plan_passes(
     `band_bytes` a size that blocks should reach if there is room.
     """
     for plan in _plans(view, columns, itemsize, resources, row_copies, band_bytes):
-        if plan.room >= (resources.memory // 8 if plan.band > view.step else 0):
+        # Blocks shrink to leave room for bases, but not so far that the QR outweighs the products.
+        may_shrink = plan.band > max(view.step, columns)
+        if plan.room >= (resources.memory // 8 if may_shrink else 0):
             return plan
     least = least_memory(view, columns, itemsize, resources, row_copies)
     raise too_small(view, resources.memory, least)
@@ -154,15 +157,22 @@ def least_memory(
 def _plans(
     view: View, columns: int, itemsize: int, resources: Resources, row_copies: int, band_bytes: int
 ) -> Iterator[Plan]:
-    """Plans from the fastest to the smallest. A worker goes only after the smallest bands."""
+    """Plans from the fastest to the smallest. A worker goes only after bands are short."""
     if view.source.sequential:
         resources = replace(resources, threads=1, processes=1)
-    ideal = max(ideal_block(view.width, columns, itemsize), band_bytes // view.row_bytes)
-    needs = _Needs(view, max(columns, 1) + 1, itemsize, row_copies, ideal, resources)
-    for workers in range(resources.threads, 0, -1):
-        for band in _bands(view, max(ideal, view.comfortable), workers * resources.processes):
-            for run_bytes in (RUN_BYTES, RUN_BYTES // 8, RUN_BYTES // 64):
-                yield needs.plan(workers, band, run_bytes)
+    usual = ideal_block(view.width, columns, itemsize)
+    blocks = dict.fromkeys([max(usual, band_bytes // view.row_bytes), usual])
+    options = [
+        (workers, band, block)
+        for workers in range(resources.threads, 0, -1)
+        for block in blocks
+        for band in _bands(view, max(block, view.comfortable), workers * resources.processes)
+    ]
+    stunted = min(columns // 4, options[0][1])  # fewer rows cost more than a worker is worth
+    for workers, band, block in sorted(options, key=lambda option: option[1] < stunted):
+        needs = _Needs(view, max(columns, 1) + 1, itemsize, row_copies, block, resources)
+        for run_bytes in (RUN_BYTES, RUN_BYTES // 8, RUN_BYTES // 64):
+            yield needs.plan(workers, band, run_bytes)
 
 
 def _bands(view: View, ideal: int, tasks: int) -> list[int]:

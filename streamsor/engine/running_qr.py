@@ -51,8 +51,12 @@ class RunningQR:
         return block[:, : turn.shape[1]]
 
     def finish(self, turn: Array | None = None) -> None:
-        """Make `basis` hold Q, or Q @ turn, by applying each step's later rotations to its rows."""
+        """Make `basis` hold Q, or Q @ turn."""
         self.settle()
+        self._push_down(turn)
+
+    def _push_down(self, turn: Array | None) -> None:
+        """Apply each step's later rotations to its rows, which touches the basis and not A."""
         rank, later = len(self.triangle), turn
         for rows, columns, top in reversed(self._steps):
             if later is not None:
@@ -95,6 +99,9 @@ class RunningQR:
         self._steps.append((rows, columns, top))
         self._pending = slice(rows.stop, rows.stop)
         self.__dict__.pop("_inverse", None)
+        if len(self._steps) > max(len(self.basis) // columns, 8):  # they outweigh the basis
+            self._push_down(None)
+            self._steps = [(slice(0, rows.stop), columns, None)]
         if held and self.carried is not None:
             for cut in linalg.row_tiles(self.carried, _TILE_BYTES):
                 self.carried[cut, :columns] = multiply(self.carried[cut, :held], top.conj())
