@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 import zarr
-from distributed import Client, LocalCluster, WorkerPlugin
+from distributed import Client, LocalCluster, WorkerPlugin, get_task_stream
 from helpers import assert_same_factors, decaying, distance, run, write_h5
 
 import streamsor
@@ -78,6 +78,29 @@ def test_neither_blocks_nor_the_long_basis_pass_through_the_client(client, tmp_p
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert max(peak, psutil.Process().io_counters().read_chars - before) < result.U.nbytes / 8
+
+
+def test_a_heavy_short_basis_does_not_draw_every_task_to_one_worker(client, tmp_path):
+    frames = np.random.default_rng(0).integers(0, 255, (64, 300, 400), "u1")
+    path = write_h5(tmp_path / "in.h5", frames, chunks=(1, 300, 400), compression=1)
+    with get_task_stream(client) as stream:
+        streamsor.svd(path, 20, power_iters=3, client=client)
+    passes = {}
+    for task in stream.data:
+        if "-run-" in task["key"][0]:
+            passes.setdefault(task["key"][0], set()).add(task["worker"])
+    assert [len(workers) for workers in passes.values()][:4] == [2] * 4
+
+
+def test_progress_counts_every_task(client, tmp_path, monkeypatch):
+    from streamsor.engine.progress import Progress
+
+    np.save(path := tmp_path / "in.npy", matrix := decaying(3000, 200))
+    heard = []
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(Progress, "_advance", lambda self, nbytes: heard.append(nbytes))
+    streamsor.svd(path, 5, power_iters=1, client=client, progress=True)
+    assert sum(heard) == 2 * matrix.nbytes
 
 
 @pytest.mark.parametrize("where", ["threads", "cluster"])
