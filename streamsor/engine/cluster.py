@@ -102,8 +102,10 @@ class ClusterRunner(Runner):
         """
         import dask
 
+        if len(leaves) < 2:
+            return nullcontext()
         threads = self._client.nthreads()
-        if not 1 < len(leaves) <= 2 * sum(threads.values()):
+        if len(leaves) > 2 * sum(threads.values()):
             return nullcontext()
         turns = range(max(threads.values()))
         seats = [[address] for turn in turns for address, n in sorted(threads.items()) if turn < n]

@@ -144,13 +144,12 @@ class _Run:
             pairs.append((turn.conj(), self.carried[:, : turn.shape[1]]))
         if self.left is not None:
             pairs.append((self.left[local].conj(), self.product))
-        if self.sums is not None:
-            pairs.append(
-                (np.ones((len(block.raw), 1), job.dtype), np.zeros((job.width, 1), job.dtype))
-            )
-        block.add_projections(pairs)
-        if self.sums is not None:
-            self.sums += pairs[-1][1][:, 0]
+        if self.sums is None:
+            block.add_projections(pairs)
+            return
+        ones, sums = np.ones((len(block.raw), 1), job.dtype), np.zeros((job.width, 1), job.dtype)
+        block.add_projections([*pairs, (ones, sums)])
+        self.sums += sums[:, 0]
 
     def finish(self, tally: Tally) -> Partial:
         job, result = self.job, Partial(tally, shift=self.columns.shift if self.job.ones else None)

@@ -126,7 +126,8 @@ class _PlainChunks(_Chunks):
     def _read_stretch(self, box: Box, buffers: Buffers) -> Array | None:
         """Chunks of whole rows usually follow one another in the file, as one stretch."""
         shape = box_shape(box)
-        if not shape[1:] == self.chunks[1:] == self.shape[1:]:
+        whole_rows = shape[1:] == self.chunks[1:] == self.shape[1:]
+        if not (whole_rows and (self.uncached or buffers.window)):
             return None
         places = self.locate([index for index, _, _ in self.cover(box)])
         offsets = [place[0] for place in places if place]
