@@ -7,7 +7,7 @@ interface. Every other module may change.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from streamsor._errors import ConvergenceWarning, InputError, StreamsorError
+from streamsor._errors import ConvergenceWarning, InputError, InputWarning, StreamsorError
 from streamsor._version import __version__
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ConvergenceWarning",
     "InputError",
+    "InputWarning",
     "Operator",
     "RpcaResult",
     "StreamsorError",

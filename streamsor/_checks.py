@@ -2,13 +2,13 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from streamsor._errors import InputError
+from streamsor._errors import InputError, InputWarning, warn
 from streamsor._text import parse_size
 from streamsor._types import DType
 from streamsor.engine.job import Settings
@@ -17,6 +17,7 @@ from streamsor.sources.detect import open_source
 
 Path: TypeAlias = str | os.PathLike[str]
 Size: TypeAlias = int | float | str
+StorageOptions: TypeAlias = Mapping[str, Any] | None
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
@@ -50,16 +51,37 @@ def choice(name: str, value: Any, allowed: Sequence[str]) -> None:
         raise InputError(f"{name} must be one of {', '.join(allowed)}, not {value!r}")
 
 
-def as_operator(data: Any, dataset: str | None, frame_axis: int | None) -> Operator:
+def as_operator(
+    data: Any, dataset: str | None, frame_axis: int | None, storage_options: StorageOptions = None
+) -> Operator:
+    """Open `data` and warn of any doubt about it. An operator has warned when it was opened."""
+    operator = open_quietly(data, dataset, frame_axis, storage_options)
+    if operator is not data:
+        warn_of_doubts(operator)
+    return operator
+
+
+def open_quietly(
+    data: Any, dataset: str | None, frame_axis: int | None, storage_options: StorageOptions = None
+) -> Operator:
     if isinstance(data, Operator):
-        if dataset is not None or frame_axis is not None:
-            raise InputError("this operator is already open; give dataset and frame_axis to open()")
+        if dataset is not None or frame_axis is not None or storage_options is not None:
+            raise InputError(
+                "this operator is already open; give dataset, frame_axis and storage_options "
+                "to open()"
+            )
         return data
     if frame_axis is not None and not isinstance(frame_axis, Integral):
         raise InputError(f"frame_axis must be a whole number, not {frame_axis!r}")
     if dataset is not None and not isinstance(dataset, str):
         raise InputError(f"dataset must be an array's name, as text, not {dataset!r}")
-    return Operator(open_source(data, dataset), None if frame_axis is None else int(frame_axis))
+    source = open_source(data, dataset, storage_options)
+    return Operator(source, None if frame_axis is None else int(frame_axis))
+
+
+def warn_of_doubts(operator: Operator) -> None:
+    for note in operator.notes:
+        warn(f"{operator._view.source.name}: {note}", InputWarning)
 
 
 def working_dtype(stored: DType, requested: Any = None) -> DType:

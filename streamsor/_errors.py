@@ -1,5 +1,8 @@
 """The errors and warnings that users see."""
 
+import os
+import sys
+import warnings
 from importlib import import_module
 from typing import Any
 
@@ -33,6 +36,18 @@ class StorageError(OSError, StreamsorError):
 
 class ConvergenceWarning(UserWarning):
     """A run stopped before it reached its tolerance or its target."""
+
+
+class InputWarning(UserWarning):
+    """The input was read, but perhaps not as it was meant: a guessed axis, unwritten chunks."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the caller's own line, however deep it was raised."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def missing_extra(extra: str, purpose: str) -> MissingExtraError:

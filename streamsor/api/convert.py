@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamsor import _checks
-from streamsor._checks import Path, Size, whole_number
+from streamsor._checks import Path, Size, StorageOptions, whole_number
 from streamsor._errors import InputError
 from streamsor._text import format_shape, format_size
 from streamsor._types import Array, Box, Shape, along, split
@@ -40,6 +40,7 @@ def convert(
     bin: int = 1,
     dataset: str | None = None,
     frame_axis: int | None = None,
+    storage_options: StorageOptions = None,
     overwrite: bool = False,
     memory: Size | None = None,
     workers: int | None = None,
@@ -68,7 +69,7 @@ def convert(
         The output, opened.
     """
     settings = _checks.settings(memory, workers, None, scratch, None, progress)
-    operator = _checks.as_operator(data, dataset, frame_axis)
+    operator = _checks.as_operator(data, dataset, frame_axis, storage_options)
     source = operator._view.source
     edit = _Edit.checked(operator, frames, grey, whole_number("bin", bin))
     target = prepare(output, overwrite, source.files, settings)

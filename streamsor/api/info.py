@@ -32,7 +32,7 @@ def describe(
     ]
     report: dict[str, Any] = {"source": catalog.name, "format": catalog.format, "arrays": arrays}
     try:
-        operator = _checks.as_operator(path, dataset, frame_axis)
+        operator = _checks.open_quietly(path, dataset, frame_axis)
     except InputError as error:
         candidates = sum(entry.candidate for entry in catalog.entries.values())
         if dataset is not None or catalog.default or candidates < 2:

@@ -3,10 +3,17 @@
 from typing import Any
 
 from streamsor import _checks
+from streamsor._checks import StorageOptions
 from streamsor.engine.operator import Operator
 
 
-def open(data: Any, dataset: str | None = None, frame_axis: int | None = None) -> Operator:
+def open(
+    data: Any,
+    dataset: str | None = None,
+    frame_axis: int | None = None,
+    *,
+    storage_options: StorageOptions = None,
+) -> Operator:
     """Open a matrix, or a stack of frames as a matrix, without reading its values.
 
     Parameters
@@ -17,6 +24,13 @@ def open(data: Any, dataset: str | None = None, frame_axis: int | None = None) -
         The array's name in the file. Needed where the format's convention does not settle it.
     frame_axis : int, optional
         The axis whose entries become rows. Default: the format's time axis, or else 0.
+    storage_options : dict, optional
+        For a URL: what fsspec hands to its file system, such as keys, an endpoint or headers.
+
+    Warns
+    -----
+    InputWarning
+        If there is a doubt about the input, such as a guessed axis or unwritten chunks.
 
     Examples
     --------
@@ -25,4 +39,4 @@ def open(data: Any, dataset: str | None = None, frame_axis: int | None = None) -
     >>> A.shape, A.frame_shape, A.passes
     ((100, 768), (24, 32), 0)
     """
-    return _checks.as_operator(data, dataset, frame_axis)
+    return _checks.as_operator(data, dataset, frame_axis, storage_options)

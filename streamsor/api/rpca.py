@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 
 from streamsor import _checks
-from streamsor._checks import Path, Size, choice, number, optional_whole, whole_number
+from streamsor._checks import (
+    Path,
+    Size,
+    StorageOptions,
+    choice,
+    number,
+    optional_whole,
+    whole_number,
+)
 from streamsor._errors import ConvergenceWarning
 from streamsor._text import count
 from streamsor._types import DType
@@ -49,6 +57,7 @@ def rpca(
     seed: int = 0,
     dataset: str | None = None,
     frame_axis: int | None = None,
+    storage_options: StorageOptions = None,
     dtype: Any = None,
     memory: Size | None = None,
     workers: int | None = None,
@@ -107,7 +116,7 @@ def rpca(
     names = PARTS if parts is None else check_parts(parts)
     tol, threshold = number("tol", tol, 0, 1), number("threshold", threshold, from_low=True)
     settings = _checks.settings(memory, workers, client, scratch, checkpoint, progress)
-    operator = _checks.as_operator(data, dataset, frame_axis)
+    operator = _checks.as_operator(data, dataset, frame_axis, storage_options)
     if dtype is None and tol and tol < _LEAST_SINGLE_TOL:
         dtype = np.float64
     working = _checks.working_dtype(operator.dtype, dtype)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from streamsor import _checks
-from streamsor._checks import Path, Size
+from streamsor._checks import Path, Size, StorageOptions
 from streamsor._errors import ConvergenceWarning, InputError
 from streamsor._text import count
 from streamsor._types import Array
@@ -46,6 +46,7 @@ def svd(
     seed: int = 0,
     dataset: str | None = None,
     frame_axis: int | None = None,
+    storage_options: StorageOptions = None,
     dtype: Any = None,
     memory: Size | None = None,
     workers: int | None = None,
@@ -61,7 +62,7 @@ def svd(
     Parameters
     ----------
     data : path, URL, Operator or array-like
-        See `streamsor.open`, which `dataset` and `frame_axis` are passed to.
+        See `streamsor.open`, which `dataset`, `frame_axis` and `storage_options` are passed to.
     k : int
         The rank. Give `explained` or `error` instead to have it found.
     method : {"krylov", "sor", "rsvd", "tsr"}
@@ -125,7 +126,7 @@ def svd(
         "second_sketch": second_sketch, "seed": seed,
     }  # fmt: skip
     settings = _checks.settings(memory, workers, client, scratch, checkpoint, progress)
-    operator = _checks.as_operator(data, dataset, frame_axis)
+    operator = _checks.as_operator(data, dataset, frame_axis, storage_options)
     request = resolve(operator, given)
     working = _checks.working_dtype(operator.dtype, dtype)
     target = prepare(output, overwrite, operator._view.source.files, settings)

@@ -1,6 +1,7 @@
 """The subcommands. They import the library only when they run, so that --help is quick."""
 
 import time
+import warnings
 from dataclasses import asdict
 from typing import Any
 
@@ -22,8 +23,14 @@ def commands() -> None:
     """
 
 
+def _silence_doubts() -> None:
+    """For the commands whose summaries list the notes about the input themselves."""
+    warnings.simplefilter("ignore", streamsor.InputWarning)
+
+
 def _open(data: str, arguments: dict[str, Any]) -> Any:
     """Open the input, and say at once how it was understood: the run may be long."""
+    _silence_doubts()
     operator = streamsor.open(data, arguments.pop("dataset"), arguments.pop("frame_axis"))
     report.input_summary(operator)
     return operator
@@ -163,6 +170,7 @@ def error(result: str, data: str, as_json: bool, **arguments: Any) -> None:
 def split(result: str, data: str, as_json: bool, **arguments: Any) -> None:
     """Split new frames against the background of an rpca result."""
     started = time.perf_counter()
+    _silence_doubts()
     with _load(result, "rpca", arguments["memory"]).split(data, progress=True, **arguments) as new:
         report.result_summary(new, [], arguments["output"], time.perf_counter() - started, as_json)
 

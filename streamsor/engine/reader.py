@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsor._errors import InputError
+from streamsor._errors import InputError, InputWarning, warn
 from streamsor._text import count
 from streamsor._types import Array, Box, DType, along, split
 from streamsor.engine import linalg, scan
@@ -175,6 +175,7 @@ class Reader(Stream):
             self.operator.bytes_read += result.tally.nbytes
         if self.passes == 1 and result.tally.unwritten and self.view.source.unwritten is None:
             self.notes.append(unwritten_note(result.tally.unwritten))
+            warn(f"{self.name}: {self.notes[-1]}", InputWarning)
         if result.survey:
             self._learn(result.survey)
         return result

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from streamsor import _checks
-from streamsor._checks import Path, Size
+from streamsor._checks import Path, Size, StorageOptions
 from streamsor._errors import InputError
 from streamsor._text import format_shape
 from streamsor._types import Array
@@ -103,11 +103,17 @@ class Result:
         missing = np.isnan(self.Vt[0]) if self.rank else np.zeros(0, bool)
         return missing if missing.any() else None
 
-    def _open_like(self, data: Any, dataset: str | None, frame_axis: int | None) -> Operator:
+    def _open_like(
+        self,
+        data: Any,
+        dataset: str | None,
+        frame_axis: int | None,
+        storage_options: StorageOptions,
+    ) -> Operator:
         """Open data whose frames must match this result's."""
         if isinstance(data, str | os.PathLike) and os.path.abspath(data) == self.source:
             dataset = self.dataset if dataset is None else dataset
-        operator = _checks.as_operator(data, dataset, frame_axis)
+        operator = _checks.open_quietly(data, dataset, frame_axis, storage_options)
         source = operator._view.source
         alike = len(source.shape) == len(self.input_shape) and frame_axis is None
         if alike and Stack(source.shape, self.frame_axis).frame_shape == self.frame_shape:
@@ -123,6 +129,8 @@ class Result:
                 f"{source.name} has rows of {format_shape(shapes[0])}, but the result was fitted "
                 f"to rows of {format_shape(shapes[1])}. {remedy}"
             )
+        if operator is not data:
+            _checks.warn_of_doubts(operator)
         return operator
 
 

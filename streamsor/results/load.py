@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamsor import _checks
-from streamsor._checks import Path, Size
+from streamsor._checks import Path, Size, StorageOptions
 from streamsor._errors import InputError
 from streamsor._types import Array, Box
 from streamsor.results.base import ARRAY_FIELDS, JSON_FIELDS
@@ -24,14 +24,16 @@ from streamsor.sources.location import Location
 _KINDS: dict[str, Any] = {"svd": SvdResult, "rpca": RpcaResult}
 
 
-def load(path: Path, *, memory: Size | None = None) -> SvdResult | RpcaResult:
+def load(
+    path: Path, *, memory: Size | None = None, storage_options: StorageOptions = None
+) -> SvdResult | RpcaResult:
     """Read a result that `svd` or `rpca` saved.
 
     Arrays too large for `memory` (default: half of what is available) stay in the file, and
     can be sliced.
     """
     budget = _checks.settings(memory).local_resources().memory
-    location = Location.of(path)
+    location = Location.of(path, storage_options)
     catalog = list_arrays(location)
     with naming(str(location)):
         attrs = catalog.attributes()

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from streamsor import _checks
-from streamsor._checks import Path, Size
+from streamsor._checks import Path, Size, StorageOptions
 from streamsor._errors import InputError
 from streamsor._text import format_shape
 from streamsor._types import Array, Box
@@ -86,6 +86,7 @@ class RpcaResult(Result):
         *,
         dataset: str | None = None,
         frame_axis: int | None = None,
+        storage_options: StorageOptions = None,
         threshold: float | None = None,
         output: Path | None = None,
         parts: Sequence[str] | None = None,
@@ -99,7 +100,7 @@ class RpcaResult(Result):
 
         The answer shares `s` and `Vt` with this result, so its `U` is not orthonormal.
         """
-        operator = self._open_like(data, dataset, frame_axis)
+        operator = self._open_like(data, dataset, frame_axis, storage_options)
         check_real(operator.dtype)
         check_parts(parts)
         threshold = _checks.number("threshold", threshold, from_low=True)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from streamsor import _checks
-from streamsor._checks import Path, Size
+from streamsor._checks import Path, Size, StorageOptions
 from streamsor._errors import InputError
 from streamsor._text import format_shape
 from streamsor._types import Array, DType
@@ -99,6 +99,7 @@ class SvdResult(Result):
         *,
         dataset: str | None = None,
         frame_axis: int | None = None,
+        storage_options: StorageOptions = None,
         output: Path | None = None,
         overwrite: bool = False,
         memory: Size | None = None,
@@ -110,7 +111,7 @@ class SvdResult(Result):
 
         They have shape (rows, k), and are also written to `output` if that is given.
         """
-        operator = self._open_like(data, dataset, frame_axis)
+        operator = self._open_like(data, dataset, frame_axis, storage_options)
         settings = self._settings(memory, workers=workers, scratch=scratch, progress=progress)
         target = prepare(output, overwrite, self._all_inputs(operator), settings)
         with start(settings) as job:
@@ -125,6 +126,7 @@ class SvdResult(Result):
         *,
         dataset: str | None = None,
         frame_axis: int | None = None,
+        storage_options: StorageOptions = None,
         output: Path | None = None,
         overwrite: bool = False,
         memory: Size | None = None,
@@ -137,7 +139,9 @@ class SvdResult(Result):
         With `data`, it is that of the new data, at the cost of one pass. It is streamed to
         `output` if that is given.
         """
-        operator = None if data is None else self._open_like(data, dataset, frame_axis)
+        operator = (
+            None if data is None else self._open_like(data, dataset, frame_axis, storage_options)
+        )
         settings = self._settings(memory, workers=workers, scratch=scratch, progress=progress)
         target = prepare(output, overwrite, self._all_inputs(operator), settings)
         with start(settings) as job:
@@ -158,6 +162,7 @@ class SvdResult(Result):
         *,
         dataset: str | None = None,
         frame_axis: int | None = None,
+        storage_options: StorageOptions = None,
         memory: Size | None = None,
         workers: int | None = None,
         scratch: Path | None = None,
@@ -167,7 +172,7 @@ class SvdResult(Result):
 
         The answer has `frobenius`, `relative_error` and `spectral`. The last is an estimate.
         """
-        operator = self._open_like(data, dataset, frame_axis)
+        operator = self._open_like(data, dataset, frame_axis, storage_options)
         if operator.shape != self.shape:
             raise InputError(
                 f"the result is of a {format_shape(self.shape)} matrix, and this one is "

@@ -67,6 +67,9 @@ class Source(ABC):
     notes: tuple[str, ...] = ()
     files: tuple[str, ...] = ()  # local paths that hold the data, and that no output may replace
     unwritten: int | None = None  # chunks that read as the fill value, where that can be listed
+    # Above 0 if an earlier release read other values from this same file. A checkpoint that was
+    # made from those values is then started again, and not resumed.
+    revision = 0
 
     copies = 1.0  # memory that a read needs, as a multiple of what it returns
     overhead = 0  # and bytes beside that, per worker

@@ -2,7 +2,7 @@
 
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -48,12 +48,14 @@ def naming(name: str) -> Iterator[None]:
         ) from error
 
 
-def open_source(data: Any, dataset: str | None = None) -> Source:
+def open_source(
+    data: Any, dataset: str | None = None, storage_options: Mapping[str, Any] | None = None
+) -> Source:
     if not isinstance(data, str | os.PathLike):
         if dataset is not None:
             raise InputError("dataset= picks an array inside a file; pass the file's path with it")
         return object_source(data)
-    location = Location.of(data)
+    location = Location.of(data, storage_options)
     with naming(str(location)):
         source = list_arrays(location, dataset).choose(dataset)
     source.files = tuple(dict.fromkeys((*location.files, *source.files)))

@@ -5,8 +5,8 @@ import io
 import os
 import re
 import sys
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from streamsor._errors import InputError, MissingExtraError, missing_extra
@@ -20,12 +20,15 @@ class Location:
     path: str  # absolute, or a URL
     remote: bool = False
     held: bytes | None = None
+    options: Mapping[str, Any] | None = field(default=None, repr=False, compare=False)
 
     @classmethod
-    def of(cls, path: str | os.PathLike[str]) -> "Location":
+    def of(
+        cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None = None
+    ) -> "Location":
         text = os.fsdecode(path).removeprefix("file://")
         if re.match(r"([a-zA-Z][\w+.-]*::)*[a-zA-Z][\w+.-]+://", text):
-            return cls(text, remote=True)
+            return cls(text, remote=True, options=options)
         return cls(os.path.abspath(os.path.expanduser(text)))
 
     def __str__(self) -> str:
@@ -39,13 +42,13 @@ class Location:
         return () if self.remote else (self.path,)
 
     def child(self, key: str) -> "Location":
-        return Location(f"{self.path.rstrip('/')}/{key}", self.remote) if key else self
+        return replace(self, path=f"{self.path.rstrip('/')}/{key}", held=None) if key else self
 
     def filesystem(self) -> tuple[Any, str]:
         import fsspec
 
         try:
-            return fsspec.url_to_fs(self.path)
+            return fsspec.url_to_fs(self.path, **(self.options or {}))
         except ImportError as error:
             if "http" in self.path.partition("://")[0]:
                 raise missing_extra("remote", f"Reading {self}") from error
