@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from streamsor._errors import InputError, MissingExtraError, missing_extra
+from streamsor.sources import urls
 
 # A server that cannot send part of a file is still usable for a file this small.
 _HOLD_BYTES = 64 * 10**6
@@ -43,6 +44,15 @@ class Location:
 
     def child(self, key: str) -> "Location":
         return replace(self, path=f"{self.path.rstrip('/')}/{key}", held=None) if key else self
+
+    def sibling(self, relative_name: str) -> "Location":
+        """A file named from this one's folder. A URL keeps its server, query and options."""
+        if self.remote:
+            return replace(self, path=urls.sibling(self.path, relative_name), held=None)
+        # The system resolves "..", because the folder may be a symbolic link.
+        path = os.path.join(os.path.dirname(self.path), relative_name)
+        climbs = os.pardir in path.split(os.sep)
+        return Location(os.path.realpath(path) if climbs else os.path.normpath(path))
 
     def filesystem(self) -> tuple[Any, str]:
         import fsspec
