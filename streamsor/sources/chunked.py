@@ -36,7 +36,9 @@ class ChunkedSource(Source):
 
     def check_stored_size(self, size: int) -> None:
         if size > codecs.largest_encoding(self.chunk_bytes):
-            raise ValueError(f"it is stored in {size} bytes, but declares {self.chunk_bytes}")
+            raise codecs.WrongSizeError(
+                f"it is stored in {size} bytes, but declares {self.chunk_bytes}"
+            )
 
     def cover(self, box: Box) -> list[tuple[Index, Box, Box]]:
         """Each chunk that meets `box`, with the common part in its terms and in the box's."""

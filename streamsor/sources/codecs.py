@@ -1,5 +1,6 @@
 """Chunk decoders that run outside the GIL and never produce more than the declared size."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,10 +12,15 @@ from streamsor.sources.base import Buffers
 
 CHECKSUMS = ("crc32c", "fletcher32")
 _CHECKSUM_BYTES = 4
+_ZLIB_OR_GZIP = 32 + zlib.MAX_WBITS
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 # A codec's name and, for "shuffle", its element size.
 Step = tuple[str, int]
+
+
+class WrongSizeError(ValueError):
+    """A chunk holds more or fewer bytes than its shape declares."""
 
 
 def supported(steps: Sequence[Step]) -> bool:
@@ -51,7 +57,7 @@ def decode(data: Array, steps: Sequence[Step], out: Array, buffers: Buffers) -> 
 
 def _expect(size: int, target: Array) -> None:
     if size != target.size:
-        raise ValueError(f"it holds {size} bytes where its shape declares {target.size}")
+        raise WrongSizeError(f"it holds {size} bytes where its shape declares {target.size}")
 
 
 def _verify(name: str, data: Array) -> Array:
@@ -87,9 +93,19 @@ def _inflater(inflate: Callable[[Any, int], Any]) -> Callable[[Array, Array], Ar
         try:
             return np.frombuffer(inflate(data.data, target.size), np.uint8)
         except deflate.DeflateError:
-            raise ValueError("it is corrupt, or inflates past its declared size") from None
+            if _inflates_past(data, target.size):
+                raise WrongSizeError("it inflates past its declared size") from None
+            raise ValueError("it is corrupt") from None
 
     return run
+
+
+def _inflates_past(data: Array, size: int) -> bool:
+    """libdeflate has one error for this and for corrupt data, so zlib is asked which it was."""
+    try:
+        return len(zlib.decompressobj(_ZLIB_OR_GZIP).decompress(data.data, size + 1)) > size
+    except zlib.error:
+        return False
 
 
 # numcodecs accepts a chunk that is too short for its target, so each header is checked here.
@@ -106,7 +122,12 @@ def _zstd(data: Array, target: Array) -> Array:
     if width:  # streaming writers leave the size out, and numcodecs then checks it itself
         start = 6 - single_segment + (0, 1, 2, 4)[flags & 3]
         _expect(_little(data[start : start + width]) + (256 if width == 2 else 0), target)
-    zstd.decompress(data, target)
+    try:
+        zstd.decompress(data, target)
+    except (RuntimeError, ValueError) as error:
+        if width:
+            raise
+        raise WrongSizeError(f"it is corrupt, or not of its declared size ({error})") from None
     return target
 
 
@@ -114,7 +135,7 @@ def _blosc(data: Array, target: Array) -> Array:
     from numcodecs import blosc
 
     if data.size < 16 or _little(data[12:16]) > data.size:
-        raise ValueError("it is truncated")
+        raise WrongSizeError("it is truncated")
     _expect(_little(data[4:8]), target)
     blosc.decompress(data, target)
     return target
@@ -133,7 +154,7 @@ def _bounded(module: str, decompressor: str) -> Callable[[Array, Array], Array]:
         stream = getattr(__import__(module), decompressor)()
         plain = stream.decompress(data.data, target.size + 1)
         if not stream.eof:
-            raise ValueError("it is truncated, or inflates past its declared size")
+            raise WrongSizeError("it is truncated, or inflates past its declared size")
         return np.frombuffer(plain, np.uint8)
 
     return run
