@@ -137,7 +137,7 @@ class Wrapper(Source):
 
 _TRAITS = (
     *("shape", "dtype", "grain", "format", "layout", "copies", "overhead", "resident"),
-    *("sequential", "latent", "rows_only", "c_order", "steady", "portable"),
+    *("sequential", "latent", "rows_only", "c_order", "steady", "portable", "revision"),
 )
 
 
@@ -178,7 +178,7 @@ def unusable(shape: Shape | None, dtype: DType) -> str | None:
 
 def check_limits(name: str, shape: Shape, dtype: DType, chunks: Shape | None = None) -> None:
     """Refuse a declared size that no real data has, before anything is allocated for it."""
-    remedy = "The file is probably damaged; write it again."
+    remedy = "Check the program that wrote it, or write it again within the limit."
     if math.prod(shape) * dtype.itemsize > MAX_ARRAY_BYTES or max(shape) > MAX_AXIS:
         raise InputError(
             f"{name} declares a shape of {format_shape(shape)}, past the limit of "

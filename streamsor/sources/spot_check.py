@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from streamsor.sources.codecs import WrongSizeError
 _MOST_CHUNKS, _MOST_REMOTE_CHUNKS = 5, 3
 # The chunks that are compared add up to this share of the array, within these bounds.
 _SHARE, _LEAST_BYTES, _MOST_BYTES = 1 / 32, 2**21, 2**24
+_SAMPLED_VALUES = 2**13  # of a chunk, roughly
 # Steps by an irrational share of an axis never fall into the rhythm of a chunk grid.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -26,6 +28,17 @@ def agrees(source: Source, read: Callable[[Box], Array]) -> bool:
         return all(_same(source, read, box) for box in _boxes(source))
     finally:
         source.release()
+
+
+def sample(source: Source) -> Array:
+    """Values from the same few chunks, in one row. A chunk that cannot be read is left out."""
+    parts = [np.empty(0, source.dtype)]
+    for box in _boxes(source):
+        with suppress(Exception):
+            values = source.read(box, Buffers()).reshape(-1)
+            parts.append(values[:: values.size // _SAMPLED_VALUES | 1].astype(source.dtype))
+    source.release()
+    return np.concatenate(parts)
 
 
 def _same(source: Source, read: Callable[[Box], Array], box: Box) -> bool:
