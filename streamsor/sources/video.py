@@ -3,17 +3,20 @@
 import math
 import threading
 from collections.abc import Generator
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from streamsor._errors import InputError, require
+from streamsor._errors import InputError
 from streamsor._types import Array, Box, box_shape
+from streamsor.sources import video_file
 from streamsor.sources.base import Buffers, Source, check_limits
 from streamsor.sources.catalog import Catalog, Entry, single
 from streamsor.sources.location import Location
 
 _DECODER_FRAMES = 24  # references and frames in flight
+_STILL_BRANDS = (b"avif", b"heic", b"heix", b"mif1")
 
 
 def is_video(head: bytes) -> bool:
@@ -27,14 +30,27 @@ def is_video(head: bytes) -> bool:
     )
 
 
+def recognises(location: Location, head: bytes) -> bool:
+    """Whether this file, which starts with `head`, is a video or an animation."""
+    if is_video(head) and not head.startswith(b"GIF8") and head[8:12] not in _STILL_BRANDS:
+        return True
+    try:
+        with video_file.opened(location) as container:
+            stream = video_file.moving_stream(container)
+            frames = video_file.decode(stream, video_file.packets(container, stream))
+            first, second = islice(frames, 2)
+            return (first.height, first.width) == (second.height, second.width)
+    except Exception:
+        return False
+
+
 def catalog(location: Location) -> Catalog:
     source = _Video(location)
     return single(str(location), "video", Entry.array(source.shape, source.dtype, lambda: source))
 
 
 def _open(location: Location) -> Any:
-    av = require("av", "video", f"Reading the video {location}")
-    return av.open(location.open(buffered=True), "r")
+    return video_file.opened(location)
 
 
 def _count_frames(container: Any, stream: Any) -> int | None:
