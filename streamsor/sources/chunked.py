@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsor._errors import InputError
+from streamsor._errors import InputError, StreamsorError
 from streamsor._types import Array, Box, DType, Shape, box_shape
 from streamsor.sources import codecs
 from streamsor.sources.base import Buffers, Source
@@ -65,6 +65,8 @@ class ChunkedSource(Source):
         for index, inside, where in cells:
             try:
                 self._place(next(chunks), inside, out[where], buffers)
+            except StreamsorError:  # it names its own cause
+                raise
             except (ValueError, RuntimeError, EOFError) as error:
                 corner = tuple(i * step for i, step in zip(index, self.chunks, strict=True))
                 raise InputError(

@@ -4,10 +4,11 @@ h5py has one lock for all files, decompression included. So it is asked only whe
 are, and they are read and decoded outside it. Whatever is not known here goes through h5py.
 """
 
-import errno
 import math
+import sys
 import threading
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import h5py
@@ -15,33 +16,27 @@ import numpy as np
 
 from streamsor._errors import InputError, require
 from streamsor._text import format_shape, printable
-from streamsor._types import Array, Box, DType, box_shape
-from streamsor.sources import codecs, raw
-from streamsor.sources.base import Buffers, Source, check_limits, count_unwritten
+from streamsor._types import Array, Box, DType, box_shape, whole
+from streamsor.sources import codecs, raw, spot_check
+from streamsor.sources.arraylike import ArraySource
+from streamsor.sources.base import Buffers, Source, check_limits, chunk_grid, count_unwritten
 from streamsor.sources.hdf5_chunks import chunk_source
+from streamsor.sources.hdf5_file import (
+    LOCKINGS,
+    flags_differ,
+    flush_pending,
+    is_found_by_name,
+    is_writable,
+    open_file,
+)
+from streamsor.sources.hdf5_index import read_index
 from streamsor.sources.hdf5_links import follow
 from streamsor.sources.location import Location, stamp_of
 
 _FILTERS = {1: "zlib", 2: "shuffle", 3: "fletcher32", 307: "bz2", 32001: "blosc", 32015: "zstd"}
-_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+_FIRST_PLUG_IN, _BLOSC, _BLOSC_SNAPPY = 256, 32001, 3
 # Below this, h5py's loop over plain chunks beats a loop in Python.
 _SMALL_CHUNK = 2**14
-
-
-def open_file(location: Location) -> h5py.File:
-    if location.remote:
-        return h5py.File(location.open(buffered=True), "r")
-    try:
-        return h5py.File(location.path, "r")
-    except OSError as error:
-        if error.errno in _NO_LOCKS:
-            return h5py.File(location.path, "r", locking=False)
-        if error.errno == errno.EAGAIN or "already open for write" in str(error):
-            raise InputError(
-                f"{location} is locked by a program that is writing it. Wait for that to close "
-                "the file; if it crashed, `h5clear -s` removes the mark."
-            ) from error
-        raise
 
 
 def numeric_dtype(dataset: h5py.Dataset) -> DType:
@@ -56,38 +51,86 @@ def numeric_dtype(dataset: h5py.Dataset) -> DType:
 
 def dataset_source(dataset: h5py.Dataset, location: Location) -> Source:
     """The fastest reader that is sure to agree with h5py."""
-    if not location.remote:  # an external link leads to another file
-        location = Location.of(dataset.file.filename)
+    if not location.remote:
+        if not is_found_by_name(dataset):
+            return ArraySource(dataset, str(location))
+        location = Location.of(dataset.file.filename)  # an external link leads to another file
+        flush_pending(dataset)
     name, dtype = str(location), numeric_dtype(dataset)
     check_limits(name, dataset.shape, dtype, dataset.chunks)
     properties = dataset.id.get_create_plist()
     filters = [properties.get_filter(i) for i in range(properties.get_nfilters())]
-    steps = [(_FILTERS.get(code, ""), dtype.itemsize) for code, *_ in filters]
     # A type with padding or unusual precision needs the library's conversion.
     plain = dataset.id.get_type().equal(h5py.h5t.py_create(dataset.dtype, logical=True))
     source: Source | None = None
-    unwritten = None
+    unwritten, misread = None, False
     if dataset.chunks:
         written = dataset.id.get_num_chunks()
         unwritten = count_unwritten(name, dataset.shape, dtype, dataset.chunks, written)
-        worthwhile = steps or math.prod(dataset.chunks) * dtype.itemsize >= _SMALL_CHUNK
-        if plain and worthwhile and codecs.supported(steps):
-            source = chunk_source(dataset, dtype, location, steps)
+        if plain:
+            source, misread = _chunk_reader(dataset, location, filters, written)
     elif properties.get_layout() == h5py.h5d.CONTIGUOUS and not dataset.external:
         # With a user block, get_offset answers even for data that was never written.
         written = int(dataset.id.get_storage_size() > 0)
         unwritten = count_unwritten(name, dataset.shape, dtype, dataset.shape, written)
         if plain and written:
             source = raw.RawSource(location, dataset.id.get_offset(), dataset.shape, dtype)
+            if not spot_check.agrees(source, partial(_sliced, dataset)):
+                source, misread = None, True
     source = source or _Sliced(dataset, location, filters)
-    source.unwritten = unwritten
+    source.unwritten, source.revision = unwritten, int(misread)
     if dataset.chunks:
         names = [
-            _FILTERS.get(code) or printable(label.decode()[:24]) for code, *_, label in filters
+            _FILTERS.get(code) or printable(label.decode(errors="replace")[:24])
+            for code, *_, label in filters
         ]
         source.layout = ", ".join([f"chunks of {format_shape(dataset.chunks)}", *names])
         source.layout = source.layout.replace("zlib", "gzip")
     return source
+
+
+def _chunk_reader(
+    dataset: h5py.Dataset, location: Location, filters: Sequence[Any], written: int
+) -> tuple[Source | None, bool]:
+    """Our own reader, if it can be trusted, and whether taking the index on trust would misread."""
+    dtype = numeric_dtype(dataset)
+    steps = [(_codec(code, options), dtype.itemsize) for code, _, options, _ in filters]
+    worthwhile = steps or math.prod(dataset.chunks) * dtype.itemsize >= _SMALL_CHUNK
+    if not (worthwhile and codecs.supported(steps) and hasattr(dataset.id, "chunk_iter")):
+        return None, False
+    index = read_index(dataset, location, written)
+    if index is None:
+        return None, True
+    source = chunk_source(dataset, dtype, location, steps, index)
+    if source is None:
+        return None, False
+    read = partial(_sliced, dataset)
+    # Loading the plug-ins would take longer than a small file's whole pass.
+    if any(code >= _FIRST_PLUG_IN for code, *_ in filters) and "hdf5plugin" not in sys.modules:
+        read = partial(_looked_up, dataset, steps)
+    partly = written < math.prod(chunk_grid(dataset.shape, dataset.chunks))
+    if not spot_check.agrees(source, read, index.cells * dataset.chunks if partly else None):
+        return None, True
+    return source, index.corrected
+
+
+def _codec(code: int, options: Sequence[int]) -> str:
+    if code == _BLOSC and tuple(options[6:7]) == (_BLOSC_SNAPPY,):  # numcodecs lacks it
+        return ""
+    return _FILTERS.get(code, "")
+
+
+def _sliced(dataset: h5py.Dataset, box: Box) -> Array:
+    return dataset[box].view(numeric_dtype(dataset))
+
+
+def _looked_up(dataset: h5py.Dataset, steps: Sequence[codecs.Step], box: Box) -> Array:
+    """The chunk that `box` covers, found and fetched by HDF5, and decoded here."""
+    skipped, data = dataset.id.read_direct_chunk(tuple(part.start for part in box))
+    chunk = np.empty(dataset.chunks, numeric_dtype(dataset))
+    steps = [step for i, step in enumerate(steps) if not skipped >> i & 1]
+    codecs.decode(np.frombuffer(data, np.uint8), steps, chunk.reshape(-1).view(np.uint8), Buffers())
+    return chunk[whole(box_shape(box))]
 
 
 class _Sliced(Source):
@@ -103,6 +146,8 @@ class _Sliced(Source):
         self.filters = [code for code, *_ in filters] + parts.filters
         self.layout = "virtual" if dataset.is_virtual else "contiguous"
         self.overhead = 3 * math.prod(grain) * dtype.itemsize
+        # HDF5 then opens the sources for writing too, which changes their modification times.
+        self.touches_sources = dataset.is_virtual and is_writable(dataset.file)
         self._load_filters()
         self._lock = threading.Lock()
         self._dataset: h5py.Dataset | None = None
@@ -129,15 +174,28 @@ class _Sliced(Source):
                 self._load_filters()
                 if self.layout == "virtual":  # a worker may not see what the client saw
                     self.stamp()
-                self._dataset = open_file(self.location)[self.path]
-            out = buffers.get("band", box_shape(box), self._dataset.dtype)
-            if self.unwritten:  # HDF5 leaves the buffer as it is where it has no fill value
-                out[...] = 0
-            self._dataset.read_direct(out, box)
-        return out.view(self.stored)
+            # HDF5 opens a virtual data set's sources with the locking of the file that names them.
+            for locking in LOCKINGS:
+                if self._dataset is None:
+                    self._dataset = open_file(self.location, locking)[self.path]
+                out = buffers.get("band", box_shape(box), self._dataset.dtype)
+                if self.unwritten:  # HDF5 leaves the buffer as it is where it has no fill value
+                    out[...] = 0
+                try:
+                    self._dataset.read_direct(out, box)
+                except OSError as error:
+                    if not flags_differ(error):
+                        raise
+                    self._dataset = None
+                else:
+                    return out.view(self.stored)
+        raise InputError(
+            f"{self.name} and the files that it draws on are open in this program with different "
+            "modes or locking, which HDF5 cannot combine. Close them, or open them all alike."
+        )
 
     def release(self) -> None:
         self._dataset = None
 
     def stamp(self) -> str | None:
-        return None if self.location.remote else stamp_of(self.files)
+        return None if self.location.remote or self.touches_sources else stamp_of(self.files)

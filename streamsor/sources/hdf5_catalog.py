@@ -9,143 +9,204 @@ from typing import Any
 import h5py
 import numpy as np
 
+from streamsor._text import printable
 from streamsor.sources import matlab
 from streamsor.sources.base import Source
 from streamsor.sources.catalog import SPARSE, Catalog, Entry
-from streamsor.sources.hdf5 import dataset_source, numeric_dtype, open_file
-from streamsor.sources.hdf5_links import broken_link
+from streamsor.sources.hdf5 import dataset_source, numeric_dtype
+from streamsor.sources.hdf5_axes import find_time_axis
+from streamsor.sources.hdf5_file import UNREADABLE, attribute, has_attribute
+from streamsor.sources.hdf5_nodes import BrokenLinkError, Name, Node, label
 from streamsor.sources.location import Location
-from streamsor.sources.packing import Unpacked, apply_cf, cf_auxiliaries, text, time_axis
+from streamsor.sources.packing import CF_ROLES, Unpacked, apply_cf, cf_auxiliaries, text
 
 _CF_ATTRIBUTES = (
     *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"),
-    *("valid_range", "valid_min", "valid_max", "bounds", "climatology", "coordinates"),
-    *("ancillary_variables", "cell_measures"),
+    *("valid_range", "valid_min", "valid_max"),
 )
+_UNREADABLE = "unreadable"
+
+# What a name leads to: an object, or the reason that it cannot be opened.
+Found = Node | Exception
 
 
 def catalog(location: Location, only: str | None, *, is_matlab: bool) -> Catalog:
     """List the file. Its entries keep it open until the catalog is dropped."""
-    file = open_file(location)
-    result = Catalog(str(location), "MATLAB v7.3" if is_matlab else _dialect(file))
-    result.attributes = lambda: {k: np.asarray(v).tolist() for k, v in file.attrs.items()}
+    root = Node.root(location)
+    result = Catalog(str(location), "MATLAB v7.3" if is_matlab else _dialect(root))
+    result.attributes = partial(_plain_attributes, root.item)
     wanted = (only or "").strip("/")
-    direct = wanted and not broken_link(file, wanted) and file.get(wanted)
-    nodes = [(wanted, direct)] if isinstance(direct, h5py.Dataset) else list(_walk(file, "", set()))
-    for path, node in nodes:
-        result.entries[path] = _entry(node, location, result.format)
-    if wanted and wanted not in result.entries and (link := broken_link(file, wanted)):
-        result.entries[wanted] = _entry(link, location, result.format)
+    direct = _look(root, wanted) if wanted else None
+    if isinstance(direct, Exception) or (direct and isinstance(direct.item, h5py.Dataset)):
+        result.entries[wanted] = _entry(direct, result.format)
+        return result
+    nodes = dict(_walk(root, "", set()))
+    result.entries = {path: _entry(node, result.format) for path, node in nodes.items()}
     if only is not None:
         return result
 
-    datasets = {path: node for path, node in nodes if isinstance(node, h5py.Dataset)}
+    datasets = {
+        path: node
+        for path, node in nodes.items()
+        if isinstance(node, Node) and isinstance(node.item, h5py.Dataset)
+    }
     if result.format == "AnnData":
         result.default = "X"
         result.entries.setdefault("X", Entry("absent", problem="is absent; choose a layer"))
     elif result.format == "NeXus":
-        result.default = _nexus_signal(file, result)
+        result.default = _nexus_signal(root, result)
     elif result.format == "NWB":
-        series = [p for p, node in datasets.items() if _is_series(node)]
+        series = [p for p, node in datasets.items() if _series(node) is not None]
         series = [p for p in series if result.entries[p].candidate]
         acquired = [p for p in series if p.startswith("acquisition/")] or series
         result.default = acquired[0] if len(acquired) == 1 else None
     elif result.format == "NetCDF-4":
-        helpers = set().union(*(cf_auxiliaries(_attributes(node)) for node in datasets.values()))
+        roles = ({key: attribute(n.item, key) for key in CF_ROLES} for n in datasets.values())
+        helpers = set().union(*map(cf_auxiliaries, roles))
         for path in datasets:
             result.entries[path].candidate &= path.rpartition("/")[2] not in helpers
+    if result.default is None:
+        _doubt_choice(result)
     return result
 
 
-def _dialect(file: h5py.File) -> str:
-    attrs = file.attrs
-    if "nwb_version" in attrs:
+def _doubt_choice(result: Catalog) -> None:
+    """An object that cannot be opened may be the array that was meant."""
+    lost = [path for path, entry in result.entries.items() if entry.description == _UNREADABLE]
+
+    def noted(build: Any) -> Source:
+        source = build()
+        source.notes += (f"'{printable(lost[0])}' cannot be opened, so another array was chosen",)
+        return source
+
+    for entry in result.entries.values():
+        if lost and entry.build:
+            entry.build = partial(noted, entry.build)
+
+
+def _plain_attributes(file: h5py.File) -> dict[str, Any]:
+    values = {name: attribute(file, name) for name in file.attrs}
+    return {name: np.asarray(value).tolist() for name, value in values.items() if value is not None}
+
+
+def _dialect(root: Node) -> str:
+    file = root.item
+    if has_attribute(file, "nwb_version"):
         return "NWB"
-    if text(attrs.get("encoding-type")) == "anndata" or all(n in file for n in ("X", "obs", "var")):
+    encoding = text(attribute(file, "encoding-type"))
+    if encoding == "anndata" or all(name in file for name in ("X", "obs", "var")):
         return "AnnData"
-    children = [node for name in list(file)[:100] if (node := _child(file, name)) is not None]
-    if any(text(child.attrs.get("NX_class")) == "NXentry" for child in children):
+    children = [node.item for node in map(root.get, root.names()[:100]) if node]
+    if any(text(attribute(child, "NX_class")) == "NXentry" for child in children):
         return "NeXus"
     marks = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
-    if any(mark in node.attrs for node in (file, *children) for mark in marks):
+    if any(has_attribute(item, mark) for item in (file, *children) for mark in marks):
         return "NetCDF-4"
     return "HDF5"
 
 
-def _child(group: h5py.Group, name: str) -> Any:
-    with suppress(KeyError, OSError, RuntimeError):
-        return group[name]
-    return None
+def _look(group: Node, path: Name) -> Found | None:
+    try:
+        return group.find(path)
+    except UNREADABLE as error:
+        # Its frames would keep the file open until the next garbage collection.
+        error.__traceback__ = error.__context__ = error.__cause__ = None
+        return error
 
 
 def _is_sparse(group: h5py.Group) -> bool:
-    marked = "h5sparse_format" in group.attrs or "MATLAB_sparse" in group.attrs
+    marked = any(has_attribute(group, mark) for mark in ("h5sparse_format", "MATLAB_sparse"))
     return marked or all(name in group for name in ("data", "indices", "indptr"))
 
 
-def _walk(group: h5py.Group, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
-    """Each dataset and sparse group once, and as text the target of each broken link."""
-    seen.add(group.id)
-    for name in group:
-        path, node = prefix + name, _child(group, name)
-        if node is None:
-            if link := broken_link(group, name):
-                yield path, link
-        elif node.id in seen or name in ("#refs#", "#subsystem#"):
+def _walk(group: Node, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Found]]:
+    """Each dataset and sparse group once, and each name that leads to nothing readable."""
+    seen.add(group.item.id)
+    for name in group.names():
+        if name in ("#refs#", "#subsystem#"):
             continue
-        elif isinstance(node, h5py.Group) and not _is_sparse(node):
-            yield from _walk(node, path + "/", seen)
-        elif not isinstance(node, h5py.Datatype):
-            seen.add(node.id)
-            yield path, node
+        path, node = prefix + label(name), _look(group, name)
+        try:
+            if isinstance(node, Exception):
+                yield path, node
+            elif node is None or isinstance(node.item, h5py.Datatype) or node.item.id in seen:
+                continue
+            elif isinstance(node.item, h5py.Group) and not _is_sparse(node.item):
+                yield from _walk(node, path + "/", seen)
+            else:
+                seen.add(node.item.id)
+                yield path, node
+        except UNREADABLE as error:
+            yield path, error.with_traceback(None)
 
 
-def _entry(node: Any, location: Location, dialect: str) -> Entry:
-    if isinstance(node, str):
-        remedy = "Put that beside this file" if not location.remote else "Download both files"
-        return Entry("broken link", problem=f"links to {node}, which cannot be opened. {remedy}.")
-    if isinstance(node, h5py.Group):
+def _entry(node: Found, dialect: str) -> Entry:
+    if isinstance(node, BrokenLinkError):
+        return Entry("broken link", problem=str(node))
+    if isinstance(node, Exception):
+        problem = f"cannot be opened by h5py ({printable(node)}); choose another array"
+        return Entry(_UNREADABLE, problem=problem, candidate=False)
+    dataset = node.item
+    if isinstance(dataset, h5py.Group):
         return Entry("sparse", problem=SPARSE)
     try:
-        dtype = numeric_dtype(node)
-    except (TypeError, ValueError):
+        dtype, shape = numeric_dtype(dataset), dataset.shape
+    except UNREADABLE:
         return Entry("unknown type", problem="has a type that NumPy lacks", candidate=False)
     if dialect.startswith("MATLAB"):
-        return matlab.hdf5_entry(node, dtype, partial(dataset_source, node, location))
-    return Entry.array(node.shape, dtype, partial(_decoded, node, location, dialect))
+        kind = text(attribute(dataset, "MATLAB_class"))
+        empty = np.any(attribute(dataset, "MATLAB_empty"))
+        build = partial(dataset_source, dataset, node.location)
+        return matlab.hdf5_entry(kind, (0, 0) if empty else shape or (), dtype, build)
+    return Entry.array(shape, dtype, partial(_decoded, node, dialect))
 
 
-def _attributes(dataset: h5py.Dataset) -> dict[str, Any]:
-    return {name: dataset.attrs[name] for name in _CF_ATTRIBUTES if name in dataset.attrs}
-
-
-def _decoded(dataset: h5py.Dataset, location: Location, dialect: str) -> Source:
-    source = dataset_source(dataset, location)
+def _decoded(node: Node, dialect: str) -> Source:
+    dataset = node.item
+    source = dataset_source(dataset, node.location)
+    if dialect == "NWB" and (series := _series(node)) is not None:
+        return _nwb_units(source, node, series)
+    find_time_axis(source, node)
     if dialect == "NWB":
-        return _nwb_units(source, dataset) if _is_series(dataset) else source
-    source.frame_axis = time_axis([_axis_name(axis) for axis in dataset.dims])
-    return apply_cf(source, _attributes(dataset), netcdf=dialect == "NetCDF-4")
+        source.revision |= bool(source.frame_axis)
+        return source
+    attrs = _decoding_attributes(source, dataset, _CF_ATTRIBUTES)
+    return apply_cf(source, attrs, netcdf=dialect == "NetCDF-4")
 
 
-def _axis_name(axis: Any) -> str:
-    with suppress(RuntimeError, KeyError, OSError, ValueError):
-        return axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "")
-    return ""
+def _decoding_attributes(
+    source: Source, dataset: h5py.Dataset, names: tuple[str, ...]
+) -> dict[str, Any]:
+    """Those of `names` that the dataset has. One that cannot be read is noted in `source`."""
+    attrs = {}
+    for name in filter(partial(has_attribute, dataset), names):
+        try:
+            attrs[name] = dataset.attrs[name]
+        except UNREADABLE:
+            source.notes += (f"h5py cannot read the attribute {name}, so it is not applied",)
+    return attrs
 
 
-def _is_series(dataset: h5py.Dataset) -> bool:
-    return dataset.name.endswith("/data") and (
-        "conversion" in dataset.attrs or "neurodata_type" in dataset.parent.attrs
-    )
+def _series(node: Node) -> Node | None:
+    """The NWB series that has this dataset as its `data`, under the name given or under its own."""
+    own_group, _, own_name = label(node.item.name).rpartition("/")
+    places = ((node.parent, label(node.name)), (node.get(f"/{own_group}"), own_name))
+    converted = has_attribute(node.item, "conversion")
+    for group, name in places:
+        if group and name == "data" and (converted or has_attribute(group.item, "neurodata_type")):
+            return group
+    return None
 
 
-def _nwb_units(source: Source, dataset: h5py.Dataset) -> Source:
+def _nwb_units(source: Source, node: Node, series: Node) -> Source:
     """data * conversion * channel_conversion + offset, with time first, as NWB defines."""
     source.frame_axis = 0
-    scale: Any = float(dataset.attrs.get("conversion", 1))
-    offset = float(dataset.attrs.get("offset", 0))
-    if (channels := dataset.parent.get("channel_conversion")) is not None:
-        scale = scale * channels[...].reshape(-1, *[1] * (dataset.ndim - 2))
+    attrs = _decoding_attributes(source, node.item, ("conversion", "offset"))
+    scale: Any = float(np.ravel(attrs.get("conversion", 1))[0])
+    offset = float(np.ravel(attrs.get("offset", 0))[0])
+    if (channels := series.find("channel_conversion")) is not None:
+        scale = scale * channels.item[...].reshape(-1, *[1] * (node.item.ndim - 2))
+        source.revision |= series.location != node.location
     elif scale == 1 and offset == 0:
         return source
     converted = Unpacked(source, np.result_type(source.dtype, np.float32), scale, offset)
@@ -153,35 +214,43 @@ def _nwb_units(source: Source, dataset: h5py.Dataset) -> Source:
     return converted
 
 
-def _nexus_signal(file: h5py.File, found: Catalog) -> str | None:
+def _nexus_signal(root: Node, found: Catalog) -> str | None:
     """The signal of the default NXdata group of the default entry, or of the only ones."""
-    group, path = file, ""
+    group, path = root, ""
     for wanted in ("NXentry", "NXdata"):
-        name = text(group.attrs.get("default"))
-        if not name or name not in group:
-            names = [
-                name
-                for name in group
-                if (child := _child(group, name)) is not None
-                and text(child.attrs.get("NX_class")) == wanted
-            ]
+        members = _members(group)
+        name = text(attribute(group.item, "default"))
+        if name not in members:
+            names = _marked(members, "NX_class", wanted)
             if len(names) != 1:
                 return None
             name = names[0]
-        group, path = _child(group, name), f"{path}{name}/"
-        if not isinstance(group, h5py.Group):
+        if not (isinstance(chosen := members[name], Node) and isinstance(chosen.item, h5py.Group)):
             return None
-    members = {name: _child(group, name) for name in group}
-    marked = [n for n, c in members.items() if c is not None and text(c.attrs.get("signal")) == "1"]
-    signal = text(group.attrs.get("signal")) or next(iter(marked or members), "")
-    if not (marked or "signal" in group.attrs or len(members) == 1) or signal not in members:
+        group, path = chosen, f"{path}{name}/"
+    members = _members(group)
+    marked, named = _marked(members, "signal", "1"), text(attribute(group.item, "signal"))
+    signal = named or next(iter(marked or members), "")
+    if not (marked or named or len(members) == 1) or (node := members.get(signal)) is None:
         return None
     # A Dectris series is split over numbered files; its first is not the whole of it.
     numbered = [name for name in members if re.fullmatch(r"data_\d{6}", name)]
     if signal in numbered and len(numbered) > 1:
         return None
     if path + signal not in found.entries:  # a second name of something already listed
-        node = members[signal]
-        target = broken_link(group, signal) if node is None else node
-        found.entries[path + signal] = _entry(target, Location.of(found.name), "NeXus")
+        found.entries[path + signal] = _entry(node, "NeXus")
     return path + signal
+
+
+def _members(group: Node) -> dict[str, Found | None]:
+    with suppress(*UNREADABLE):
+        return {label(name): _look(group, name) for name in group.names()}
+    return {}
+
+
+def _marked(members: dict[str, Found | None], key: str, value: str) -> list[str]:
+    return [
+        name
+        for name, node in members.items()
+        if isinstance(node, Node) and text(attribute(node.item, key)) == value
+    ]

@@ -1,6 +1,5 @@
 """Chunks of an HDF5 dataset, read from the file at the offsets that its index gives."""
 
-import array
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -14,39 +13,30 @@ from streamsor._types import Array, Box, DType, box_shape, split
 from streamsor.sources import codecs, raw
 from streamsor.sources.base import Buffers, chunk_grid
 from streamsor.sources.chunked import ChunkedSource, Index, Stored
+from streamsor.sources.hdf5_index import ChunkIndex
 from streamsor.sources.location import Location, read_ahead, read_into
 
 _GATHER_BYTES = 2**22
 
 
 def chunk_source(
-    dataset: h5py.Dataset, dtype: DType, location: Location, steps: Sequence[codecs.Step]
+    dataset: h5py.Dataset,
+    dtype: DType,
+    location: Location,
+    steps: Sequence[codecs.Step],
+    index: ChunkIndex,
 ) -> ChunkedSource | None:
     """None if only h5py can be trusted with this dataset."""
-    if not hasattr(dataset.id, "chunk_iter"):
+    if not index.anchored:
+        return None
+    _, sizes, masks = index.places.T
+    # HDF5 can be told to leave edge chunks unfiltered, and h5py cannot report that.
+    edge = ((index.cells + 1) * dataset.chunks > dataset.shape).any(axis=1)
+    plain_size = sizes == math.prod(dataset.chunks) * dtype.itemsize
+    if (edge & plain_size & (masks == 0)).any() if steps else not plain_size.all():
         return None
     kind = _Chunks if steps or location.remote else _PlainChunks
-    source = kind(dataset, dtype, location, steps)
-    offsets, sizes, masks = source.table.T
-    corners = np.transpose(np.unravel_index(source.numbers, source.grid)) * source.chunks
-    # HDF5 can be told to leave edge chunks unfiltered, and h5py cannot report that.
-    edge = (corners + source.chunks > source.shape).any(axis=1)
-    if steps and (edge & (sizes == source.chunk_bytes) & (masks == 0)).any():
-        return None
-    if not (len(offsets) and (block := dataset.file.userblock_size)):
-        return source
-    # Releases of HDF5 differ on whether these offsets count the user block.
-    source.check_stored_size(sizes[0])
-    _, expected = dataset.id.read_direct_chunk(tuple(corners[0].tolist()))
-    matches = []
-    with location.open() as file:
-        for shift in (0, block):
-            file.seek(offsets[0] + shift)
-            matches += [shift] if file.read(sizes[0]) == expected else []
-    if len(matches) != 1:
-        return None
-    offsets += matches[0]
-    return source
+    return kind(dataset, dtype, location, steps, index)
 
 
 def _fill_value(dataset: h5py.Dataset, dtype: DType) -> Any:
@@ -58,7 +48,12 @@ def _fill_value(dataset: h5py.Dataset, dtype: DType) -> Any:
 
 class _Chunks(ChunkedSource):
     def __init__(
-        self, dataset: h5py.Dataset, dtype: DType, location: Location, steps: Sequence[codecs.Step]
+        self,
+        dataset: h5py.Dataset,
+        dtype: DType,
+        location: Location,
+        steps: Sequence[codecs.Step],
+        index: ChunkIndex,
     ):
         fill = _fill_value(dataset, dtype)
         super().__init__(str(location), dataset.shape, dtype, dataset.chunks, fill)
@@ -66,16 +61,8 @@ class _Chunks(ChunkedSource):
         self.files, self.latent = location.files, location.remote
         self.grid = chunk_grid(self.shape, self.chunks)
         self.reserve(steps)
-        found = array.array("Q")
-        dataset.id.chunk_iter(
-            lambda c: found.extend((c.byte_offset, c.size, c.filter_mask, *c.chunk_offset))
-        )
-        table = np.frombuffer(found, np.int64).reshape(-1, 3 + len(self.shape))
-        table = table[(table[:, 3:] < self.shape).all(axis=1)]
-        numbers = np.ravel_multi_index(tuple((table[:, 3:] // self.chunks).T), self.grid)
-        order = np.argsort(numbers)
-        self.numbers, self.table = numbers[order], table[order, :3]
-        self.resident = 32 * len(table)
+        self.numbers, self.table = index.numbers, index.places
+        self.resident = 32 * len(self.table)
 
     def locate(self, indices: Sequence[Index]) -> list[list[int] | None]:
         """Offset, size and filter mask of each chunk that exists."""

@@ -1,4 +1,4 @@
-"""Finds the files behind links, virtual data sets and external storage.
+"""Finds the files behind virtual data sets and external storage.
 
 HDF5 reads a virtual data set whose source is absent as its fill value, with no error.
 """
@@ -13,9 +13,9 @@ from streamsor._errors import InputError, MissingFileError
 from streamsor._text import printable
 from streamsor._types import Shape
 from streamsor.sources.base import check_limits
+from streamsor.sources.hdf5_file import flush_pending
+from streamsor.sources.hdf5_nodes import MAX_DEPTH, BrokenLinkError, Node, locate
 from streamsor.sources.location import Location
-
-_MAX_DEPTH = 16
 
 
 @dataclass
@@ -25,26 +25,6 @@ class Parts:
     files: list[str] = field(default_factory=list)
     filters: list[int] = field(default_factory=list)
     grain: Shape | None = None
-
-
-def broken_link(group: h5py.Group, path: str, depth: int = 0) -> str | None:
-    """What the link on the way to `path` points to, if that cannot be opened."""
-    for name in filter(None, path.split("/")):
-        link = group.get(name, getlink=True)
-        try:
-            target = group[name]
-        except (KeyError, OSError, RuntimeError):
-            if isinstance(link, h5py.ExternalLink):
-                return f"'{printable(link.path)}' in the file {printable(link.filename)}"
-            if isinstance(link, h5py.SoftLink):
-                start = group.file if link.path.startswith("/") else group
-                deeper = depth < _MAX_DEPTH and broken_link(start, link.path, depth + 1)
-                return deeper or f"'{printable(link.path)}'"
-            return None
-        if not isinstance(target, h5py.Group):
-            break
-        group = target
-    return None
 
 
 def follow(dataset: h5py.Dataset, location: Location) -> Parts:
@@ -57,7 +37,7 @@ def follow(dataset: h5py.Dataset, location: Location) -> Parts:
 
 def _follow(dataset: h5py.Dataset, location: Location, parts: Parts, depth: int) -> None:
     subject = f"'{printable(dataset.name)}' in {location}"
-    if depth > _MAX_DEPTH:
+    if depth > MAX_DEPTH:
         raise InputError(f"{subject} is a virtual data set that refers to itself; write it again")
     if dataset.external:
         _external_storage(dataset, subject, location, parts)
@@ -90,6 +70,13 @@ def _absent(subject: str, what: str) -> MissingFileError:
     )
 
 
+def _elsewhere(subject: str, filename: str) -> InputError:
+    return InputError(
+        f"{subject} takes its data from other files, such as {printable(filename)}, and HDF5 "
+        "cannot fetch those from a URL; download them all first"
+    )
+
+
 def _source(
     dataset: h5py.Dataset,
     subject: str,
@@ -99,48 +86,38 @@ def _source(
     parts: Parts,
     depth: int,
 ) -> None:
-    from streamsor.sources.hdf5 import open_file
-
     if filename == ".":
-        file = dataset.file
+        root = Node(item=dataset.file, location=location, files={})
     elif location.remote:
-        raise InputError(f"{subject} takes its data from other files; download them all first")
-    elif found := _search(filename, dataset.file.filename):
-        file = open_file(Location.of(found))
+        raise _elsewhere(subject, filename)
+    elif found := locate(filename, location, "HDF5_VDS_PREFIX"):
+        root = Node.root(found)
     else:
         raise _absent(subject, f"the file {printable(filename)}")
-    if link := broken_link(file, path):
-        raise _absent(subject, link)
-    source = file.get(path)
-    if not isinstance(source, h5py.Dataset):
-        raise _absent(subject, f"'{printable(path)}' in the file {printable(file.filename)}")
-    if not location.remote:
-        parts.files.append(os.path.abspath(source.file.filename))
+    try:
+        node = root.find(path)
+    except BrokenLinkError as link:
+        raise _absent(subject, link.target) from None
+    if node is None or not isinstance(source := node.item, h5py.Dataset):
+        raise _absent(subject, f"'{printable(path)}' in the file {printable(root.location)}")
+    if location.remote and root.files:  # HDF5 would follow the link into the wrong file
+        raise _elsewhere(subject, str(node.location))
+    flush_pending(source)
+    parts.files += node.location.files
     properties = source.id.get_create_plist()
     parts.filters += [properties.get_filter(i)[0] for i in range(properties.get_nfilters())]
     if source.chunks:
         check_limits(subject, source.shape, source.dtype, source.chunks)
         if source.ndim == dataset.ndim and math.prod(source.chunks) > math.prod(parts.grain or ()):
             parts.grain = source.chunks
-    _follow(source, location, parts, depth + 1)
-
-
-def _search(filename: str, master: str) -> str | None:
-    """The file that HDF5 will open, in the order of its H5F_prefix_open_file."""
-    places, folder = [], os.path.dirname(master)
-    if os.path.isabs(filename):
-        places.append(filename)
-        filename = os.path.basename(filename)
-    for prefix in filter(None, os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep)):
-        places.append(os.path.join(prefix.replace("${ORIGIN}", folder), filename))
-    places += [os.path.join(folder, filename), filename]
-    places.append(os.path.join(os.path.dirname(os.path.realpath(master)), filename))
-    return next(filter(os.path.isfile, places), None)
+    _follow(source, node.location, parts, depth + 1)
 
 
 def _external_storage(
     dataset: h5py.Dataset, subject: str, location: Location, parts: Parts
 ) -> None:
+    if location.remote:
+        raise _elsewhere(subject, dataset.external[0][0])
     prefix = os.environ.get("HDF5_EXTFILE_PREFIX", "")
     prefix = prefix.replace("${ORIGIN}", os.path.dirname(location.path))
     left = dataset.nbytes
@@ -149,7 +126,7 @@ def _external_storage(
         needed = min(size, left)
         left -= needed
         # HDF5 reads past the end of such a file as zeros.
-        if location.remote or not os.path.isfile(path) or os.path.getsize(path) < offset + needed:
+        if not os.path.isfile(path) or os.path.getsize(path) < offset + needed:
             raise MissingFileError(
                 f"{subject} keeps its data in {printable(path)}, which is missing or truncated. "
                 "HDF5 looks for it from the working directory, or from HDF5_EXTFILE_PREFIX."

@@ -1,22 +1,28 @@
 """MATLAB files, in MATLAB's orientation. Version 7.3 is HDF5; version 5 is read whole."""
 
 import math
-import os
+import struct
 import threading
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from streamsor._errors import InputError
 from streamsor._types import Array, Box, DType, Shape
 from streamsor.sources.base import Buffers, Reversed, Source, check_limits
 from streamsor.sources.catalog import SPARSE, Catalog, Entry
 from streamsor.sources.location import Location
-from streamsor.sources.packing import text
 
-_HEADER_BYTES, _COMPRESSED, _COMPLEX = 128, 15, 0x800
+_HEADER_BYTES, _VARIABLE_HEADER_BYTES = 128, 4096
+_COMPRESSED, _OPAQUE, _LOGICAL, _COMPLEX = 15, 17, 0x200, 0x800
+_CLASS_CODES = (
+    *("object", "cell", "struct", "object", "char", "sparse", "double", "single"),
+    *(f"{u}int{bits}" for bits in (8, 16, 32, 64) for u in ("", "u")),
+    "function",
+)
 _LOADING = threading.Lock()
 _CLASSES = {
     "double": "f8",
@@ -31,13 +37,11 @@ def _other(kind: str) -> Entry:
     return Entry(kind, problem=f"is {what}, not a numeric matrix; choose another", candidate=False)
 
 
-def hdf5_entry(dataset: Any, dtype: DType, build: Callable[[], Source]) -> Entry:
+def hdf5_entry(kind: str, shape: Shape, dtype: DType, build: Callable[[], Source]) -> Entry:
     """Text and empty arrays are stored as integers, and every array with its axes reversed."""
-    kind = text(dataset.attrs.get("MATLAB_class")) or "double"
-    if kind not in _CLASSES:
+    if kind and kind not in _CLASSES:
         return _other(kind)
-    shape = (0, 0) if dataset.attrs.get("MATLAB_empty") else dataset.shape[::-1]
-    return _variable(shape, dtype, lambda: Reversed(build()))
+    return _variable(shape[::-1], dtype, lambda: Reversed(build()))
 
 
 def _variable(shape: Shape, dtype: DType, build: Callable[[], Source]) -> Entry:
@@ -47,34 +51,57 @@ def _variable(shape: Shape, dtype: DType, build: Callable[[], Source]) -> Entry:
 
 
 def catalog(location: Location) -> Catalog:
-    from scipy.io import whosmat
-
     result = Catalog(str(location), "MATLAB v5")
     with location.open(buffered=True) as file:
-        variables = whosmat(file)
-    for position, (name, shape, kind) in enumerate(variables):
+        headers = list(_headers(file, str(location)))
+    for name, flags, shape in headers:
+        code = flags & 0xFF
+        kind = _CLASS_CODES[code] if code < len(_CLASS_CODES) else "object"
+        if not name:  # MATLAB's own store for the contents of objects
+            continue
         if kind == "sparse":
             result.entries[name] = Entry("sparse", problem=SPARSE)
         elif kind not in _CLASSES:
             result.entries[name] = _other(kind)
         else:
-            dtype = np.dtype(_CLASSES[kind])
-            result.entries[name] = _variable(
-                shape, dtype, partial(_Variable, location, name, position, shape, dtype)
-            )
+            dtype = np.dtype(_CLASSES["logical" if flags & _LOGICAL else kind])
+            if flags & _COMPLEX:
+                dtype = np.result_type(dtype, np.complex64)
+            build = partial(_Variable, location, name, shape, dtype)
+            result.entries[name] = _variable(shape, dtype, build)
     return result
 
 
-def _is_complex(location: Location, position: int) -> bool:
-    """The complex flag of the file's variable at `position`, which whosmat does not report."""
-    with location.open(buffered=True) as file:
-        word = "<u4" if file.read(_HEADER_BYTES).endswith(b"IM") else ">u4"
-        for _ in range(position):
-            file.seek(int(np.frombuffer(file.read(8), word)[1]), os.SEEK_CUR)
-        head = file.read(1024)
-    if np.frombuffer(head, word, 1)[0] == _COMPRESSED:
-        head = zlib.decompressobj().decompress(head[8:], 24)
-    return bool(np.frombuffer(head, word, 5)[4] & _COMPLEX)
+def _headers(file: BinaryIO, filename: str) -> Iterator[tuple[str, int, Shape]]:
+    """Each variable's name, flags and shape. SciPy's whosmat fails on a string or a table."""
+    order = "<" if file.read(_HEADER_BYTES).endswith(b"IM") else ">"
+    while len(tag := file.read(8)) == 8 and any(tag):
+        kind, size = struct.unpack(f"{order}II", tag)
+        end, head = file.tell() + size, file.read(min(size, _VARIABLE_HEADER_BYTES))
+        try:
+            if kind == _COMPRESSED:
+                head = zlib.decompressobj().decompress(head, _VARIABLE_HEADER_BYTES)[8:]
+            if size:
+                yield _header(head, order)
+        except (struct.error, zlib.error) as error:
+            raise InputError(
+                f"{filename} is truncated or damaged: the variable at byte {end - size - 8} has "
+                "no readable header. Restore the file from a good copy."
+            ) from error
+        file.seek(end)
+
+
+def _header(head: bytes, order: str) -> tuple[str, int, Shape]:
+    def element(at: int) -> tuple[bytes, int]:
+        kind, size = struct.unpack_from(f"{order}II", head, at)
+        if kind >> 16:  # up to four bytes are kept inside the tag
+            return head[at + 4 : at + 4 + (kind >> 16)], at + 8
+        return struct.unpack_from(f"{size}s", head, at + 8)[0], at + 8 + size + -size % 8
+
+    (flags,) = struct.unpack_from(f"{order}I", head, 8)
+    lengths, at = (b"", 16) if flags & 0xFF == _OPAQUE else element(16)
+    shape = struct.unpack(f"{order}{len(lengths) // 4}i", lengths)
+    return element(at)[0].decode("latin-1"), flags, shape
 
 
 class _Variable(Source):
@@ -84,11 +111,7 @@ class _Variable(Source):
 
     c_order = False
 
-    def __init__(
-        self, location: Location, variable: str, position: int, shape: Shape, dtype: DType
-    ):
-        if _is_complex(location, position):
-            dtype = np.result_type(dtype, np.complex64)
+    def __init__(self, location: Location, variable: str, shape: Shape, dtype: DType):
         check_limits(str(location), shape, dtype)
         super().__init__(str(location), shape, dtype, [1] * len(shape))
         self.location, self.variable, self.files = location, variable, location.files

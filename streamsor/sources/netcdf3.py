@@ -1,52 +1,60 @@
-"""NetCDF-3: SciPy reads the header, and the values are read straight from the file."""
+"""NetCDF-3, whose values are read straight from the file."""
 
-import warnings
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from streamsor._errors import InputError
 from streamsor.sources.arraylike import ArraySource
 from streamsor.sources.base import Source
 from streamsor.sources.catalog import Catalog, Entry
-from streamsor.sources.location import Location
-from streamsor.sources.packing import apply_cf, cf_auxiliaries, time_axis
-from streamsor.sources.raw import RawSource
+from streamsor.sources.location import Location, read_into
+from streamsor.sources.netcdf3_header import Variable, read_variables
+from streamsor.sources.netcdf_writers import sync_writers
+from streamsor.sources.packing import apply_cf, cf_auxiliaries, set_time_axis, text, time_axis
+from streamsor.sources.raw import RawSource, c_strides
 
-_REMOTE_LIMIT = 64 * 10**6
+# A remote file this small is fetched once, and not in every pass.
+_HELD_BYTES = 64 * 10**6
 
 
 def catalog(location: Location) -> Catalog:
-    from scipy.io import netcdf_file
-
-    if location.remote and location.size() > _REMOTE_LIMIT:
-        raise InputError(f"{location} is NetCDF-3, which is streamed only from disk; download it")
+    if not location.remote:
+        sync_writers(location.path)
+    with location.open(buffered=True) as file:
+        variables = {variable.name: variable for variable in read_variables(file, str(location))}
     result = Catalog(str(location), "NetCDF-3")
-    with warnings.catch_warnings():
-        # SciPy warns that views of its map outlive the file. Only their addresses are used.
-        warnings.simplefilter("ignore", RuntimeWarning)
-        target = location.open(buffered=True) if location.remote else location.path
-        with netcdf_file(target, mmap=not location.remote) as file:
-            variables = dict(file.variables)
-    helpers = set().union(*(cf_auxiliaries(vars(v)) for v in variables.values()))
+    helpers = set().union(*(cf_auxiliaries(v.attributes) for v in variables.values()))
     for name, variable in variables.items():
-        entry = Entry.array(variable.shape, variable.data.dtype, partial(_read, location, variable))
+        build = partial(_decoded, location, variable, variables)
+        result.entries[name] = entry = Entry.array(variable.shape, variable.dtype, build)
         entry.candidate &= name not in helpers
-        result.entries[name] = entry
     return result
 
 
-def _read(location: Location, variable: Any) -> Source:
-    data = mapped = variable.data
-    source: Source
-    if location.remote:
-        source = ArraySource(data, str(location))
-    else:
-        while isinstance(mapped.base, np.ndarray):
-            mapped = mapped.base
-        # Record variables are interleaved, which the first stride expresses.
-        offset = data.ctypes.data - mapped.ctypes.data
-        source = RawSource(location, offset, data.shape, data.dtype, data.strides)
-    source.frame_axis = time_axis(variable.dimensions)
-    return apply_cf(source, vars(variable), netcdf=True)
+def _decoded(location: Location, variable: Variable, variables: dict[str, Variable]) -> Source:
+    source = _stored(location, variable)
+    names = variable.dimensions
+    auxiliary = [variables.get(n) for n in text(variable.attributes.get("coordinates")).split()]
+    axis = time_axis(names, [variables[n].attributes if n in variables else None for n in names])
+    for other in filter(None, auxiliary):
+        if axis is None:
+            along = [other.dimensions == (name,) for name in names]
+            axis = time_axis(
+                [other.name if match else "" for match in along],
+                [other.attributes if match else None for match in along],
+            )
+    set_time_axis(source, axis, names)
+    return apply_cf(source, variable.attributes, netcdf=True)
+
+
+def _stored(location: Location, variable: Variable) -> Source:
+    shape, dtype = variable.shape, variable.dtype
+    strides = c_strides(shape, dtype.itemsize)
+    if variable.is_record:
+        strides = (variable.record_bytes, *strides[1:])
+    if not location.remote or location.size() > _HELD_BYTES:
+        return RawSource(location, variable.offset, shape, dtype, strides)
+    held = np.empty(variable.end - variable.offset, np.uint8)
+    with location.open() as file:
+        read_into(file, variable.offset, held.data)
+    return ArraySource(np.ndarray(shape, dtype, held, strides=strides), str(location))

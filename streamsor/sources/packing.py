@@ -22,6 +22,7 @@ _NETCDF_FILL = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
+CF_ROLES = ("bounds", "climatology", "coordinates", "ancillary_variables", "cell_measures")
 TIME_NAMES = ("t", "time", "times", "valid_time", "frame", "frames")
 TIME_ATTRIBUTES = (
     *("axis", "cartesian_axis", "standard_name", "_CoordinateAxisType", "units", "long_name"),
@@ -128,9 +129,8 @@ def apply_cf(source: Source, attrs: Mapping[str, Any], *, netcdf: bool) -> Sourc
     fills, markers = (_numbers(attrs.get(name)) for name in ("_FillValue", "missing_value"))
     fills, markers = (v[~np.isnan(v)] if stored.kind == "f" else v for v in (fills, markers))
     filled, marked = _as_stored(fills, stored, view), _as_stored(markers, stored, view)
-    # Seen as unsigned, the default fill value lies in the middle of the measurements.
-    if netcdf and "_FillValue" not in attrs and not unsigned and stored.str[1:] in _NETCDF_FILL:
-        filled.append(stored.type(_NETCDF_FILL[stored.str[1:]]))
+    if netcdf and "_FillValue" not in attrs and (fill := _NETCDF_FILL.get(stored.str[1:])):
+        filled.append(np.array(fill, stored).view(view)[()])
     given = _given_range(attrs)
     low, high = (b if b is None else _as_stored(np.ravel(b), stored, view)[0] for b in given)
     bounded = low is not None or high is not None
@@ -171,8 +171,7 @@ def apply_cf(source: Source, attrs: Mapping[str, Any], *, netcdf: bool) -> Sourc
 
 def cf_auxiliaries(attrs: Mapping[str, Any]) -> set[str]:
     """The variables that a CF variable names as its coordinates, bounds or quality flags."""
-    roles = ("bounds", "climatology", "coordinates", "ancillary_variables", "cell_measures")
-    return {name for role in roles for name in text(attrs.get(role)).split()}
+    return {name for role in CF_ROLES for name in text(attrs.get(role)).split()}
 
 
 def time_axis(

@@ -1,5 +1,6 @@
 """An uncompressed array at a known offset in a file."""
 
+import bisect
 import math
 import os
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ _LEAST_READ = 4096
 _SHORT_ROW = 256
 _SECTOR = 4096
 _COMFORTABLE_READ = 2**17
+_MERGED_READ = 2**20
 
 
 def c_strides(shape: Shape, itemsize: int) -> Shape:
@@ -56,6 +58,23 @@ def read_spans(file: Any, offset: int, stretches: Spans, out: Array) -> None:
     memory = bytes_of(out)
     for index, start in enumerate(offsets):
         read_into(file, offset + start, memory[index * size : (index + 1) * size])
+
+
+def _read_with_gaps(file: Any, offset: int, stretches: Spans, out: Array) -> None:
+    """Like `read_spans`, but stretches that lie close together share a request."""
+    offsets, size = stretches
+    memory, first = bytes_of(out), 0
+    while first < len(offsets):
+        origin = offsets[first]
+        stop = max(first + 1, bisect.bisect(offsets, origin + _MERGED_READ - size))
+        if stop == first + 1:
+            read_into(file, offset + origin, memory[first * size : stop * size])
+        else:
+            merged = memoryview(bytearray(offsets[stop - 1] + size - origin))
+            read_into(file, offset + origin, merged)
+            for index in range(first, stop):
+                memory[index * size : (index + 1) * size] = merged[offsets[index] - origin :][:size]
+        first = stop
 
 
 def outgrows_cache(location: Location, nbytes: int) -> bool:
@@ -139,7 +158,10 @@ class RawSource(Source):
                 return out
         out = buffers.get("band", shape, self.stored)
         with self.location.open() as file:
-            read_spans(file, self.offset, stretches, out)
+            if self.location.remote:
+                _read_with_gaps(file, self.offset, stretches, out)
+            else:
+                read_spans(file, self.offset, stretches, out)
         return out
 
     def advise(self, box: Box) -> None:

@@ -18,14 +18,15 @@ _SAMPLED_VALUES = 2**13  # of a chunk, roughly
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def agrees(source: Source, read: Callable[[Box], Array]) -> bool:
+def agrees(source: Source, read: Callable[[Box], Array], written: Array | None = None) -> bool:
     """Whether `source` gives what `read`, the library's reader, gives for a few scattered chunks.
 
     A chunk that the library cannot read is no disagreement: `source` is kept, and a pass names
     the chunk if it is damaged. Chunks too large for the allowance are not compared at all.
+    `written` has a row for each stored chunk's first entry, if only some chunks are stored.
     """
     try:
-        return all(_same(source, read, box) for box in _boxes(source))
+        return all(_same(source, read, box) for box in _boxes(source, written))
     finally:
         source.release()
 
@@ -58,17 +59,23 @@ def _same(source: Source, read: Callable[[Box], Array], box: Box) -> bool:
     return np.array_equal(ours, theirs) or np.array_equal(ours, theirs, equal_nan=True)
 
 
-def _boxes(source: Source) -> list[Box]:
+def _boxes(source: Source, written: Array | None = None) -> list[Box]:
     size = source.dtype.itemsize
     allowance = min(max(math.prod(source.shape) * size * _SHARE, _LEAST_BYTES), _MOST_BYTES)
     most = _MOST_REMOTE_CHUNKS if source.latent else _MOST_CHUNKS
     count = min(most, int(allowance // (math.prod(source.grain) * size)))
+    if written is None or not len(written):
+        cells = scattered(chunk_grid(source.shape, source.grain), count)
+    else:
+        cells = [
+            (written[row] // source.grain).tolist() for row in scattered((len(written),), count)
+        ]
     return [
         tuple(
             slice(i * step, min((i + 1) * step, length))
             for i, step, length in zip(index, source.grain, source.shape, strict=True)
         )
-        for index in scattered(chunk_grid(source.shape, source.grain), count)
+        for index in cells
     ]
 
 
