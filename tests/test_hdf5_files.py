@@ -1,5 +1,6 @@
 """HDF5 files that are open elsewhere, link to others, or hold objects that cannot be read."""
 
+import gc
 import json
 import os
 import struct
@@ -20,7 +21,8 @@ from helpers import lapack, read_all, write_h5
 
 import streamsor
 from streamsor import InputError
-from streamsor.sources.detect import open_source
+from streamsor.sources.detect import list_arrays, open_source
+from streamsor.sources.location import Location
 
 STACK = np.random.default_rng(0).random((6, 7, 8))
 MATRIX = STACK.reshape(6, -1)
@@ -103,7 +105,12 @@ def test_an_open_dataset_whose_file_was_replaced(tmp_path):
 
 
 @pytest.fixture
-def site(tmp_path):
+def sent():
+    return []
+
+
+@pytest.fixture
+def site(tmp_path, sent):
     """The URL of a file in `tmp_path`, on a server that wants a token in every query."""
 
     class Handler(BaseHTTPRequestHandler):
@@ -116,6 +123,7 @@ def site(tmp_path):
             data = path.read_bytes()
             first, _, last = self.headers.get("Range", "=0-").partition("=")[2].partition("-")
             part = data[int(first) : int(last or len(data)) + 1]
+            sent.append(len(part) * (self.command == "GET" and "Range" in self.headers))
             self.send_response(206 if "Range" in self.headers else 200)
             self.send_header(
                 "Content-Range", f"bytes {first}-{int(first) + len(part) - 1}/{len(data)}"
@@ -153,6 +161,46 @@ def test_chains_of_links(tmp_path, site, layout, remote):
         np.testing.assert_array_equal(read_all(data, dataset=name), MATRIX)
     with pytest.raises(InputError, match=r"holds 3 arrays(.|\n)*near/g/data  \(3 x 7 x 8"):
         streamsor.open(data)
+
+
+@pytest.mark.parametrize("chunks", [None, (200, 200)])
+def test_opening_a_url_fetches_little_of_the_data(tmp_path, site, sent, chunks):
+    path = write_h5(tmp_path / "a.h5", np.ones((2000, 2000)), chunks=chunks)
+    link(tmp_path / "b.h5", "x", "a.h5")
+    streamsor.open(site("b.h5"))
+    assert sum(sent) < path.stat().st_size / 10
+
+
+def test_no_other_thread_collects_garbage_while_h5py_waits(tmp_path, site, monkeypatch):
+    """A collection there that met an h5py object would wait for h5py's lock for ever."""
+    write_h5(tmp_path / "a.h5", STACK, compression="lzf")
+    enabled, read = [], h5py.Dataset.read_direct
+    monkeypatch.setattr(
+        h5py.Dataset, "read_direct", lambda *a: enabled.append(gc.isenabled()) or read(*a)
+    )
+    assert_factored(site("a.h5"))
+    assert enabled and not any(enabled) and gc.isenabled()
+
+
+def test_a_broken_link_leaves_no_file_open(tmp_path):
+    path = link(write_h5(tmp_path / "a.h5", STACK), "gone", "gone.h5")
+    gc.disable()
+    try:
+        list_arrays(Location.of(path))
+        write_h5(path, STACK, "more")
+    finally:
+        gc.enable()
+    assert_factored(path, dataset="more")
+
+
+def test_an_nwb_series_converts_data_from_another_file(tmp_path):
+    write_h5(tmp_path / "raw.h5", MATRIX, "samples")
+    path = link(tmp_path / "a.nwb", "acquisition/probe/data", "raw.h5", "/samples")
+    write_h5(path, channels := np.arange(56.0), "acquisition/probe/channel_conversion")
+    with h5py.File(path, "a") as file:
+        file.attrs["nwb_version"] = "2.7.0"
+        file["acquisition/probe"].attrs["neurodata_type"] = "ElectricalSeries"
+    np.testing.assert_allclose(read_all(path), MATRIX * channels)
 
 
 def test_a_nexus_signal_in_another_file_at_a_url(tmp_path, site):

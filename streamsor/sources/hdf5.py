@@ -31,6 +31,7 @@ from streamsor.sources.hdf5_file import (
 )
 from streamsor.sources.hdf5_index import read_index
 from streamsor.sources.hdf5_links import follow
+from streamsor.sources.hdf5_remote import collector_paused
 from streamsor.sources.location import Location, stamp_of
 
 _FILTERS = {1: "zlib", 2: "shuffle", 3: "fletcher32", 307: "bz2", 32001: "blosc", 32015: "zstd"}
@@ -169,7 +170,7 @@ class _Sliced(Source):
         self.__dict__.update(state, _lock=threading.Lock())
 
     def read(self, box: Box, buffers: Buffers) -> Array:
-        with self._lock:
+        with self._lock, collector_paused(self.location):
             if self._dataset is None:
                 self._load_filters()
                 if self.layout == "virtual":  # a worker may not see what the client saw

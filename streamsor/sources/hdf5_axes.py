@@ -46,7 +46,7 @@ def _namings(node: Node, scales: list[list[h5py.Dataset]]) -> Iterator[Naming]:
         held = [attached[turn] if turn < len(attached) else None for attached in scales]
         yield [_basename(scale) for scale in held], held
         yield [text(attribute(scale, "NAME")) for scale in held], held
-    if held := _numbered_dimensions(node):
+    if not all(scales) and (held := _numbered_dimensions(node)):
         yield [_basename(scale) for scale in held], held
     lists = [_axistags(dataset), *(attribute(dataset, key) for key in _NAME_LISTS)]
     for value in (*lists, *_nexus_axes(node)):

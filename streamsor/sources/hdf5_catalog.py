@@ -14,16 +14,13 @@ from streamsor.sources import matlab
 from streamsor.sources.base import Source
 from streamsor.sources.catalog import SPARSE, Catalog, Entry
 from streamsor.sources.hdf5 import dataset_source, numeric_dtype
-from streamsor.sources.hdf5_axes import find_time_axis
 from streamsor.sources.hdf5_file import UNREADABLE, attribute, has_attribute
 from streamsor.sources.hdf5_nodes import BrokenLinkError, Name, Node, label
+from streamsor.sources.hdf5_remote import collector_paused
+from streamsor.sources.hdf5_values import decoded, nwb_series
 from streamsor.sources.location import Location
-from streamsor.sources.packing import CF_ROLES, Unpacked, apply_cf, cf_auxiliaries, text
+from streamsor.sources.packing import CF_ROLES, cf_auxiliaries, text
 
-_CF_ATTRIBUTES = (
-    *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"),
-    *("valid_range", "valid_min", "valid_max"),
-)
 _UNREADABLE = "unreadable"
 
 # What a name leads to: an object, or the reason that it cannot be opened.
@@ -32,6 +29,15 @@ Found = Node | Exception
 
 def catalog(location: Location, only: str | None, *, is_matlab: bool) -> Catalog:
     """List the file. Its entries keep it open until the catalog is dropped."""
+    paused = collector_paused(location)  # as a decorator, it pauses anew for each call
+    result = paused(_list)(location, only, is_matlab=is_matlab)
+    result.attributes = paused(result.attributes)
+    for entry in result.entries.values():
+        entry.build = entry.build and paused(entry.build)
+    return result
+
+
+def _list(location: Location, only: str | None, *, is_matlab: bool) -> Catalog:
     root = Node.root(location)
     result = Catalog(str(location), "MATLAB v7.3" if is_matlab else _dialect(root))
     result.attributes = partial(_plain_attributes, root.item)
@@ -56,7 +62,7 @@ def catalog(location: Location, only: str | None, *, is_matlab: bool) -> Catalog
     elif result.format == "NeXus":
         result.default = _nexus_signal(root, result)
     elif result.format == "NWB":
-        series = [p for p, node in datasets.items() if _series(node) is not None]
+        series = [p for p, node in datasets.items() if nwb_series(node) is not None]
         series = [p for p in series if result.entries[p].candidate]
         acquired = [p for p in series if p.startswith("acquisition/")] or series
         result.default = acquired[0] if len(acquired) == 1 else None
@@ -155,63 +161,10 @@ def _entry(node: Found, dialect: str) -> Entry:
         return Entry("unknown type", problem="has a type that NumPy lacks", candidate=False)
     if dialect.startswith("MATLAB"):
         kind = text(attribute(dataset, "MATLAB_class"))
-        empty = np.any(attribute(dataset, "MATLAB_empty"))
+        empty = text(attribute(dataset, "MATLAB_empty")) not in ("", "0")
         build = partial(dataset_source, dataset, node.location)
         return matlab.hdf5_entry(kind, (0, 0) if empty else shape or (), dtype, build)
-    return Entry.array(shape, dtype, partial(_decoded, node, dialect))
-
-
-def _decoded(node: Node, dialect: str) -> Source:
-    dataset = node.item
-    source = dataset_source(dataset, node.location)
-    if dialect == "NWB" and (series := _series(node)) is not None:
-        return _nwb_units(source, node, series)
-    find_time_axis(source, node)
-    if dialect == "NWB":
-        source.revision |= bool(source.frame_axis)
-        return source
-    attrs = _decoding_attributes(source, dataset, _CF_ATTRIBUTES)
-    return apply_cf(source, attrs, netcdf=dialect == "NetCDF-4")
-
-
-def _decoding_attributes(
-    source: Source, dataset: h5py.Dataset, names: tuple[str, ...]
-) -> dict[str, Any]:
-    """Those of `names` that the dataset has. One that cannot be read is noted in `source`."""
-    attrs = {}
-    for name in filter(partial(has_attribute, dataset), names):
-        try:
-            attrs[name] = dataset.attrs[name]
-        except UNREADABLE:
-            source.notes += (f"h5py cannot read the attribute {name}, so it is not applied",)
-    return attrs
-
-
-def _series(node: Node) -> Node | None:
-    """The NWB series that has this dataset as its `data`, under the name given or under its own."""
-    own_group, _, own_name = label(node.item.name).rpartition("/")
-    places = ((node.parent, label(node.name)), (node.get(f"/{own_group}"), own_name))
-    converted = has_attribute(node.item, "conversion")
-    for group, name in places:
-        if group and name == "data" and (converted or has_attribute(group.item, "neurodata_type")):
-            return group
-    return None
-
-
-def _nwb_units(source: Source, node: Node, series: Node) -> Source:
-    """data * conversion * channel_conversion + offset, with time first, as NWB defines."""
-    source.frame_axis = 0
-    attrs = _decoding_attributes(source, node.item, ("conversion", "offset"))
-    scale: Any = float(np.ravel(attrs.get("conversion", 1))[0])
-    offset = float(np.ravel(attrs.get("offset", 0))[0])
-    if (channels := series.find("channel_conversion")) is not None:
-        scale = scale * channels.item[...].reshape(-1, *[1] * (node.item.ndim - 2))
-        source.revision |= series.location != node.location
-    elif scale == 1 and offset == 0:
-        return source
-    converted = Unpacked(source, np.result_type(source.dtype, np.float32), scale, offset)
-    converted.layout += f", {source.dtype.name} scaled by NWB's conversion"
-    return converted
+    return Entry.array(shape, dtype, partial(decoded, node, dialect))
 
 
 def _nexus_signal(root: Node, found: Catalog) -> str | None:

@@ -13,7 +13,8 @@ import h5py
 
 from streamsor._errors import InputError
 from streamsor._text import printable
-from streamsor.sources.hdf5_file import UNREADABLE, open_file
+from streamsor.sources.hdf5_file import UNREADABLE
+from streamsor.sources.hdf5_remote import open_to_list
 from streamsor.sources.location import Location
 
 MAX_DEPTH = 16  # of links that lead to links, as in HDF5
@@ -36,15 +37,15 @@ class BrokenLinkError(InputError):
 class Node:
     item: h5py.HLObject
     location: Location  # of the file that holds the item
-    files: dict[str, "h5py.File"] = field(repr=False)  # by path, so that each is opened once
+    files: dict[str, tuple[h5py.File, Location]] = field(repr=False)  # each is opened once
     # The group that it was reached from, and its name there. A link's target has another too.
     parent: "Node | None" = None
     name: Name = ""
 
     @classmethod
     def root(cls, location: Location) -> "Node":
-        file = open_file(location)
-        return cls(item=file, location=location, files={location.path: file})
+        file = open_to_list(location)
+        return cls(item=file, location=location, files={location.path: (file, location)})
 
     def names(self) -> list[Name]:
         return list(self.item) if isinstance(self.item, h5py.Group) else []
@@ -101,9 +102,9 @@ class Node:
         if location is None:
             raise BrokenLinkError(target, remedy)
         try:
-            location = location.seekable()
             if location.path not in self.files:
-                self.files[location.path] = open_file(location)
+                location = location.seekable()
+                self.files[location.path] = open_to_list(location, linked=True), location
         except MemoryError:
             raise
         except Exception as error:
@@ -112,7 +113,8 @@ class Node:
                 raise BrokenLinkError(target, f"It was sought at {location}. {remedy}") from None
             reason = str(error).rstrip(".")
             raise BrokenLinkError(target, reason[:1].upper() + reason[1:]) from error
-        root = Node(item=self.files[location.path], location=location, files=self.files)
+        file, location = self.files[location.path]
+        root = Node(item=file, location=location, files=self.files)
         if remote and location.path != self.location.path and self._is_mirrored(name, root):
             raise BrokenLinkError(target, f"The server sends one file for both names. {remedy}")
         return root
