@@ -171,6 +171,13 @@ def test_a_range_that_fits_neither_way_is_noted(tmp_path):
     assert "makes most values missing" in decoded(path)[1].notes[0]
 
 
+def test_an_ambiguous_range_with_no_sample_is_noted(tmp_path, monkeypatch):
+    monkeypatch.setattr("streamsor.sources.spot_check._MOST_BYTES", 1)
+    stored = np.rint(KELVIN * 100).astype("i2")
+    path = write(tmp_path / "a.nc", stored, scale_factor=0.01, valid_range=[0.0, 1000.0])
+    assert "in doubt" in decoded(path)[1].notes[0]
+
+
 def test_a_scale_factor_with_several_values_is_refused(tmp_path):
     with pytest.raises(InputError, match="scale_factor"):
         decoded(write(tmp_path / "a.nc", np.ones((3, 2), "i2"), scale_factor=[1.0, 2.0]))

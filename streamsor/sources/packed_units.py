@@ -88,7 +88,7 @@ class Packing:
         ambiguous = floats and possible
         if ambiguous:
             switch = gain >= _MANY or (gain > 0 and not kept.any())
-            doubtful = not switch and gain > 0
+            doubtful = not switch and (gain > 0 or not values.size)
         else:
             switch = doubtful = gain >= _MANY and kept_otherwise.all()
         if switch:
