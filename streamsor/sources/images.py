@@ -1,64 +1,58 @@
 """A folder of images, one a frame, in natural order."""
 
 import os
-from typing import Any
-
-import numpy as np
 
 from streamsor._errors import InputError, require
 from streamsor._text import count, format_shape, printable
 from streamsor._types import Array, Box, box_shape
-from streamsor.sources.base import Buffers, Source, check_limits
+from streamsor.sources import signatures, stills
+from streamsor.sources.base import Buffers, Source
 from streamsor.sources.catalog import Catalog, Entry, single
 from streamsor.sources.location import Location, stamp_of
 
-TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-IMAGE_MAGIC = (b"\x89PNG", b"\xff\xd8\xff", b"\0\0\0\x0cjP")
+TIFF_MAGIC = signatures.TIFF_MAGIC
+_COMMON_MAGIC = (signatures.PNG, signatures.JPEG, b"\0\0\0\x0cjP")
+# A file that starts like this is a single image, unless it is an animation.
+IMAGE_MAGIC = (
+    *(*_COMMON_MAGIC, b"GIF87a", b"GIF89a", b"\0\0\0\x0cJXL ", signatures.CODESTREAM),
+    *(b"P1\n", b"P2\n", b"P3\n", b"P4\n", b"P5\n", b"P6\n", b"P7\n", b"P5 ", b"P6 "),
+)
 # A file named like this is a frame even if its first bytes are damaged: skipping it would
 # drop a frame silently.
-_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".webp", ".gif")
+_COMMON = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".webp", ".gif")
+_RARE = (".apng", ".pbm", ".pnm", ".pam", ".pfm", ".jp2", ".j2k", ".jxl", ".avif", ".exr", ".tga")
 
 
-def _head(path: str) -> bytes:
-    with open(path, "rb") as file:
-        return file.read(32)
-
-
-def _is_image(path: str) -> bool:
-    return path.lower().endswith(_SUFFIXES) or _head(path).startswith(TIFF_MAGIC + IMAGE_MAGIC)
-
-
-def _decode(path: str) -> Array:
-    head, purpose = _head(path), "Reading a folder of images"
-    if head.startswith(TIFF_MAGIC):
-        with require("tifffile", "images", purpose).TiffFile(path) as file:
-            if len(file.pages) > 1:
-                raise ValueError("it is itself a stack, so pass it on its own")
-            page = file.pages[0]
-            check_limits(path, page.shape, page.dtype, page.shape)
-            return page.asarray(maxworkers=1)
-    with require("PIL.Image", "images", purpose).open(path) as image:
-        if head.startswith(b"\x89PNG") and head[24] == 16 and head[25]:
-            # Pillow would cut 16-bit colour down to 8 bits.
-            return require("imagecodecs", "images", purpose).imread(path, codec="png")
-        return np.asarray(image.convert("RGB") if image.mode in ("P", "CMYK") else image)
-
-
-def _frame(path: str) -> Array:
+def _frame(path: str) -> stills.Still:
     try:
-        return _decode(path)
+        return stills.read(path)
     except InputError:
         raise
+    except stills.StackError:
+        raise InputError(
+            f"{printable(path)} holds several frames, but each file in a folder is one frame. "
+            "Pass this stack on its own, or move it away."
+        ) from None
     except Exception as error:
         raise InputError(
             f"cannot read {printable(path)} as a frame: {error}. Replace it or move it away."
         ) from error
 
 
+def _is_rare(path: str) -> bool:
+    """Whether revision 0 of this reader left the file out."""
+    if path.lower().endswith(_COMMON):
+        return False
+    with open(path, "rb") as file:
+        return not file.read(8).startswith(TIFF_MAGIC + _COMMON_MAGIC)
+
+
 def catalog(location: Location) -> Catalog:
     names = [name for name in os.listdir(location.path) if not name.startswith(".")]
     paths = [path for name in names if os.path.isfile(path := os.path.join(location.path, name))]
-    frames = list(filter(_is_image, paths))
+    named = {path for path in paths if path.lower().endswith(_COMMON + _RARE)}
+    others = {path for path in paths if path not in named and stills.is_image(path)}
+    frames = [path for path in paths if path in named or path in others]
     if not frames:
         raise InputError(
             f"{location} is a folder with no Zarr metadata and no images; pass a file inside it"
@@ -66,6 +60,8 @@ def catalog(location: Location) -> Catalog:
     natsort = require("natsort", "images", "Reading a folder of images")
     frames = natsort.natsorted(frames, key=os.path.basename, alg=natsort.IGNORECASE)
     source = _Frames(location, frames)
+    if len({os.path.splitext(path)[1] for path in frames}) > 1:
+        source.revision |= any(map(_is_rare, frames))
     if ignored := len(paths) - len(frames):
         source.notes = (f"{count(ignored, 'file')} in the folder ignored: not images",)
     entry = Entry.array(source.shape, source.dtype, lambda: source)
@@ -73,8 +69,12 @@ def catalog(location: Location) -> Catalog:
 
 
 class _Frames(Source):
-    def __init__(self, location: Location, paths: Any):
-        first = _frame(paths[0])
+    def __init__(self, location: Location, paths: list[str]):
+        # Any stack is refused when it is read, but the largest file is the likeliest to be one.
+        tried = [
+            _frame(path) for path in dict.fromkeys((paths[0], max(paths, key=os.path.getsize)))
+        ]
+        first, self.revision = tried[0].values, int(any(still.revised for still in tried))
         super().__init__(str(location), (len(paths), *first.shape), first.dtype, (1, *first.shape))
         self.paths, self.files, self.frame_axis = paths, (location.path, *paths), 0
         ends = [printable(os.path.basename(path)) for path in (paths[0], paths[-1])]
@@ -84,7 +84,7 @@ class _Frames(Source):
     def read(self, box: Box, buffers: Buffers) -> Array:
         out = buffers.get("band", box_shape(box), self.dtype)
         for row, path in zip(out, self.paths[box[0]], strict=True):
-            frame = _frame(path)
+            frame = _frame(path).values
             if frame.shape != self.shape[1:] or frame.dtype.newbyteorder("=") != self.dtype:
                 raise InputError(
                     f"{printable(path)} is {format_shape(frame.shape)} {frame.dtype.name}, but "

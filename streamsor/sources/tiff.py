@@ -1,156 +1,232 @@
 """Multi-page TIFF, through tifffile."""
 
-import logging
+import json
 import math
-import re
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from itertools import islice
+from typing import IO, Any
 
 import numpy as np
 
-from streamsor._errors import InputError, require
-from streamsor._types import Array, Box, Shape, box_shape
+from streamsor._errors import InputError
+from streamsor._text import count, printable
+from streamsor._types import Array
+from streamsor.sources import spot_check, tiff_file, tiff_pages, tiff_series
 from streamsor.sources.base import Buffers, Source, check_limits
-from streamsor.sources.catalog import Catalog, Entry, single
-from streamsor.sources.location import Location, stamp_of
+from streamsor.sources.catalog import Catalog, Entry
+from streamsor.sources.location import Location
 from streamsor.sources.raw import RawSource
+from streamsor.sources.tiff_series import Series
 
-_OPENING = threading.Lock()
-# What tifffile logs when frames are lost, as opposed to a tag or some metadata.
-_DAMAGE = re.compile(
-    r"corrupted (file|tag list)|is missing|missing data|series failed|invalid page offset"
-    r"|invalid offset to"
-)
-
-
-class _Complaints(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__()
-        self.damage: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if _DAMAGE.search(message := record.getMessage()):
-            self.damage.append(message)
-
-
-@contextmanager
-def _strict(location: Location) -> Iterator[None]:
-    """tifffile logs a truncated file and carries on with fewer frames, or with zeros."""
-    logger, complaints = logging.getLogger("tifffile"), _Complaints()
-    logger.addHandler(complaints)
-    try:
-        yield
-    finally:
-        logger.removeHandler(complaints)
-    if complaints.damage:
-        raise InputError(
-            f"{location} is truncated, damaged or lacks a companion file "
-            f"({complaints.damage[0]}). Copy or write it again."
-        )
-
-
-def _open(location: Location) -> Any:
-    tifffile = require("tifffile", "images", f"Reading the TIFF file {location}")
-    file = tifffile.TiffFile(location.open(buffered=True) if location.remote else location.path)
-    file.filehandle.set_lock(True)
-    return file
+# tifffile reads whole pages, so those of more bytes than this are not compared with it.
+_CHECKED_PAGE, _CHECKED_REMOTE_PAGE = 2**23, 2**20
 
 
 def catalog(location: Location) -> Catalog:
-    with _strict(location), _open(location) as file:
-        found = list(file.series)
-        offsets = [series.dataoffset if series.parent is file else None for series in found]
-        for series in found:
-            if any(page is None for page in series.pages):
-                raise InputError(f"{location} lacks some of its pages; copy all of its files")
-        first = found[0]
-        # A writer that appends frame by frame leaves one series a frame.
-        if len(found) > 1 and all(
-            len(series.pages) == 1 and (series.shape, series.dtype) == (first.shape, first.dtype)
-            for series in found
-        ):
-            shape = (len(found), *first.shape)
-            entry = Entry.array(shape, first.dtype, partial(_Pages, location, None, shape, first))
-            return single(str(location), "TIFF", entry)
-        result = Catalog(str(location), "TIFF")
-        for number, (series, offset) in enumerate(zip(found, offsets, strict=True)):
-            stored = series.dtype.newbyteorder(file.byteorder)
-            build = partial(_series, location, number, series, offset, stored)
-            key = str(number) if len(found) > 1 else ""
-            result.entries[key] = Entry.array(series.shape, series.dtype, build)
+    found, default = _contents(location)
+    result = Catalog(str(location), "TIFF", default=default)
+    for key, series in found.items():
+        if isinstance(series, str):
+            result.entries[key] = Entry("absent", problem=series)
+            continue
+        palette = tiff_pages.has_palette(series.keyframe)
+        shape, dtype = (
+            ((*series.shape, 3), np.dtype("u1")) if palette else (series.shape, series.dtype)
+        )
+        entry = Entry.array(shape, dtype, partial(_source, location, key, series, palette))
+        entry.problem = entry.problem or series.problem or tiff_pages.unsupported(series.keyframe)
+        result.entries[key] = entry
     return result
 
 
-def _series(location: Location, number: int, series: Any, offset: Any, stored: Any) -> Source:
-    source: Source
-    if offset is not None:  # which covers ImageJ's large stacks, with one header for all pages
-        source = RawSource(location, offset, series.shape, stored)
+def _contents(location: Location) -> tuple[dict[str, Series | str], str | None]:
+    """Each series, or why it is absent, by its name; and the one to take if none is asked for."""
+    options: dict[str, Any] = {}
+    with tiff_file.opened(location) as file:
+        ome = tiff_file.Ome(location, file)
+        if ome.xml:
+            options["omexml"] = ome.xml
+        if tiff_series.is_extrapolated(file) and not tiff_series.is_evenly_spaced(file):
+            options["is_scanimage"] = False
+        if not options:
+            return _named(location, file, ome, revised=False)
+    with tiff_file.opened(location, **options) as file:
+        return _named(location, file, ome, revised=True)
+
+
+def _named(
+    location: Location, file: Any, ome: tiff_file.Ome, *, revised: bool
+) -> tuple[dict[str, Series | str], str | None]:
+    found = tiff_series.find(location, file)
+    if not found:
+        raise InputError(f"{location} has samples of a type that tifffile cannot read; convert it")
+    listed: list[Series | str] = [*found]
+    if ome.missing and not ome.unidentified:
+        if file.series[0].kind != "ome" or len(file.series) != ome.lost.count(False):
+            raise InputError(f"{location} {_lacks(location, ome.missing)}")
+        # An image keeps its number when the one before it is absent.
+        for number, (names, lost) in enumerate(zip(ome.absent, ome.lost, strict=True)):
+            if names:
+                listed[number : number + (not lost)] = [_lacks(location, names)]
+    elif _is_frame_by_frame(found):
+        listed = [_joined(found)]
+    several = sum(isinstance(item, str) or not item.spare for item in listed) > 1
+    named = {str(i) if i or several else "": item for i, item in enumerate(listed)}
+    present = {key: item for key, item in named.items() if isinstance(item, Series)}
+    default = _default(file, ome, present)
+    if default is not None and len(listed) > 1 and not ome.master:
+        why = f"cannot open {printable(ome.missing[0])}" if ome.missing else "see `streamsor info`"
+        present[default].notes += (f"{count(len(listed) - 1, 'other image')} left out: {why}",)
+    for series in present.values():
+        series.notes += _unread_metadata(file, ome)
+        series.revised |= revised
+    return named, default
+
+
+def _default(file: Any, ome: tiff_file.Ome, present: dict[str, Series]) -> str | None:
+    """The only series that can be meant. One that is wholly absent is another file's."""
+    keys = [key for key, series in present.items() if not series.spare]
+    if ome.master:
+        keys = [key for key in keys if any(p and p.parent is file for p in present[key].pages)]
+    elif any(names and not lost for names, lost in zip(ome.absent, ome.lost, strict=True)):
+        return None
+    return keys[0] if len(keys) == 1 else None
+
+
+def _unread_metadata(file: Any, ome: tiff_file.Ome) -> tuple[str, ...]:
+    if ome.master and not ome.xml:
+        name = ome.master
+    elif ome.missing and ome.unidentified:
+        name = ome.missing[0]
+    elif file.is_ndtiff and file.series[0].kind != "ndtiff":
+        name = "NDTiff.index"
     else:
-        source = _Pages(location, number, series.shape, series)
-    if series.ndim > 2 and series.axes[0] not in "YS":
+        return ()
+    return (f"{printable(name)} cannot be opened, so only this file's pages are read, in order",)
+
+
+def _lacks(location: Location, names: list[str]) -> str:
+    files = printable(names[0])
+    if len(names) > 1:
+        files += f" and {count(len(names) - 1, 'other file')}"
+    if location.remote:
+        return f"has pages in {files}, and a set is not read from a URL. Download all its files."
+    return f"has pages in {files}, which cannot be found. Put all of its files in one folder."
+
+
+def _is_frame_by_frame(found: list[Series]) -> bool:
+    """A writer that appends frame by frame leaves one series a frame."""
+    first = found[0]
+    timed = "T" in first.axes and first.shape[first.axes.index("T")] > 1
+    return (len(found) > 1 and not timed) and all(
+        series.length == 1
+        and not series.problem
+        and tiff_pages.is_indexed(series.keyframe) == tiff_pages.is_indexed(first.keyframe)
+        and (series.shape, series.dtype) == (first.shape, first.dtype)
+        for series in found
+    )
+
+
+def _joined(found: list[Series]) -> Series:
+    first = found[0]
+    return replace(
+        first,
+        shape=(len(found), *first.shape),
+        axes=f"T{first.axes}",
+        pages=[series.page(0) for series in found],
+        offset=None,
+        revised=False,
+    )
+
+
+def _find_again(location: Location, key: str) -> Series:
+    series = _contents(location)[0].get(key)
+    if not isinstance(series, Series):
+        raise InputError(f"{location} changed while it was being read; run again")
+    return series
+
+
+def _source(location: Location, key: str, series: Series, palette: bool) -> Source:
+    pages = partial(tiff_pages.Pages, location, series, partial(_find_again, location, key))
+    page, revised, notes = series.keyframe, series.revised or palette, series.notes
+    source: Source
+    if series.offset is None or palette:
+        source = pages(palette=palette)
+    else:  # which covers ImageJ's large stacks, with one header for all pages
+        source = _raw(location, series, series.offset)
+        small = page.nbytes <= (_CHECKED_REMOTE_PAGE if location.remote else _CHECKED_PAGE)
+        if small and not _agrees(source, library := pages(thorough=True)):
+            source, revised = library, True
+    if palette and tiff_pages.is_from_instrument(page):
+        notes += ("the colour table is no ramp, so values are read as its colours",)
+    several = len(series.shape) > 2
+    if several and series.axes[0] not in "YS":
         source.frame_axis = max(series.axes.find("T"), 0)
+    elif several and "T" in series.axes:
+        source.frame_axis, revised = series.axes.index("T"), True
+    source.notes, source.revision = notes, int(revised)
     return source
 
 
-class _Pages(Source):
-    """Pages decoded one at a time. The leading axes number them."""
+def _raw(location: Location, series: Series, offset: int) -> Source:
+    home = series.keyframe.parent  # which is a companion, if the whole series lies in one
+    elsewhere = not location.remote and series.revised
+    where = Location(home.filehandle.path) if elsewhere else location
+    return RawSource(where, offset, series.shape, series.dtype.newbyteorder(home.byteorder))
 
-    def __init__(self, location: Location, number: int | None, shape: Shape, series: Any):
-        page = series.keyframe
-        self.leading = next(i for i in range(len(shape) + 1) if math.prod(shape[i:]) <= page.size)
-        grain = (1,) * self.leading + shape[self.leading :]
-        check_limits(str(location), shape, series.dtype, grain)
-        super().__init__(str(location), shape, series.dtype, grain)
-        self.location, self.number, self.latent = location, number, location.remote
-        if not location.remote:
-            paths = (page.parent.filehandle.path for page in series.pages)
-            self.files = tuple(dict.fromkeys([location.path, *paths]))
-        self.layout = f"pages, compression {getattr(page.compression, 'name', '?').lower()}"
-        self.overhead = 3 * page.nbytes
-        self.frame_axis = 0 if number is None else None
-        self._file: Any = None
-        self._pages: list[Any] = []
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_file": None, "_pages": []}
+def _agrees(source: Source, library: Source) -> bool:
+    try:
+        return spot_check.agrees(source, lambda box: library.read(box, Buffers()))
+    finally:
+        library.release()
 
-    def read(self, box: Box, buffers: Buffers) -> Array:
-        with _OPENING:
-            if self._file is None:
-                self._file = _open(self.location)
-                found = self._file.series
-                chosen = found if self.number is None else [found[self.number]]
-                self._pages = [page for series in chosen for page in series.pages]
-        out = buffers.get("band", box_shape(box), self.dtype)
-        outer, inner = box[: self.leading], box[self.leading :]
-        for place in np.ndindex(box_shape(outer)):
-            index = [part.start + i for part, i in zip(outer, place, strict=True)]
-            number = np.ravel_multi_index(index, self.shape[: self.leading]) if index else 0
-            values = self._decode(self._pages[number])
-            out[place] = values.reshape(self.shape[self.leading :])[inner]
-        return out
 
-    def _decode(self, page: Any) -> Array:
-        if page.parent is self._file:
-            return page.asarray(maxworkers=1)
-        with _OPENING:  # tifffile opens and closes the companions of an OME-TIFF for each page
-            page.parent.filehandle.open()
-            try:
-                return page.asarray(maxworkers=1)
-            finally:
-                page.parent.filehandle.close()
+def only_frame(location: Location, stream: IO[bytes]) -> tuple[Array, bool] | None:
+    """The values of a file that is one frame, and whether they are its palette's. None for a stack.
 
-    def release(self) -> None:
-        if self._file is not None:
-            self._file.close()
-        self._file, self._pages = None, []
+    Its series is not asked for, because that would open every other file of an OME set.
+    """
+    with tiff_file.library(location).TiffFile(stream, is_scanimage=False) as file:
+        if not file.pages:
+            raise tiff_file.damaged(location, "it has no pages")
+        pages = list(islice((page for page in file.pages if not tiff_series.is_preview(page)), 2))
+        page = pages[0] if pages else file.pages.first
+        inner = page.pages if page.subifds else ()
+        if len(pages) > 1 or _heads_a_stack(file, page):
+            return None
+        if any(other.shape == page.shape and not other.is_mask for other in inner):
+            return None
+        pointer = tiff_file.number_at(file, file.pages.next_page_offset, file.tiff.offsetsize)
+        if pointer and file.filehandle.size < pointer:
+            raise tiff_file.damaged(location, "it is a stack that breaks off after one frame")
+        if problem := tiff_pages.unsupported(page):
+            raise InputError(f"{location} {problem}")
+        check_limits(str(location), page.shape, page.dtype, page.shape)
+        palette = tiff_pages.has_palette(page)
+        return tiff_pages.values(location, page, page if palette else None), palette
 
-    def __del__(self) -> None:
-        if hasattr(self, "_file"):
-            self.release()
 
-    def stamp(self) -> str | None:
-        return None if self.location.remote else stamp_of(self.files)
+def _declared(file: Any, page: Any) -> int:
+    """How many frames the page's description speaks of."""
+    if page.is_imagej:
+        header = file.imagej_metadata
+        planes = math.prod(header.get(key, 1) for key in ("frames", "slices"))
+        return max(planes, header.get("images", 1) // page.samplesperpixel)
+    if page.is_stk:
+        return file.stk_metadata["NumberPlanes"]
+    if page.is_shaped:
+        return math.prod(file.shaped_metadata[0]["shape"]) // max(page.size, 1)
+    return 1
+
+
+def _heads_a_stack(file: Any, page: Any) -> bool:
+    """A page that was cut from a stack may keep its description, but has no room for the rest."""
+    if (text := page.shaped_description or "").startswith("{"):
+        header = json.loads(text)
+        sizes = dict(zip(header.get("axes", "").upper(), header.get("shape", ()), strict=False))
+        if sizes.get("T", 1) > 1 and math.prod(header["shape"]) == page.size:
+            return True
+    room = file.filehandle.size >= page.dataoffsets[0] + 2 * page.nbytes
+    return room and page.is_contiguous and _declared(file, page) > 1

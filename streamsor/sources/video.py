@@ -1,138 +1,144 @@
-"""Video files, through PyAV. Frames depend on earlier ones, so a pass decodes them in order."""
+"""Video files, through PyAV."""
 
 import math
-import threading
-from collections.abc import Generator
+import os
+import re
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
-import numpy as np
-
-from streamsor._errors import InputError
-from streamsor._types import Array, Box, box_shape
-from streamsor.sources import video_file
-from streamsor.sources.base import Buffers, Source, check_limits
+from streamsor._errors import InputError, MissingExtraError
+from streamsor._types import Array
+from streamsor.sources import animation, signatures, video_file, video_frames
 from streamsor.sources.catalog import Catalog, Entry, single
 from streamsor.sources.location import Location
+from streamsor.sources.sequence import Sequential
+from streamsor.sources.video_pixels import Pixels, Turn
 
 _DECODER_FRAMES = 24  # references and frames in flight
-_STILL_BRANDS = (b"avif", b"heic", b"heix", b"mif1")
+_PROBED_BYTES = 2**27  # a wrong guess at the format may search a whole file for a frame
+_PROGRAM_STREAM = re.compile(rb"\0\0\x01\xba[\x21-\x7f]")
+_CONTAINERS = (
+    *(b"\x1aE\xdf\xa3", b"OggS", b"FLV\x01", b"0&\xb2u", b"YUV4MPEG", b"DKIF"),
+    *(b"\x06\x0e\x2b\x34\x02\x05", b"nut/multimedia", b".RMF\0", b"LUCAM-RECORDER", b"GIF8"),
+)
 
 
 def is_video(head: bytes) -> bool:
-    """Only real containers are handed to FFmpeg, which would also follow a playlist."""
-    starts = (b"\x1aE\xdf\xa3", b"OggS", b"FLV\x01", b"GIF8", b"\0\0\x01\xba", b"0&\xb2u", b"YUV4M")
+    """Whether a file starts like a video, even if FFmpeg is absent or cannot open it."""
     return (
-        head.startswith(starts)
+        head.startswith(_CONTAINERS)
+        or _PROGRAM_STREAM.match(head) is not None
         or head[4:8] in (b"ftyp", b"moov", b"mdat", b"wide", b"free")
         or (head.startswith(b"RIFF") and head[8:12] == b"AVI ")
-        or head[0:377:188] == b"GGG"  # the packets of an MPEG transport stream
+        or _is_transport_stream(head[0::188], head[3::188])
+        or _is_transport_stream(head[4::192], head[7::192])
     )
+
+
+def _is_transport_stream(marks: bytes, flags: bytes) -> bool:
+    """Each packet starts with a G and has a payload or a header, which a G there would deny."""
+    return len(marks) > 2 and set(marks) == set(b"G") and all(flag & 0x30 for flag in flags)
 
 
 def recognises(location: Location, head: bytes) -> bool:
     """Whether this file, which starts with `head`, is a video or an animation."""
-    if is_video(head) and not head.startswith(b"GIF8") and head[8:12] not in _STILL_BRANDS:
+    kind = signatures.image_kind(head)
+    if kind is None and is_video(head):
         return True
+    if animation.recognises(location, head):
+        return True
+    # FFmpeg's probe also guesses at raw streams, and opens single images. Two frames of one size
+    # that decode without an error settle the matter.
     try:
-        with video_file.opened(location) as container:
+        with video_file.opened(location, most=_PROBED_BYTES) as container:
             stream = video_file.moving_stream(container)
-            frames = video_file.decode(stream, video_file.packets(container, stream))
+            strict = stream.codec_context.name != "h264"  # whose cuts look like damage
+            frames = video_file.decode(stream, video_file.packets(container, stream), strict=strict)
             first, second = islice(frames, 2)
             return (first.height, first.width) == (second.height, second.width)
+    except MissingExtraError:
+        return kind == "gif" or head[4:12] == b"ftypavis" or animation.announced(location, head)
+    except (OSError, MemoryError) as error:
+        if not isinstance(error, video_file.library(location).FFmpegError):
+            raise
     except Exception:
-        return False
+        pass
+    return animation.announced(location, head)
 
 
 def catalog(location: Location) -> Catalog:
-    source = _Video(location)
+    with location.open(buffered=True) as file:
+        head = file.read(4096)
+        if head.startswith(signatures.PNG):  # FFmpeg would blame a feature that it lacks
+            file.seek(max(file.seek(0, os.SEEK_END) - 2**16, 0))
+            if b"IEND" not in file.read():
+                raise InputError(f"{location} is truncated or damaged; copy or write it again")
+    source: Sequential
+    if animation.recognises(location, head):
+        source = animation.Animation(location, head)
+    else:
+        with _explaining(location):
+            source = _Video(location)
     return single(str(location), "video", Entry.array(source.shape, source.dtype, lambda: source))
 
 
-def _open(location: Location) -> Any:
-    return video_file.opened(location)
+@contextmanager
+def _explaining(location: Location) -> Iterator[None]:
+    """FFmpeg's errors tell what it lacks from what the file lacks."""
+    errors = video_file.library(location).error
+    try:
+        yield
+    except (
+        errors.PatchWelcomeError,
+        errors.DecoderNotFoundError,
+        errors.ExperimentalError,
+        errors.NotImplementedError,
+    ) as error:
+        raise video_file.unsupported(location) from error
+    except (errors.InvalidDataError, errors.EOFError) as error:
+        raise InputError(
+            f"{location} is truncated or damaged ({error.strerror}); copy or write it again"
+        ) from error
 
 
-def _count_frames(container: Any, stream: Any) -> int | None:
-    """Count packets, which decodes nothing. None if the file holds less than it declares."""
-    stored = shown = 0
-    end = 0.0
-    for packet in container.demux():
-        if packet.size and packet.stream is stream:
-            if packet.is_corrupt:
-                return None
-            stored, shown = stored + 1, shown + (not packet.is_discard)
-        if (time := packet.dts if packet.pts is None else packet.pts) is not None:
-            end = max(end, float((time + (packet.duration or 0)) * packet.time_base))
-    # FFmpeg ends a truncated file quietly. MP4 declares its frames, and these two a duration.
-    name, slack = container.format.name, 0.25 + 2 * end / max(stored, 1)
-    if "mp4" in name and stored < stream.frames:
-        return None
-    if name.startswith(("matroska", "avi")) and end + slack < (container.duration or 0) / 1e6:
-        return None
-    return shown
-
-
-class _Video(Source):
-    sequential = latent = rows_only = True
-
+class _Video(Sequential):
     def __init__(self, location: Location):
-        with _open(location) as container:
-            if not container.streams.video:
-                raise InputError(f"{location} has sound or data but no video; pass a video")
-            stream = container.streams.video[0]
-            codec = stream.codec_context
-            frames = _count_frames(container, stream)
-            if frames is None:
-                raise InputError(f"{location} is truncated or damaged; copy or write it again")
-            deep = codec.format.components[0].bits > 8
-            grey = codec.format.name.startswith(("gray", "mono"))
-            shape = (frames, codec.height, codec.width)
-            self.layout = f"{codec.name}, {codec.format.name}"
-        self.pixels = ("gray16le" if deep else "gray") if grey else ("rgb48le" if deep else "rgb24")
-        frame, dtype = shape[1:] if grey else (*shape[1:], 3), np.dtype("u2" if deep else "u1")
-        check_limits(str(location), (shape[0], *frame), dtype, (1, *frame))
-        super().__init__(str(location), (shape[0], *frame), dtype, (1, *frame))
-        self.location, self.files, self.frame_axis = location, location.files, 0
-        self.overhead = _DECODER_FRAMES * math.prod(frame) * dtype.itemsize
-        self.__setstate__({})
+        frames, sample = video_frames.survey(location)
+        if (first := sample.first) is None:
+            raise InputError(
+                f"{location} has no frame that can be decoded. If it was cut from a longer video, "
+                "cut it again from a key frame."
+            )
+        turn = Turn.of(first)
+        self.turn, self.pixels = turn or Turn(), Pixels.of(first.format, sample.stored_bits)
+        self.format_name, self.stored_bits = first.format.name, sample.stored_bits
+        self.strict = sample.strict
+        frame = self.values(first)[0].shape
+        super().__init__(location, (frames, *frame), self.pixels.dtype)
+        self.layout = f"{sample.codec}, {first.format.name}"
+        self.overhead = _DECODER_FRAMES * math.prod(frame) * self.dtype.itemsize
+        if turn is None:
+            self.notes += ("the video is flagged to be shown at a slant, but is read as stored",)
+        if sample.cut and not first.key_frame:
+            self.notes += (
+                "the video does not start on a key frame, so its first frames are incomplete",
+            )
+        plain = self.pixels.bits in (8, 16) and self.dtype.kind == "u" and not first.format.is_bayer
+        self.revision = int(not plain or self.turn != Turn())
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_frames": None, "_lock": None}
+    def decode(self) -> Generator[Any]:
+        with _explaining(self.location), video_file.opened(self.location) as container:
+            stream = video_file.moving_stream(container)
+            packets = video_file.packets(container, stream)
+            yield from video_file.decode(stream, packets, strict=self.strict)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self._lock, self._next = threading.Lock(), 0
-        self._frames: Generator[Any] | None = None
-
-    def _decode(self) -> Generator[Any]:
-        with _open(self.location) as container:
-            stream = container.streams.video[0]
-            stream.codec_context.options = {"err_detect": "explode"}  # do not paint over damage
-            yield from container.decode(stream)
-
-    def read(self, box: Box, buffers: Buffers) -> Array:
-        out = buffers.get("band", box_shape(box), self.dtype)
-        with self._lock:
-            if self._frames is None or box[0].start < self._next:
-                self._frames, self._next = self._decode(), 0
-            while self._next < box[0].stop:
-                if (frame := next(self._frames, None)) is None:
-                    raise self._uneven(f"ends after {self._next} of its {self.shape[0]} frames")
-                if (frame.height, frame.width) != self.shape[1:3]:
-                    raise self._uneven(f"changes size at frame {self._next}")
-                if self._next >= box[0].start:
-                    out[self._next - box[0].start] = frame.to_ndarray(format=self.pixels)[box[1:]]
-                self._next += 1
-            if self._next == self.shape[0] and next(self._frames, None) is not None:
-                raise self._uneven(f"holds more than the {self.shape[0]} frames that it lists")
-        return out
-
-    def _uneven(self, what: str) -> InputError:
-        return InputError(f"{self.name} {what}. Encode it again, for example with ffmpeg.")
-
-    def release(self) -> None:
-        self._frames = None
-
-    def stamp(self) -> str | None:
-        return self.location.stamp()
+    def values(self, frame: Any) -> tuple[Array, int]:
+        name = frame.format.name
+        if name != self.format_name and not self.pixels.holds(
+            Pixels.of(frame.format, self.stored_bits)
+        ):
+            raise self.uneven(f"changes its pixel format from {self.format_name} to {name}")
+        values, shift = self.pixels.values(frame)
+        return self.turn.apply(values), shift
