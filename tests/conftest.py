@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import hdf5plugin  # noqa: F401
 import pytest
 from hypothesis import HealthCheck, settings
+from servers import serving
 
 settings.register_profile(
     "seeded",
@@ -24,6 +25,18 @@ def private_scratch(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(folder))
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
     return folder
+
+
+@pytest.fixture
+def brief_waits(monkeypatch):
+    monkeypatch.setattr("streamsor.sources.retry.WAITS", (0.001,) * 3)
+
+
+@pytest.fixture
+def web(tmp_path, brief_waits):
+    """Serves the test's folder."""
+    with serving(tmp_path) as server:
+        yield server
 
 
 @pytest.fixture

@@ -1,12 +1,15 @@
 """A real multi-process cluster on loopback."""
 
+import io
 import json
 import os
+import pickle
 import signal
 import sys
 import uuid
 
 import dask.array as da
+import h5py
 import numpy as np
 import psutil
 import pytest
@@ -182,3 +185,35 @@ def test_a_worker_killed_in_mid_run(client, tmp_path, job):
     assert_same_factors(result, local, 1e-7)
     if job == "rpca":
         assert distance(result.sparse, local.sparse) < 1e-7
+
+
+@pytest.mark.parametrize(("mode", "inline"), [("r", False), ("r+", True)])
+def test_a_dask_array_over_an_h5py_data_set(client, tmp_path, mode, inline):
+    matrix = decaying(300, 80)
+    with h5py.File(write_h5(tmp_path / "in.h5", matrix), mode) as file:
+        lazy = da.from_array(file["data"], (70, 30), inline_array=inline, lock=inline)
+        for edit in (lambda a: a, lambda a: 2 * a[10:, ::2] - a.mean(axis=0)[::2]):
+            found = streamsor.svd(edit(lazy), 3, client=client)
+            np.testing.assert_allclose(found.s, np.linalg.svdvals(edit(matrix))[:3], rtol=1e-3)
+        with pytest.raises(TypeError):
+            pickle.dumps(file["data"])
+
+
+def test_an_h5py_data_set_that_workers_cannot_open(client):
+    with h5py.File(io.BytesIO(), "w") as file:
+        lazy = da.from_array(file.create_dataset("x", data=decaying(30, 20)))
+        with pytest.raises(streamsor.InputError, match="in no file on disk"):
+            streamsor.svd(lazy, 3, client=client)
+
+
+def test_storage_options_reach_the_workers(client, tmp_path, web):
+    matrix = decaying(300, 80)
+    zarr.create_array(tmp_path / "a", data=matrix, chunks=(20, 80), shards=(100, 80))
+    web.key, web.query = "k", "t=s3cr3t"
+    A = streamsor.open(f"{web.url}/a?t=s3cr3t", storage_options={"headers": {"X-Key": "k"}})
+    found = streamsor.svd(A, 3, client=client)
+    np.testing.assert_allclose(found.s, np.linalg.svdvals(matrix)[:3], rtol=1e-3)
+    web.query = "t=newer"
+    with pytest.raises(streamsor.InputError, match="worker.*403") as caught:
+        streamsor.svd(A, 3, client=client)
+    assert "s3cr3t" not in str(caught.value)

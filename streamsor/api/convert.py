@@ -10,11 +10,11 @@ import numpy as np
 
 from streamsor import _checks
 from streamsor._checks import Path, Size, StorageOptions, whole_number
-from streamsor._errors import InputError
+from streamsor._errors import InputError, InputWarning, warn
 from streamsor._text import format_shape, format_size
 from streamsor._types import Array, Box, Shape, along, split
 from streamsor.engine.job import Job, start
-from streamsor.engine.operator import Operator
+from streamsor.engine.operator import Operator, unwritten_note
 from streamsor.engine.runner import Work, Worker, joined
 from streamsor.engine.scratch import Filed, writing
 from streamsor.results import writer
@@ -22,7 +22,7 @@ from streamsor.results.base import prepare
 from streamsor.results.lazy import LazyArray
 from streamsor.results.rpca import is_colour
 from streamsor.sources.base import Buffers, Source
-from streamsor.sources.detect import naming
+from streamsor.sources.faults import naming
 from streamsor.sources.location import Location
 from streamsor.sources.raw import RawSource
 
@@ -74,16 +74,19 @@ def convert(
     edit = _Edit.checked(operator, frames, grey, whole_number("bin", bin))
     target = prepare(output, overwrite, source.files, settings)
     assert target is not None
+    holes: list[int] = []  # the unwritten chunks that each read met
     with start(settings) as job, naming(source.name):
         try:
             operator._check_unchanged()
-            values, chunks, in_order = _frames(job, source, operator.frame_axis, edit)
+            values, chunks, in_order = _frames(job, source, operator.frame_axis, edit, holes)
             stack = writer.Dataset(values, chunks, in_order, 0 if values.ndim > 2 else None)
             attrs = {"source": source.name, "dataset": source.dataset}
             writer.write(job, target, "stack", {"data": stack}, attrs, operator._check_unchanged)
         finally:
             source.release()
-    return _checks.as_operator(output, None, None)
+    if any(holes) and source.unwritten is None:
+        warn(f"{source.name}: {unwritten_note(sum(holes))}", InputWarning)
+    return _checks.open_quietly(output, None, None)
 
 
 @dataclass(frozen=True)
@@ -127,7 +130,17 @@ class _Edit:
         return self.grey or self.bin > 1
 
 
-def _frames(job: Job, source: Source, axis: int, edit: _Edit) -> tuple[LazyArray, Shape, bool]:
+def _read(source: Source, box: Box, buffers: Buffers, holes: list[int]) -> Array:
+    buffers.unwritten = 0
+    with naming(source.name):
+        values = source.read(box, buffers)
+    holes.append(buffers.unwritten)
+    return values
+
+
+def _frames(
+    job: Job, source: Source, axis: int, edit: _Edit, holes: list[int]
+) -> tuple[LazyArray, Shape, bool]:
     """The output as a lazy array, its chunks, and whether they must be made in order."""
     frame_shape = source.shape[:axis] + source.shape[axis + 1 :]
     frame_bytes = math.prod(frame_shape) * source.dtype.itemsize
@@ -143,7 +156,7 @@ def _frames(job: Job, source: Source, axis: int, edit: _Edit) -> tuple[LazyArray
     job.workers = min(job.workers, int(memory // least))
     band = int(min(_LARGEST_BAND, (memory / job.workers - source.overhead) / copies))
     if source.grain[axis] > 1 and source.grain[axis] * frame_bytes > band:
-        source, axis = _frames_first(job, source, axis, band), 0
+        source, axis = _frames_first(job, source, axis, band, holes), 0
     grain = source.grain[axis]
     count = grain * max(1, min(_CHUNK_BYTES, band) // (grain * frame_bytes))
     count = min(max(1, count // edit.frames.step), len(edit.frames))
@@ -151,7 +164,8 @@ def _frames(job: Job, source: Source, axis: int, edit: _Edit) -> tuple[LazyArray
 
     def read(box: Box) -> Array:
         chosen = edit.frames[box[0]]
-        stored = source.read(along(source.shape, axis, slice(chosen[0], chosen[-1] + 1)), Buffers())
+        part = along(source.shape, axis, slice(chosen[0], chosen[-1] + 1))
+        stored = _read(source, part, Buffers(), holes)
         stored = np.moveaxis(stored, axis, 0)[:: chosen.step]
         if not edit.changes:
             return stored
@@ -164,7 +178,7 @@ def _frames(job: Job, source: Source, axis: int, edit: _Edit) -> tuple[LazyArray
     return values, (count, *shape), source.sequential
 
 
-def _frames_first(job: Job, source: Source, axis: int, nbytes: int) -> Source:
+def _frames_first(job: Job, source: Source, axis: int, nbytes: int, holes: list[int]) -> Source:
     """A scratch copy of a source whose chunks span many frames, made chunk by chunk."""
     extent = list(source.grain)
     for each in reversed(range(len(extent))):
@@ -177,7 +191,7 @@ def _frames_first(job: Job, source: Source, axis: int, nbytes: int) -> Source:
     copy = Filed(path, shape, source.dtype.str)
 
     def task(shared: None, box: Box, worker: Worker) -> list[None]:
-        values = np.moveaxis(source.read(box, worker.buffers), axis, 0)
+        values = np.moveaxis(_read(source, box, worker.buffers, holes), axis, 0)
         with writing(path), open(path, "r+b") as file:
             copy.write(file, (box[axis], *box[:axis], *box[axis + 1 :]), values)
         worker.pulse(values.nbytes)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from streamsor import _checks
+from streamsor._checks import StorageOptions
 from streamsor._errors import InputError
 from streamsor.api.rpca import plan_for
 from streamsor.api.svd_options import default_oversample
@@ -22,17 +23,18 @@ def describe(
     dtype: Any,
     memory: str | None,
     workers: int | None,
+    storage_options: StorageOptions = None,
 ) -> dict[str, Any]:
     """No values are read. Where no array can be chosen, "problem" says why."""
     settings = _checks.settings(memory, workers)
-    catalog = list_arrays(Location.of(path))
+    catalog = list_arrays(Location.of(path, storage_options))
     arrays = [
         {"name": name, "description": entry.description, "problem": entry.problem}
         for name, entry in catalog.entries.items()
     ]
     report: dict[str, Any] = {"source": catalog.name, "format": catalog.format, "arrays": arrays}
     try:
-        operator = _checks.open_quietly(path, dataset, frame_axis)
+        operator = _checks.open_quietly(path, dataset, frame_axis, storage_options)
     except InputError as error:
         candidates = sum(entry.candidate for entry in catalog.entries.values())
         if dataset is not None or catalog.default or candidates < 2:

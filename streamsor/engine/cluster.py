@@ -13,6 +13,7 @@ from streamsor._types import Array
 from streamsor.engine.memory import DEFAULT_SHARE, default_budget
 from streamsor.engine.plan import Resources
 from streamsor.engine.runner import Pulse, Runner, Work, Worker, attempt
+from streamsor.sources.hdf5_travel import datasets_by_name
 
 _CONNECT_SECONDS = 15
 _WORKER_SECONDS = 900  # a batch queue may take a while to start the first one
@@ -74,7 +75,8 @@ class ClusterRunner(Runner):
         graph, leaves, root = work.graph(_execute)
         marks = {(name.replace("-run-", "-done-"), i): (name, i) for name, i in leaves if pulse}
         graph.update({mark: (_finished, leaf) for mark, leaf in marks.items()})
-        with warnings.catch_warnings(), self._spread([] if work.inputs else leaves):
+        sending = datasets_by_name() if work.inputs else self._spread(leaves)
+        with warnings.catch_warnings(), sending:
             # In the graph, unlike scattered, the short basis outlives any worker.
             warnings.filterwarnings("ignore", "Sending large graph")
             result, *progress = self._client.get(graph, [root, *marks], sync=False)

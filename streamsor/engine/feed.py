@@ -16,7 +16,7 @@ from streamsor._types import Array, box_shape, shifted, split
 from streamsor.engine.runner import Worker
 from streamsor.engine.view import View
 from streamsor.sources.base import Buffers
-from streamsor.sources.detect import naming
+from streamsor.sources.faults import naming
 from streamsor.sources.location import blocks_fetched
 from streamsor.sources.mapping import Window
 from streamsor.sources.raw import bytes_of

@@ -7,7 +7,10 @@ from streamsor._text import count, format_shape, printable
 from streamsor._types import DType, Shape
 from streamsor.engine.view import View
 from streamsor.sources.base import Source
-from streamsor.sources.detect import naming
+from streamsor.sources.faults import naming
+
+_SMALLEST_PICTURE = 8
+_ASPECTS = ((4, 3), (3, 2), (16, 9), (16, 10), (5, 4))
 
 
 class Operator:
@@ -103,7 +106,21 @@ def _time_looks_last(source: Source) -> bool:
         return True
     if len(shape) > 3 and shape[-1] <= 4:  # colour
         return False
-    square_start = shape[0] == shape[1] != shape[-1]
-    return square_start or (
-        0.5 <= shape[1] / shape[0] <= 2 and not 0.7 <= shape[-1] / shape[-2] <= 2
-    )
+    first, last = shape[:2], shape[-2:]
+    if min(first) < _SMALLEST_PICTURE:
+        return False
+    usual_end = 0.7 <= last[1] / last[0] <= 2
+    if len(shape) > 3 and usual_end and min(last) > max(first):  # planes or channels in time
+        return False
+    if first[0] == first[1] != shape[-1]:
+        return True
+    if _has_common_aspect(last) and not _has_common_aspect(first):
+        return False
+    return 0.5 <= first[1] / first[0] <= 2 and not usual_end
+
+
+def _has_common_aspect(sides: Shape) -> bool:
+    """Whether a camera's frame or a global grid has these sides, either way up."""
+    short, long = sorted(sides)
+    # A grid may hold both poles, or one meridian twice.
+    return any(long * b == short * a for a, b in _ASPECTS) or abs(long - 2 * short) <= 2

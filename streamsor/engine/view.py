@@ -11,7 +11,7 @@ import numpy as np
 
 from streamsor._types import Array, Box, Shape, along, box_shape
 from streamsor.sources.base import Buffers, Source
-from streamsor.sources.detect import naming
+from streamsor.sources.faults import naming
 
 # The choice of side uses no option and no budget, so neither can change an answer.
 _BYTES_PER_WIDTH = 6 * 32 * 4  # a few float32 bases of 32 columns

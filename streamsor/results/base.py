@@ -20,6 +20,8 @@ from streamsor.engine.view import Stack
 from streamsor.results import writer
 from streamsor.results.target import Target, check_apart
 from streamsor.results.writer import Dataset
+from streamsor.sources.base import Source
+from streamsor.sources.location import Location
 
 ARRAY_FIELDS = ("U", "s", "Vt", "mean", "scale")
 JSON_FIELDS = ("options", "notes")
@@ -111,11 +113,15 @@ class Result:
         storage_options: StorageOptions,
     ) -> Operator:
         """Open data whose frames must match this result's."""
-        if isinstance(data, str | os.PathLike) and os.path.abspath(data) == self.source:
+        if isinstance(data, str | os.PathLike) and str(Location.of(data)) == self.source:
             dataset = self.dataset if dataset is None else dataset
         operator = _checks.open_quietly(data, dataset, frame_axis, storage_options)
         source = operator._view.source
         alike = len(source.shape) == len(self.input_shape) and frame_axis is None
+        # Where both axes would fit, one that other data names as time outranks this result's.
+        named = source.frame_axis is not None and operator.frame_shape == self.frame_shape
+        fitted = _recorded_name(source) == self.source and source.shape == self.input_shape
+        alike &= fitted or not named
         if alike and Stack(source.shape, self.frame_axis).frame_shape == self.frame_shape:
             operator = data if data is operator else Operator(source, self.frame_axis)
         shapes = operator.frame_shape, self.frame_shape
@@ -134,11 +140,15 @@ class Result:
         return operator
 
 
+def _recorded_name(source: Source) -> str | None:
+    return None if source.format in ("array", "Dask") else source.name
+
+
 def origin(reader: Reader) -> dict[str, Any]:
     """The fields of a result that say where it came from."""
     source = reader.view.source
     return {
-        "source": None if source.format in ("array", "Dask") else source.name,
+        "source": _recorded_name(source),
         "dataset": source.dataset,
         "input_shape": source.shape,
         "frame_axis": reader.operator.frame_axis,

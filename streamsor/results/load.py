@@ -18,7 +18,8 @@ from streamsor.results.svd import SvdResult
 from streamsor.results.writer import FORMAT_VERSION
 from streamsor.sources.base import Buffers, Source
 from streamsor.sources.catalog import Catalog
-from streamsor.sources.detect import list_arrays, naming
+from streamsor.sources.detect import list_arrays
+from streamsor.sources.faults import naming
 from streamsor.sources.location import Location
 
 _KINDS: dict[str, Any] = {"svd": SvdResult, "rpca": RpcaResult}
@@ -72,15 +73,19 @@ def _array(catalog: Catalog, name: str, shape: tuple[int, ...] | None) -> Any:
     entry = catalog.entries.get(name)
     source = entry.build() if entry and entry.build else None
     if source is None or source.unwritten or shape not in (None, source.shape):
-        raise InputError(
-            f"the result {catalog.name} is incomplete: '{name}' is missing or damaged. "
-            "Copy it again in full, or compute it again."
-        )
+        raise _incomplete(catalog.name, name)
     # A result is only ever replaced whole, so its root is enough to watch.
     root = Location.of(catalog.name)
     root = root.child("zarr.json") if os.path.isdir(root.path) else root
     axis = int(name == "Vt")
     return LazyArray(source.shape, source.dtype, _Stored(source, root, root.stamp()), axis=axis)
+
+
+def _incomplete(result: str, name: str) -> InputError:
+    return InputError(
+        f"the result {result} is incomplete: '{name}' is missing or damaged. "
+        "Copy it again in full, or compute it again."
+    )
 
 
 @dataclass(frozen=True)
@@ -95,4 +100,7 @@ class _Stored:
                 raise InputError(
                     f"{self.source.name} has changed since it was loaded; load it again"
                 )
-            return self.source.read(box, Buffers()).astype(self.source.dtype, copy=False)
+            values = self.source.read(box, buffers := Buffers())
+        if buffers.unwritten:  # a server cannot list its chunks, so only reading shows a gap
+            raise _incomplete(str(self.root), self.source.name.rpartition("/")[2])
+        return values.astype(self.source.dtype, copy=False)

@@ -1,6 +1,7 @@
 """Objects with `shape`, `dtype` and slicing."""
 
 import math
+import os
 import sys
 import threading
 from contextlib import nullcontext
@@ -10,32 +11,41 @@ import numpy as np
 
 from streamsor._errors import InputError
 from streamsor._text import format_shape
-from streamsor._types import Array, Box, box_shape
+from streamsor._types import Array, Box, DType, Shape, box_shape
 from streamsor.sources.base import Buffers, Source, check_limits, unusable
 from streamsor.sources.catalog import SPARSE
 from streamsor.sources.location import Location
 
 
-def _is(data: Any, module: str, name: str) -> bool:
+def is_exactly(data: Any, module: str, name: str) -> bool:
     """Exact types only: a subclass may count or change what it reads. Imports nothing."""
     return type(data) is getattr(sys.modules.get(module), name, None)
 
 
-def object_source(data: Any) -> Source:
-    name = f"the {type(data).__name__}"
-    if hasattr(data, "nnz"):
+def is_a(data: Any, module: str, name: str) -> bool:
+    """Subclasses too. Imports nothing."""
+    return isinstance(data, getattr(sys.modules.get(module), name, ()))
+
+
+def is_array(data: Any) -> bool:
+    return all(hasattr(data, needed) for needed in ("shape", "dtype", "__getitem__"))
+
+
+def refuse_sparse(data: Any, name: str) -> None:
+    if is_a(data, "xarray", "DataArray"):
+        data = data.variable._data  # `data` would load a file
+    if is_a(data, "dask.array", "Array"):
+        data = data._meta
+    elif isinstance(data, np.ndarray) and data.dtype.kind == "O" and data.size:
+        data = data.flat[0]  # which is what NumPy makes of a sparse matrix
+    tensor = is_a(data, "torch", "Tensor") and "sparse" in str(data.layout)
+    # The class is asked, because a table would answer with a column of that name.
+    if tensor or hasattr(type(data), "nnz") or "nnz" in getattr(data, "__dict__", ()):
         raise InputError(f"{name} {SPARSE}")
-    if _is(data, "xarray", "DataArray") and data.chunks:
-        data = data.data
-    elif isinstance(data, list | tuple) or _is(data, "pandas", "DataFrame"):
-        try:
-            data = np.asarray(data)
-        except ValueError as error:
-            raise InputError(f"{name} is not a matrix: its rows differ in length") from error
-    if not all(hasattr(data, needed) for needed in ("shape", "dtype", "__getitem__")):
-        raise InputError(
-            f"cannot factor {name}: pass a path, or an array with shape, dtype and slicing"
-        )
+
+
+def shape_and_dtype(data: Any, name: str, *, alone: bool = True) -> tuple[Shape, DType]:
+    """Those of `data`, which must be a numeric matrix or stack if it stands `alone`."""
     try:
         shape, dtype = tuple(map(int, data.shape)), np.dtype(data.dtype)
     except (TypeError, ValueError) as error:
@@ -43,40 +53,43 @@ def object_source(data: Any) -> Source:
             f"{name} has shape {data.shape} and dtype {data.dtype}; it needs known lengths "
             "(Dask: compute_chunk_sizes) and a NumPy dtype"
         ) from error
-    if problem := unusable(shape, dtype):
-        raise InputError(f"{name} {problem}")
-    check_limits(name, shape, dtype)
-    if _is(data, "dask.array", "Array"):
-        return _DaskSource(data)
-    return _stored_source(data) or ArraySource(data, name)
+    if alone:
+        if problem := unusable(shape, dtype):
+            raise InputError(f"{name} {problem}")
+        check_limits(name, shape, dtype)
+    return shape, dtype
 
 
-def _stored_source(data: Any) -> Source | None:
-    """The fast reader for an open h5py or Zarr array that lies unchanged on local disk."""
-    source = None
-    if _is(data, "h5py", "Dataset") and data.file.driver == "sec2" and data.file.mode == "r":
-        from streamsor.sources.hdf5 import dataset_source
-
-        source = dataset_source(data, Location.of(data.file.filename))
-        source.format, source.dataset = "HDF5", data.name.strip("/")
-    elif _is(data, "zarr", "Array") and _is(data.store, "zarr.storage", "LocalStore"):
-        from streamsor.sources.zarr_array import array_source
-        from streamsor.sources.zarr_store import Store
-
-        source = array_source(data, Store(Location.of(data.store.root)), data.path)
-        source.format, source.dataset = "Zarr", data.path or None
-    return source
-
-
-def _files_behind(data: Any) -> tuple[str, ...]:
-    if _is(data, "h5py", "Dataset"):
+def files_behind(data: Any) -> tuple[str, ...]:
+    if is_exactly(data, "h5py", "Dataset"):
         from streamsor.sources.hdf5_links import follow
 
         location = Location.of(data.file.filename)
         return (location.path, *follow(data, location).files)
+    if is_exactly(data, "dask.array", "Array"):
+        # from_array keeps what it wraps in a layer of its own.
+        layers = [layer for key, layer in data.dask.layers.items() if key.startswith("original-")]
+        held = (getattr(each, "value", each) for layer in layers for each in layer.values())
+        stored = [each for each in held if is_exactly(each, "h5py", "Dataset") and each]
+        return tuple(dict.fromkeys(os.path.abspath(each.file.filename) for each in stored))
     path = getattr(data, "filename", None) if isinstance(data, np.memmap) else None
     path = path or getattr(data, "encoding", {}).get("source")
     return (str(path),) if path else ()
+
+
+def checked(values: Array, shape: Shape, dtype: DType, name: str) -> Array:
+    """A slice that `name` returned, with NaN for its masked entries."""
+    masked = np.ma.is_masked(values)
+    lossy = not np.can_cast(values.dtype, dtype) or (masked and dtype.kind in "biu")
+    if values.shape != shape or lossy:
+        raise InputError(
+            f"{name} returned {'masked ' * masked}{format_shape(values.shape)} "
+            f"{values.dtype} for a slice of {format_shape(shape)} {dtype}. Its shape and "
+            "dtype must match its slices; if it wraps a file, pass the file's path."
+        )
+    if masked:
+        return np.ma.filled(values.astype(dtype), np.nan)
+    return np.asarray(values)
 
 
 class ArraySource(Source):
@@ -87,15 +100,15 @@ class ArraySource(Source):
         chunks = getattr(data, "chunks", None) or getattr(data, "encoding", {}).get("chunksizes")
         chunked = isinstance(chunks, tuple | list) and np.shape(chunks) == (len(shape),)
         super().__init__(name, shape, dtype, chunks if chunked else [1] * len(shape))  # type: ignore[arg-type]
-        self.data, self.files = data, _files_behind(data)
+        self.data, self.files = data, files_behind(data)
         plain = type(data) in (np.ndarray, np.memmap)
         self.layout = f"chunks of {format_shape(self.grain)}" if chunked else "sliced as it is"
-        self.portable = not (isinstance(data, np.ndarray) or _is(data, "h5py", "Dataset"))
+        self.portable = not (isinstance(data, np.ndarray) or is_exactly(data, "h5py", "Dataset"))
         self.c_order, self.steady = plain and data.flags.c_contiguous, type(data) is np.ndarray
         self.rows_only = not (plain or chunked)
         self.latent, self.copies = not plain, 0.0 if plain else 2.0
         # A user's class may share one file position or counter between reads.
-        shared = plain or _is(data, "zarr", "Array") or getattr(data, "_thread_safe", False)
+        shared = plain or is_exactly(data, "zarr", "Array") or getattr(data, "_thread_safe", False)
         self._serial = not shared
         self._lock = threading.Lock()
 
@@ -115,27 +128,17 @@ class ArraySource(Source):
         return self.checked(values, shape)
 
     def checked(self, values: Array, shape: tuple[int, ...]) -> Array:
-        masked = np.ma.is_masked(values)
-        lossy = not np.can_cast(values.dtype, self.dtype) or (masked and self.dtype.kind in "biu")
-        if values.shape != shape or lossy:
-            raise InputError(
-                f"{self.name} returned {'masked ' * masked}{format_shape(values.shape)} "
-                f"{values.dtype} for a slice of {format_shape(shape)} {self.dtype}. Its shape and "
-                "dtype must match its slices; if it wraps a file, pass the file's path."
-            )
-        if masked:
-            return np.ma.filled(values.astype(self.dtype), np.nan)
-        return np.asarray(values)
+        return checked(values, shape, self.dtype, self.name)
 
 
-class _DaskSource(ArraySource):
+class DaskSource(ArraySource):
     """The engine splices this array's graph into its own, so that it is computed once a pass."""
 
     def __init__(self, data: Any):
         super().__init__(np.empty((0,) * data.ndim, data.dtype), "the Dask array")
         self.data, self.shape, self.grain = data, data.shape, data.chunksize
         self.format, self.layout = "Dask", f"chunks of {format_shape(self.grain)}"
-        self.portable, self.copies = True, 4.0
+        self.portable, self.copies, self.files = True, 4.0, files_behind(data)
         self.overhead = math.prod(self.grain) * self.dtype.itemsize
 
     def __getstate__(self) -> dict[str, Any]:

@@ -2,50 +2,39 @@
 
 import os
 import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import closing, suppress
+from dataclasses import replace
+from importlib.util import find_spec
 from typing import Any
 
-from streamsor._errors import InputError, MissingFileError, StreamsorError
+from streamsor._errors import InputError, missing_extra
 from streamsor.sources import images, matlab, netcdf3, npy, tiff, video
-from streamsor.sources.arraylike import object_source
 from streamsor.sources.base import Source
 from streamsor.sources.catalog import SPARSE, Catalog
+from streamsor.sources.faults import naming
 from streamsor.sources.location import Location
+from streamsor.sources.objects import object_source
+from streamsor.sources.remote_file import page_error
+from streamsor.sources.retry import ServerError
+from streamsor.sources.web import Reply, is_page
 from streamsor.sources.zarr_store import METADATA, RemoteStore, Store, ZipStore
+from streamsor.sources.zarr_tree import Tree
 
+_HEAD_BYTES = 4096
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SAVE = "Load it in Python and pass the array, or save that as .npy, HDF5 or Zarr."
+_PICKLE = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 _OTHERS: dict[bytes | tuple[bytes, ...], str] = {
     b"%%MatrixMarket matrix coordinate": f"{SPARSE}.",
-    b"CDF\x05": "is NetCDF's CDF-5 variant. Convert it with `nccopy -k nc4`.",
     b"\x0e\x03\x13\x01": "is HDF4. Convert it with `h4toh5`.",
     (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "is a compressed archive. Unpack it.",
     b"PAR1": f"is a Parquet table. {_SAVE}",
     b"SIMPLE  =": f"is a FITS file. {_SAVE}",
-    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): f"is a Python pickle. {_SAVE}",
+    _PICKLE: f"is a Python pickle. {_SAVE}",
     b"version https://git-lfs": "is a Git LFS pointer, not the data. Run `git lfs pull`.",
     (*images.IMAGE_MAGIC, b"P5\n", b"P6\n"): "is a single image. Pass the folder of frames.",
 }
-
-
-@contextmanager
-def naming(name: str) -> Iterator[None]:
-    """Report whatever a library raises about a file as one error that names the file."""
-    try:
-        yield
-    except (StreamsorError, MemoryError):
-        raise
-    except FileNotFoundError as error:
-        missing = error.filename or name
-        raise MissingFileError(f"{missing} does not exist; check the path") from error
-    except PermissionError as error:
-        raise InputError(f"no permission to read {name}; check its owner and mode") from error
-    except Exception as error:
-        raise InputError(
-            f"cannot read {name}: {error or type(error).__name__}. "
-            "If it is truncated or damaged, restore it from a good copy."
-        ) from error
 
 
 def open_source(
@@ -54,6 +43,8 @@ def open_source(
     if not isinstance(data, str | os.PathLike):
         if dataset is not None:
             raise InputError("dataset= picks an array inside a file; pass the file's path with it")
+        if storage_options is not None and storage_options != {}:
+            raise InputError("storage_options= is for a URL; leave it out for an array in memory")
         return object_source(data)
     location = Location.of(data, storage_options)
     with naming(str(location)):
@@ -67,39 +58,72 @@ def list_arrays(location: Location, only: str | None = None) -> Catalog:
     """The file's arrays; with `only`, possibly just that one."""
     with naming(str(location)):
         if location.remote:
-            system, path = location.filesystem()
-            keys = [] if "?" in path else [f"{path.rstrip('/')}/{name}" for name in METADATA]
-            if any(map(system.exists, keys)):
-                return _zarr(RemoteStore(location), only)
-            system.info(path)
-        elif os.path.isdir(location.path):
+            return _remote(location, only)
+        if os.path.isdir(location.path):
             if any(os.path.exists(location.child(name).path) for name in METADATA):
-                return _zarr(Store(location), only)
+                return _zarr(Tree(Store(location)), only)
             return images.catalog(location)
-        elif os.path.exists(location.path) and not os.path.isfile(location.path):
+        if os.path.exists(location.path) and not os.path.isfile(location.path):
             raise InputError(f"{location} is a pipe or a device; save its data to a file first")
-        return _file(location.seekable(), only)
+        return _file(location, only)
 
 
-def _zarr(store: Store, only: str | None) -> Catalog:
+def _zarr(tree: Tree, only: str | None) -> Catalog:
     from streamsor.sources import zarr_catalog
 
-    return zarr_catalog.catalog(store, only)
+    return zarr_catalog.catalog(tree, only)
+
+
+def _remote(location: Location, only: str | None) -> Catalog:
+    """A server does not say whether a URL is a file or a folder, so both are tried."""
+    start = None
+    if not str(location).endswith(("/", ".zarr")):
+        with suppress(ServerError, FileNotFoundError), closing(location.server()) as server:
+            start = server.get(span=(0, _HEAD_BYTES), once=True)
+    if start and _is_data(start):
+        known = replace(location, length=start.length) if start.ranged else location
+        return _file(known.seekable(), only)
+    tree = failure = None
+    try:
+        tree = Tree(RemoteStore(location))
+    except ServerError as error:
+        failure = error
+    if tree and tree.root:
+        return _zarr(tree, only)
+    try:
+        with closing(location.server()) as server:
+            lasting = failure is not None and not failure.refused
+            start = server.get(span=(0, _HEAD_BYTES), once=lasting)
+    except (ServerError, FileNotFoundError) as error:
+        # A folder's own URL may well be absent or refused, so its metadata's failure says more.
+        raise failure or error from None
+    if failure and not _is_data(start):
+        raise failure
+    if start.page or is_page(start.data):
+        raise page_error(str(location))
+    return _file(location.seekable(), only)
+
+
+def _is_data(start: Reply) -> bool:
+    """Whether a reply is the start of a binary file, and not of a folder's listing."""
+    return not (start.page or _is_text(start.data)) or start.data.startswith(b"YUV4M")
 
 
 def _file(location: Location, only: str | None) -> Catalog:
     with location.open(buffered=True) as file:
-        head = file.read(4096)
+        head = file.read(_HEAD_BYTES)
         hdf5 = _has_hdf5_signature(file)
     if hdf5:
         from streamsor.sources import hdf5_catalog
 
         return hdf5_catalog.catalog(location, only, is_matlab=head.startswith(b"MATLAB"))
+    if _is_pickled_sparse(head):
+        raise InputError(f"{location} {SPARSE}.")
     if head.startswith(b"\x93NUMPY"):
         return npy.catalog(location)
     if head[124:128] in (b"\0\x01IM", b"\x01\0MI"):
         return matlab.catalog(location)
-    if head.startswith((b"CDF\x01", b"CDF\x02")):
+    if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
         return netcdf3.catalog(location)
     if head.startswith(images.TIFF_MAGIC):
         return tiff.catalog(location)
@@ -107,11 +131,24 @@ def _file(location: Location, only: str | None) -> Catalog:
         with location.open(buffered=True) as file, zipfile.ZipFile(file) as archive:
             names = archive.namelist()
         if any(name.rpartition("/")[2] in METADATA for name in names):
-            return _zarr(ZipStore(location), only)
+            return _zarr(Tree(ZipStore(location)), only)
         raise InputError(f"{location} {_describe_zip(names)}")
-    if video.is_video(head) and (head.startswith(b"YUV4M") or not _is_text(head)):
+    if _may_be_video(head) and video.recognises(location, head):
         return video.catalog(location)
     raise InputError(f"{location} {_describe(head)}")
+
+
+def _is_pickled_sparse(head: bytes) -> bool:
+    """`numpy.save` of a sparse matrix pickles it inside an array of objects."""
+    pickled = head.startswith(_PICKLE) or (head.startswith(b"\x93NUMPY") and b"'|O'" in head[:64])
+    return pickled and b"scipy.sparse" in head
+
+
+def _may_be_video(head: bytes) -> bool:
+    """FFmpeg finds frames in much that is known to be something else."""
+    if head.startswith((b"YUV4M", *images.IMAGE_MAGIC)):
+        return True
+    return not (_is_text(head) or any(map(head.startswith, _OTHERS)))
 
 
 def _has_hdf5_signature(file: Any) -> bool:
@@ -149,10 +186,17 @@ def _describe(head: bytes) -> str:
         return "is empty. Copy or write it again."
     for magic, description in _OTHERS.items():
         if head.startswith(magic):
-            return description
+            animated = head.startswith((b"\x89PNG", b"RIFF", b"GIF8"))
+            return description + (_video_hint("an animation") if animated else "")
     if _is_text(head):
         return f"is text (a table such as CSV, perhaps), which cannot be read in blocks. {_SAVE}"
     return (
         "is in no format that streamsor reads (HDF5, Zarr, .npy, MATLAB, NetCDF, TIFF, a folder "
         "of images, video). For raw binary data, pass a numpy.memmap from Python."
-    )
+    ) + _video_hint("a video")
+
+
+def _video_hint(kind: str) -> str:
+    if find_spec("av"):
+        return ""
+    return f" If it is {kind}: {missing_extra('video', 'reading it')}"

@@ -9,60 +9,74 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from streamsor._errors import InputError, MissingExtraError, missing_extra
+from streamsor._errors import InputError
 from streamsor.sources import urls
+from streamsor.sources.remote import Remote
+from streamsor.sources.remote_file import RemoteFile
 
-# A server that cannot send part of a file is still usable for a file this small.
-_HOLD_BYTES = 64 * 10**6
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Location:
     path: str  # absolute, or a URL
     remote: bool = False
     held: bytes | None = None
-    options: Mapping[str, Any] | None = field(default=None, repr=False, compare=False)
+    options: Mapping[str, Any] | None = field(default=None, compare=False)
+    length: int | None = field(default=None, compare=False)  # of a remote file, once it is known
 
     @classmethod
     def of(
         cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None = None
     ) -> "Location":
         text = os.fsdecode(path).removeprefix("file://")
-        if re.match(r"([a-zA-Z][\w+.-]*::)*[a-zA-Z][\w+.-]+://", text):
-            return cls(text, remote=True, options=options)
-        return cls(os.path.abspath(os.path.expanduser(text)))
+        remote = bool(re.match(r"([a-zA-Z][\w+.-]*::)*[a-zA-Z][\w+.-]+://", text))
+        if not remote:
+            text = os.path.abspath(os.path.expanduser(text))
+        if options is not None and not (
+            isinstance(options, Mapping) and all(isinstance(name, str) for name in options)
+        ):
+            raise InputError(
+                "storage_options must be a dict with text keys, such as {'anon': True}, "
+                f"and this {type(options).__name__} is not"
+            )
+        if options and not remote:
+            raise InputError(
+                f"storage options are for a URL, and {urls.shown(text)} is a local path. Leave "
+                "out --storage-options (storage_options= in Python), or give the URL in full."
+            )
+        return cls(text, remote=remote, options=dict(options) if options else None)
 
     def __str__(self) -> str:
         # Names end up in messages and in results, where a password or a token must not.
-        if self.remote:
-            return re.sub(r"//[^/@]*@", "//", self.path.partition("?")[0])
-        return self.path
+        return urls.shown(self.path) if self.remote else self.path
+
+    def __repr__(self) -> str:
+        return f"Location({str(self)!r})"
 
     @property
     def files(self) -> tuple[str, ...]:
         return () if self.remote else (self.path,)
 
     def child(self, key: str) -> "Location":
-        return replace(self, path=f"{self.path.rstrip('/')}/{key}", held=None) if key else self
+        if not key:
+            return self
+        if self.remote:
+            return self._at(urls.child(self.path, key))
+        return Location(f"{self.path.rstrip('/')}/{key}")
 
     def sibling(self, relative_name: str) -> "Location":
         """A file named from this one's folder. A URL keeps its server, query and options."""
         if self.remote:
-            return replace(self, path=urls.sibling(self.path, relative_name), held=None)
+            return self._at(urls.sibling(self.path, relative_name))
         # The system resolves "..", because the folder may be a symbolic link.
         path = os.path.join(os.path.dirname(self.path), relative_name)
         climbs = os.pardir in path.split(os.sep)
         return Location(os.path.realpath(path) if climbs else os.path.normpath(path))
 
-    def filesystem(self) -> tuple[Any, str]:
-        import fsspec
+    def _at(self, url: str) -> "Location":
+        return Location(url, remote=True, options=self.options)
 
-        try:
-            return fsspec.url_to_fs(self.path, **(self.options or {}))
-        except ImportError as error:
-            if "http" in self.path.partition("://")[0]:
-                raise missing_extra("remote", f"Reading {self}") from error
-            raise MissingExtraError(f"{self} needs another package: {error}") from error
+    def server(self) -> Remote:
+        return Remote(self.path, self.options)
 
     def open(self, *, buffered: bool = False) -> Any:
         """A binary file. Unbuffered, each read goes straight into the caller's memory."""
@@ -70,29 +84,14 @@ class Location:
             return io.BytesIO(self.held)
         if not self.remote:
             return open(self.path, "rb", buffering=-1 if buffered else 0)
-        system, path = self.filesystem()
-        return system.open(path, "rb", cache_type="blockcache" if buffered else "none")
+        return RemoteFile(self.server(), self.length, buffered=buffered)
 
     def seekable(self) -> "Location":
-        """This file, in memory if its server cannot send part of it."""
-        if not self.remote:
+        """This file with its length known, and in memory if its server cannot send part of it."""
+        if not self.remote or self.length is not None:
             return self
-        try:
-            with self.open() as file:
-                file.seek(1)
-                file.read(1)
-        except ValueError:
-            system, path = self.filesystem()
-            with system.open(path, "rb", block_size=0) as stream:
-                held = bytearray()
-                while len(held) <= _HOLD_BYTES and (more := stream.read(2**20)):
-                    held += more
-            if len(held) > _HOLD_BYTES:
-                raise InputError(
-                    f"the server of {self} cannot send part of a file; download it first"
-                ) from None
-            return replace(self, held=bytes(held))
-        return self
+        with self.open() as file:
+            return replace(self, held=file.whole, length=file.length)
 
     def size(self) -> int:
         with self.open() as file:

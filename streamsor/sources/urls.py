@@ -2,12 +2,19 @@
 
 import posixpath
 import re
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from urllib.parse import quote
+from typing import Any
+from urllib.parse import quote, unquote
 
 _WEB = ("http", "https")
+_CACHES = {"simplecache", "filecache", "blockcache", "cached"}
 # An IPv6 address and a query may hold "::" too, so a link must start with a protocol.
 _JOINT = re.compile(r"::(?=[a-zA-Z][\w+.-]*(?:://|::))")
+# A user and a password. A password may hold any sign, but digits alone before a slash are a port.
+_LOGIN = re.compile(r"//(?:[^/?#]*|[^/?#:\[]*:(?!\d*[/?#]|:)[^@]*)@")
+_QUERY_IN_TEXT = re.compile(r"(?<=\S)\?[^\s'\"]+")
+_SHORTEST_SECRET = 4
 
 
 @dataclass(frozen=True)
@@ -46,12 +53,73 @@ def _links(url: str) -> list[_Link]:
     return [_Link.of(text) for text in _JOINT.split(url)]
 
 
+def _innermost(links: list[_Link]) -> int:
+    """The link that names the file itself, and not a cache before it or an archive around it."""
+    return next(i for i, link in enumerate(links) if link.path is not None)
+
+
+def is_web(url: str) -> bool:
+    """Whether this is an HTTP address with no cache or archive before it."""
+    return url.partition("://")[0].lower() in _WEB
+
+
+def uses_web(url: str) -> bool:
+    return any(link.web for link in _links(url))
+
+
+def uncached(url: str, options: Mapping[str, Any] | None) -> tuple[str, dict[str, Any]] | None:
+    """The same chain and options without its caches, or None if it has none."""
+    links = _links(url)
+    if len(kept := [link for link in links if link.protocol not in _CACHES]) in (0, len(links)):
+        return None
+    # Options are filed by protocol, and any others belong to the first link.
+    names = {link.protocol for link in kept} if kept[0] != links[0] else set(options or ())
+    given = {name: value for name, value in (options or {}).items() if name in names - _CACHES}
+    return "::".join(map(str, kept)), given
+
+
+def shown(url: str) -> str:
+    """`url` without its user, password and query."""
+    bare = _LOGIN.sub("//", url).partition("?")[0]
+    return bare.partition("#")[0] if is_web(url) else bare
+
+
+def scrubbed(text: str, url: str, options: Mapping[str, Any] | None) -> str:
+    """A library's `text` without anything from `url` or `options` that could be a secret."""
+    text = _QUERY_IN_TEXT.sub("", _LOGIN.sub("//", text))
+    logins = [part for login in _LOGIN.findall(url) for part in login[2:-1].split(":", 1)]
+    values = [pair.split("=", 1)[-1] for pair in url.partition("?")[2].split("&")]
+    given = [*logins, *values, *_texts(options)]
+    forms = {form for each in given for form in (each, unquote(each), quote(each, safe=""))}
+    for secret in sorted(forms, key=len, reverse=True):
+        if len(secret) >= _SHORTEST_SECRET:
+            text = text.replace(secret, "***")
+    return text
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str | bytes):
+        whole = value if isinstance(value, str) else value.decode(errors="replace")
+        yield from (whole, *whole.split())  # "Bearer" and its token may be quoted apart
+    elif isinstance(value, Mapping | list | tuple):
+        for each in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts(each)
+
+
+def child(url: str, key: str) -> str:
+    """The URL of `key` in the folder `url`."""
+    links = _links(url)
+    link = links[at := _innermost(links)]
+    folder = (link.path or "").rstrip("/") + "/" if link.path or link.web else ""
+    links[at] = replace(link, path=folder + (quote(key) if link.web else key))
+    return "::".join(map(str, links))
+
+
 def sibling(url: str, name: str) -> str:
     """The URL of the file that `name` points to from the folder that holds `url`."""
     links = _links(url)
-    at = next(i for i, link in enumerate(links) if link.path is not None)
-    link = links[at]
-    folder = posixpath.dirname(link.path or "")
+    link = links[at := _innermost(links)]
+    folder = posixpath.dirname((link.path or "").rstrip("/"))
     if link.web:
         path = posixpath.normpath(posixpath.join(folder or "/", quote(name)))
         links[at] = replace(link, path=path)

@@ -4,24 +4,29 @@ zarr-python reads the metadata. Chunks are decoded straight into the block's buf
 saves the copies and the event loop of its own pipeline. Unknown codecs go through it.
 """
 
+import itertools
 import math
 import re
-from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from streamsor._errors import InputError
 from streamsor._text import format_shape, printable
 from streamsor._types import Array, Box, DType, Shape
-from streamsor.sources import codecs
+from streamsor.sources import codecs, ranges, spot_check
 from streamsor.sources.base import Buffers, Source, check_limits, chunk_grid, count_unwritten
 from streamsor.sources.chunked import ChunkedSource, Index, Stored
-from streamsor.sources.zarr_store import Span, Store
+from streamsor.sources.retry import ServerError
+from streamsor.sources.web import Span
+from streamsor.sources.zarr_bridge import open_array
+from streamsor.sources.zarr_shards import ABSENT, Shards
+from streamsor.sources.zarr_store import Store
 
-_ABSENT = 2**64 - 1
 _MAX_SHARD_CHUNKS = 2**24
 
 
@@ -30,13 +35,6 @@ class _Pipeline:
     order: Shape
     stored: DType
     steps: tuple[codecs.Step, ...]
-
-
-@dataclass(frozen=True)
-class _Sharding:
-    grid: Shape  # chunks in a shard
-    index: _Pipeline
-    at_end: bool
 
 
 def array_source(array: Any, store: Store, path: str) -> Source:
@@ -53,19 +51,17 @@ def array_source(array: Any, store: Store, path: str) -> Source:
         specs = list(metadata["codecs"])
         if len(specs) == 1 and specs[0]["name"] == "sharding_indexed":
             config = specs[0]["configuration"]
-            grid = chunk_grid(array.shards, array.chunks)
-            index = _v3_pipeline(config["index_codecs"], array.ndim + 1, np.dtype("u8"))
-            if index and all(name == "crc32c" for name, _ in index.steps):
-                sharding = _Sharding(grid, index, config["index_location"] == "end")
+            if sharding := _shards(array, store, config, name):
                 specs = list(config["codecs"])
         names = [spec["name"] for spec in specs if spec["name"] != "bytes"]
         pipeline = _v3_pipeline(specs, array.ndim, array.dtype)
 
-    source: Source
+    source: Source | None = None
     if pipeline and not metadata.get("storage_transformers"):
         source = _Chunks(array, store, path, pipeline, sharding)
-    else:
-        source = _Sliced(array, store, path)
+    if source is None or not _agrees(source, array, store, sharding):
+        overruled, source = source is not None, _Sliced(array, store, path, sharding)
+        source.revision = int(overruled)
     source.files, source.latent = store.location.files, store.location.remote
     shards = [f"in shards of {format_shape(array.shards)}"] if array.shards else []
     source.layout = ", ".join(
@@ -78,6 +74,38 @@ def array_source(array: Any, store: Store, path: str) -> Source:
         if not sharding:  # a shard's holes show only when it is read
             source.unwritten = unwritten
     return source
+
+
+def _agrees(source: Source, array: Any, store: Store, shards: Shards | None) -> bool:
+    source.latent = store.location.remote
+    tables = shards.tables if shards else {}
+    with store.remembering():
+        agreed = spot_check.agrees(source, array.__getitem__)
+    if shards:  # the first pass needs the same indexes
+        shards.tables = tables
+    return agreed
+
+
+def _shards(array: Any, store: Store, config: dict[str, Any], name: str) -> Shards | None:
+    grid = chunk_grid(array.shards, array.chunks)
+    if math.prod(grid) > _MAX_SHARD_CHUNKS:
+        raise InputError(
+            f"the shards of {name} declare more than the limit of {_MAX_SHARD_CHUNKS} chunks. "
+            "Write it again with larger chunks."
+        )
+    index = _v3_pipeline(config["index_codecs"], array.ndim + 1, np.dtype("u8"))
+    if index is None or any(step != "crc32c" for step, _ in index.steps):
+        return None
+    at_end = config["index_location"] == "end"
+    return Shards(
+        store, grid=grid, order=index.order, stored=index.stored, steps=index.steps, at_end=at_end
+    )
+
+
+def _key_pattern(array: Any, path: str) -> str:
+    """The key of chunk (0, 0, ...) shows the prefix and the separator."""
+    first = array.metadata.encode_chunk_key((0,) * array.ndim)
+    return (path + "/" if path else "").replace("%", "%%") + first.replace("0", "%d")
 
 
 def _pipeline(order: Shape, stored: DType, specs: Any) -> _Pipeline | None:
@@ -105,64 +133,56 @@ def _v3_pipeline(specs: Sequence[Any], ndim: int, dtype: DType) -> _Pipeline | N
 
 class _Chunks(ChunkedSource):
     def __init__(
-        self, array: Any, store: Store, path: str, pipeline: _Pipeline, sharding: _Sharding | None
+        self, array: Any, store: Store, path: str, pipeline: _Pipeline, sharding: Shards | None
     ):
         fill = 0 if array.fill_value is None else array.fill_value
         name = str(store.location.child(path))
         super().__init__(name, array.shape, pipeline.stored, array.chunks, fill)
-        if sharding and math.prod(sharding.grid) > _MAX_SHARD_CHUNKS:
-            raise ValueError(
-                f"its shards declare more than the limit of {_MAX_SHARD_CHUNKS} chunks"
-            )
         self.store, self.path, self.sharding = store, path, sharding
         self.order, self.steps = pipeline.order, pipeline.steps
-        # The key of chunk (0, 0, ...) shows the prefix and the separator.
-        first = array.metadata.encode_chunk_key((0,) * array.ndim)
-        self.key = (path + "/" if path else "").replace("%", "%%") + first.replace("0", "%d")
+        self.key = _key_pattern(array, path)
         self.reserve(self.steps)
         self.overhead += (store.parallel - 1) * self.chunk_bytes
 
-    def _places(self, indices: Sequence[Index]) -> Iterator[tuple[str, Span] | None]:
+    def _places(self, indices: Sequence[Index]) -> Iterator[ranges.Place | None]:
         if (sharding := self.sharding) is None:
             yield from ((self.key % index, None) for index in indices)
             return
-        tables: dict[Index, Array | None] = {}
-        for index in indices:
-            shard, inner = zip(*map(divmod, index, sharding.grid), strict=True)
-            if shard not in tables:
-                tables[shard] = self._shard_index(self.key % shard, sharding)
-            if (table := tables[shard]) is None or table[inner][0] == _ABSENT:
+        cells = [tuple(zip(*map(divmod, index, sharding.grid), strict=True)) for index in indices]
+        keys = {shard: self.key % shard for shard, _ in cells}
+        tables: dict[str, Array | None] = {}
+        if self.store.parallel > 1 and len(keys) > 1:
+            # A wrong index is met again below, where the error can name its chunk.
+            with ThreadPoolExecutor(self.store.parallel) as pool, suppress(codecs.WrongSizeError):
+                found = pool.map(sharding.table, keys.values())
+                tables.update(zip(keys.values(), found, strict=True))
+        for shard, inner in cells:
+            if (key := keys[shard]) not in tables:
+                tables[key] = sharding.table(key)
+            if (table := tables[key]) is None or table[inner][0] == ABSENT:
                 yield None
             else:
-                yield self.key % shard, (int(table[inner][0]), int(table[inner][1]))
-
-    def _shard_index(self, key: str, sharding: _Sharding) -> Array | None:
-        index, buffers = sharding.index, Buffers()
-        shape = (*sharding.grid, 2)
-        table = np.empty([shape[axis] for axis in index.order], index.stored)
-        size = table.nbytes + 4 * len(index.steps)
-        span = (-size if sharding.at_end else 0, size)
-        if (data := self.store.get(key, span, lambda _: None, buffers)) is None:
-            return None
-        codecs.decode(data, index.steps, table.reshape(-1).view(np.uint8), buffers)
-        return table.transpose(np.argsort(index.order))
-
-    def _get(self, place: tuple[str, Span] | None, buffers: Buffers) -> Stored:
-        data = place and self.store.get(*place, self.check_stored_size, buffers)
-        return None if data is None else (data, self.steps)
+                self.check_stored_size(size := int(table[inner][1]))
+                yield key, (int(table[inner][0]), size)
 
     def fetch(self, indices: Sequence[Index], buffers: Buffers) -> Iterator[Stored]:
+        most = codecs.largest_encoding(self.chunk_bytes)
+
+        def get(key: str, span: Span) -> Array | None:
+            data = self.store.get(key, span, None if span else most, buffers)
+            if span and data is None:
+                raise ServerError(
+                    f"a shard of {self.name} was removed while it was being read. Wait for its "
+                    "writer to finish and open it again, or work on a copy."
+                )
+            return data
+
+        places = self._places(indices)
         if self.store.parallel == 1:
-            yield from (self._get(place, buffers) for place in self._places(indices))
-            return
-        with ThreadPoolExecutor(self.store.parallel) as pool:
-            pending: deque[Future[Stored]] = deque()
-            for place in self._places(indices):
-                pending.append(pool.submit(self._get, place, buffers))
-                if len(pending) == self.store.parallel:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
+            found: Iterator[Array | None] = (place and get(*place) for place in places)
+        else:
+            found = ranges.fetch(get, places, self.chunk_bytes)
+        return (None if data is None else (data, self.steps) for data in found)
 
     def advise(self, box: Box) -> None:
         if self.sharding is None:
@@ -174,6 +194,8 @@ class _Chunks(ChunkedSource):
 
     def release(self) -> None:
         self.store.release()
+        if self.sharding:
+            self.sharding.tables = {}
 
 
 class _Sliced(Source):
@@ -181,20 +203,46 @@ class _Sliced(Source):
 
     copies = 3.0
 
-    def __init__(self, array: Any, store: Store, path: str):
+    def __init__(self, array: Any, store: Store, path: str, sharding: Shards | None):
         name = str(store.location.child(path))
         super().__init__(name, array.shape, array.dtype, array.shards or array.chunks)
-        self.store, self.path, self._array = store, path, array
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_array": None}
+        self.store, self.path, self.sharding = store, path, sharding
+        self.key, self.chunks = _key_pattern(array, path), array.chunks
+        self.metadata = array.metadata
 
     def read(self, box: Box, buffers: Buffers) -> Array:
-        import zarr
+        if self.sharding:
+            buffers.unwritten += self._holes(box, self.sharding)
+        array = open_array(self.store, self.path, self.metadata)
+        values = array[box]
+        if not self.sharding:
+            buffers.unwritten += len(array.store.absent)
+        return values
 
-        if self._array is None:
-            self._array = zarr.open_array(self.store.for_zarr(), path=self.path, mode="r")
-        return self._array[box]
+    def _holes(self, box: Box, sharding: Shards) -> int:
+        """The unwritten chunks in `box`. Reading each index here also has it checked."""
+        spans = [
+            range(part.start // step, -(-part.stop // step))
+            for part, step in zip(box, self.chunks, strict=True)
+        ]
+        axes = [
+            [
+                (shard, slice(max(span.start - shard * n, 0), min(span.stop - shard * n, n)))
+                for shard in range(span.start // n, -(-span.stop // n))
+            ]
+            for span, n in zip(spans, sharding.grid, strict=True)
+        ]
+        written = 0
+        for cell in itertools.product(*axes):
+            shard, inside = zip(*cell, strict=True)
+            if (table := sharding.table(self.key % shard)) is not None:
+                written += int((table[inside][..., 0] != ABSENT).sum())
+        return math.prod(map(len, spans)) - written
 
     def stamp(self) -> str | None:
         return self.store.stamp(self.path)
+
+    def release(self) -> None:
+        self.store.release()
+        if self.sharding:
+            self.sharding.tables = {}

@@ -1,94 +1,121 @@
 """The arrays of a Zarr store, read by OME-Zarr's, AnnData's and xarray's conventions."""
 
 import base64
+import re
 import struct
 import warnings
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
-import zarr
-
+from streamsor._errors import InputError, MissingFileError
+from streamsor._text import format_shape, printable
+from streamsor.sources import zarr_axes
 from streamsor.sources.base import Source
 from streamsor.sources.catalog import SPARSE, Catalog, Entry
-from streamsor.sources.packing import apply_cf, cf_auxiliaries, time_axis
+from streamsor.sources.packing import apply_cf, cf_auxiliaries, set_time_axis
 from streamsor.sources.zarr_array import array_source
-from streamsor.sources.zarr_store import Store
+from streamsor.sources.zarr_bridge import open_array
+from streamsor.sources.zarr_tree import Node, Tree
 
-_MAX_DEPTH = 16
+# Records, text, objects and times, as either version of the format spells their types.
+_NOT_NUMBERS = re.compile(r"\[|[<>|=]?[SUOMmV][\d\[]*(\w+\])?$|.*(struct|str|utf|bytes|time)")
 
 
-def catalog(store: Store, only: str | None) -> Catalog:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about stray files and codecs outside the specification
-        root = zarr.open(store.for_zarr(), mode="r")
-        result = Catalog(str(store.location), f"Zarr v{root.metadata.zarr_format}")
-        nodes = {"": root} if isinstance(root, zarr.Array) else _nodes(root, only)
-        image = None if isinstance(root, zarr.Array) else _ome_image(root)
-        if image and only is None:
-            nodes.setdefault(image[0], root[image[0]])
-    result.attributes = root.attrs.asdict
+def catalog(tree: Tree, only: str | None) -> Catalog:
+    if (root := tree.root) is None:
+        raise MissingFileError(f"{tree.store.location} has no Zarr metadata; check the path")
+    result = Catalog(str(tree.store.location), f"Zarr v{tree.version}")
+    result.attributes = root.attrs.copy
+    image = _ome_image(tree, root) if root.is_group else None
     if image:
         result.format, result.default = f"OME-{result.format}", image[0]
     elif root.attrs.get("encoding-type") == "anndata":
         result.format, result.default = f"AnnData in {result.format}", "X"
+    nodes = _nodes(tree, only, result.default) if root.is_group else {"": root}
     helpers = set().union(*(cf_auxiliaries(node.attrs) for node in nodes.values()))
     for path, node in nodes.items():
-        if isinstance(node, zarr.Group):
-            result.entries[path] = Entry("sparse", problem=SPARSE)
-            continue
-        axes = image[1] if image and len(image[1]) == node.ndim else None
-        entry = Entry.array(node.shape, node.dtype, partial(_decoded, node, store, path, axes))
+        entry = _entry(tree, path, node, image[1] if image else [])
         entry.candidate &= path.rpartition("/")[2] not in helpers
         result.entries[path] = entry
+    if result.default and only is None:
+        absent = Entry("absent", problem="is absent; choose another array with --dataset")
+        result.entries.setdefault(result.default, absent)
     return result
 
 
-def _nodes(root: Any, only: str | None) -> dict[str, Any]:
+def _nodes(tree: Tree, only: str | None, default: str | None) -> dict[str, Node]:
     wanted = (only or "").strip("/")
-    with suppress(ValueError):
-        if wanted and isinstance(node := root.get(wanted), zarr.Array):
-            return {wanted: node}
-    if root.store.supports_listing:
-        with suppress(FileNotFoundError):  # a web server need not list its folders
-            return dict(sorted(_walk(root, "", 0)))
-    return {}
+    inside = wanted and not {".", ".."} & set(wanted.split("/"))
+    if inside and (node := tree.node(wanted)) and (not node.is_group or node.is_sparse):
+        return {wanted: node}
+    nodes = dict(sorted(tree.walk(), key=lambda item: item[0]))
+    if default and (node := tree.node(default)) and (not node.is_group or node.is_sparse):
+        nodes.setdefault(default, node)
+    if not (tree.listed or default in nodes):
+        lacking = f"has no array '{printable(wanted)}', and " if wanted else ""
+        raise InputError(
+            f"{tree.store.location} is a Zarr group that {lacking}cannot be listed on its server. "
+            "Name an array with --dataset (dataset= in Python), or consolidate its metadata."
+        )
+    return nodes
 
 
-def _walk(group: Any, prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
-    for name, node in group.members():
-        if isinstance(node, zarr.Array) or node.attrs.get("encoding-type") in _SPARSE_TYPES:
-            yield prefix + name, node
-        elif depth < _MAX_DEPTH:
-            yield from _walk(node, f"{prefix}{name}/", depth + 1)
-
-
-_SPARSE_TYPES = ("csr_matrix", "csc_matrix")
-
-
-def _ome_image(group: Any, prefix: str = "") -> tuple[str, list[str]] | None:
+def _ome_image(tree: Tree, root: Node) -> tuple[str, list[str]] | None:
     """The path and axis names of the first level, which OME-Zarr defines as the finest."""
-    attrs = group.attrs.get("ome", group.attrs)
-    if scales := attrs.get("multiscales"):
-        axes = scales[0].get("axes", "tczyx")  # fixed before version 0.3
-        names = [
-            axis if isinstance(axis, str) else "t" if axis.get("type") == "time" else axis["name"]
-            for axis in axes
-        ]
-        return prefix + scales[0]["datasets"][0]["path"], names
-    if not prefix and "bioformats2raw.layout" in attrs and "0" in group and "1" not in group:
-        return _ome_image(group["0"], "0/")
-    return None
+    prefix, levels = "", zarr_axes.levels(root)
+    series = "bioformats2raw.layout" in root.attrs.get("ome", root.attrs)
+    if not levels and series and tree.node("1") is None:
+        prefix, levels = "0/", zarr_axes.levels(tree.node("0"))
+    return next(((prefix + path, axes) for path, axes in levels.items()), None)
 
 
-def _decoded(array: Any, store: Store, path: str, ome_axes: list[str] | None) -> Source:
-    source = array_source(array, store, path)
-    attrs = dict(array.attrs)
-    names = attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
-    source.frame_axis = time_axis(ome_axes or names or ())
+def _entry(tree: Tree, path: str, node: Node, image_axes: list[str]) -> Entry:
+    if node.fault:
+        return Entry("unreadable", problem=node.fault)
+    if node.is_group:
+        return Entry("sparse", problem=SPARSE)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about codecs and types outside the specification
+            array = open_array(tree.store, path, node.document)
+        shape, dtype = array.shape, array.dtype
+    except Exception as error:
+        return _unreadable(node, error)
+    axes = image_axes if len(image_axes) == len(shape) else None
+    return Entry.array(shape, dtype, partial(_decoded, array, tree, path, node, axes))
+
+
+def _unreadable(node: Node, error: Exception) -> Entry:
+    """It stays a candidate unless its metadata shows that it is no numeric matrix."""
+    shape = node.document.get("shape")
+    kind = node.document.get("data_type", node.document.get("dtype"))
+    kind = str(kind.get("name") if isinstance(kind, dict) else kind)
+    known = isinstance(shape, list)
+    other = bool(_NOT_NUMBERS.match(kind))
+    if other:
+        problem = "holds records, text or dates, not numbers; choose a numeric array"
+    else:
+        problem = (
+            f"has metadata that zarr-python cannot use ({type(error).__name__}: "
+            f"{printable(error)[:200]}); install the package that provides its codec or type, "
+            "or write it again with standard ones"
+        )
+    return Entry(
+        f"{format_shape(shape) if isinstance(shape, list) else 'unknown shape'} "
+        f"{'records' if kind.startswith('[') else kind}",
+        problem=problem,
+        candidate=not (other or (known and (len(shape or ()) < 2 or 0 in (shape or ())))),
+    )
+
+
+def _decoded(array: Any, tree: Tree, path: str, node: Node, ome_axes: list[str] | None) -> Source:
+    source = array_source(array, tree.store, path)
+    axis = zarr_axes.named_time(tree, path, node, ome_axes)
+    set_time_axis(source, axis, ome_axes or zarr_axes.plain_names(node))
     if ome_axes:
         return source
+    attrs = dict(node.attrs)
     # xarray keeps CF's _FillValue as the fill value in version 2, and in base64 in version 3.
     if "_ARRAY_DIMENSIONS" in attrs and array.fill_value is not None:
         attrs.setdefault("_FillValue", array.fill_value)

@@ -2,18 +2,29 @@
 
 import os
 import zipfile
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
+from streamsor._errors import InputError
 from streamsor._types import Array
+from streamsor.sources import ranges
 from streamsor.sources.base import Buffers
+from streamsor.sources.codecs import WrongSizeError
 from streamsor.sources.location import Location, read_ahead, read_into, stamp_of
+from streamsor.sources.remote_file import page_error
+from streamsor.sources.retry import ServerError
+from streamsor.sources.web import Reply, Span
 
 METADATA = ("zarr.json", ".zarray", ".zgroup")
-# (offset, size); a negative offset counts from the end, and None asks for the whole value.
-Span = tuple[int, int] | None
+_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
+
+
+def _check_size(size: int, most: int | None) -> None:
+    if most is not None and size > most:
+        raise WrongSizeError(f"it is stored in more bytes than its shape allows ({most})")
 
 
 class Store:
@@ -24,30 +35,45 @@ class Store:
     def __init__(self, location: Location):
         self.location = location
 
-    def for_zarr(self) -> Any:
-        """The same store as zarr-python opens it."""
-        from zarr.storage import LocalStore
+    def get(self, key: str, span: Span, most: int | None, buffers: Buffers) -> Array | None:
+        """The bytes under `key`, or None if there are none. More than `most` are refused."""
+        found = self._get(key, span, most, buffers)
+        return None if found is None else found[0]
 
-        return LocalStore(self.location.path, read_only=True)
+    def edge(self, key: str, size: int, *, at_end: bool) -> tuple[Array, int | None] | None:
+        """The first or last bytes under `key`, and the length of all of them if that is known."""
+        return self._get(key, (-size if at_end else 0, size), None, Buffers())
 
-    def get(
-        self, key: str, span: Span, check: Callable[[int], None], buffers: Buffers
-    ) -> Array | None:
-        """The bytes under `key`, or None if there are none. `check` sees their size first."""
+    def _get(
+        self, key: str, span: Span, most: int | None, buffers: Buffers
+    ) -> tuple[Array, int | None] | None:
         try:
             file, length = self._open(key)
-        except (FileNotFoundError, KeyError):
+        except (FileNotFoundError, NotADirectoryError, KeyError):
             return None
         with file:
             offset, size = span or (0, length)
-            check(size)
-            if size > length:
-                raise EOFError("it is truncated")
+            _check_size(size, most)
+            if max(offset, 0) + size > length:
+                raise WrongSizeError("it is truncated")
             offset += length if offset < 0 else 0
             if (data := self._mapped(key, offset, size, buffers)) is None:
                 data = buffers.get("stored", (size,), np.uint8)
                 read_into(file, offset, data.data)
-        return data
+        return data, length
+
+    def names(self, prefix: str) -> list[str] | None:
+        """What lies directly under `prefix`, if the store can be listed."""
+        return sorted(os.listdir(self.location.child(prefix).path))
+
+    def parent(self) -> "Store | None":
+        """The folder around this one."""
+        return type(self)(self.location.sibling("."))
+
+    @contextmanager
+    def remembering(self) -> Iterator[None]:
+        """Within this, bytes that are slow to get are fetched only once."""
+        yield
 
     def _mapped(self, key: str, offset: int, size: int, buffers: Buffers) -> Array | None:
         if not buffers.window:
@@ -85,6 +111,10 @@ class ZipStore(Store):
     def __init__(self, location: Location):
         super().__init__(location)
         self._archive: zipfile.ZipFile | None = None
+        if any(m.flag_bits & 1 or m.compress_type not in _METHODS for m in self.archive.infolist()):
+            raise InputError(
+                f"{location} is encrypted, or compressed by a method that Python lacks. Unpack it."
+            )
         # Zipping a folder puts every key under that folder's name.
         names = [n for n in self.archive.namelist() if n.rpartition("/")[2] in METADATA]
         top = min(names, key=lambda name: name.count("/"))
@@ -101,14 +131,11 @@ class ZipStore(Store):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_archive": None}
 
-    def for_zarr(self) -> Any:
-        from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
-        from fsspec.implementations.zip import ZipFileSystem
-        from zarr.storage import FsspecStore
+    def names(self, prefix: str) -> list[str] | None:
+        return sorted({key.partition("/")[0] for key in self.keys(prefix) or ()})
 
-        system = ZipFileSystem(self.location.open(buffered=True), skip_instance_cache=True)
-        wrapped = AsyncFileSystemWrapper(system, asynchronous=True)
-        return FsspecStore(wrapped, read_only=True, path=self.root.rstrip("/"))
+    def parent(self) -> None:
+        """The root is the topmost node in the archive."""
 
     def _open(self, key: str) -> tuple[Any, int]:
         member = self.archive.getinfo(self.root + key)
@@ -133,29 +160,49 @@ class ZipStore(Store):
 
 
 class RemoteStore(Store):
-    parallel = 8
+    parallel = ranges.PARALLEL
 
-    def for_zarr(self) -> Any:
-        from zarr.storage import FsspecStore
+    def __init__(self, location: Location):
+        super().__init__(location)
+        self._server = location.server()
+        self._replies: dict[tuple[str, Span], Reply | None] | None = None
 
-        return FsspecStore.from_url(self.location.path.rstrip("/"), read_only=True)
-
-    def get(
-        self, key: str, span: Span, check: Callable[[int], None], buffers: Buffers
-    ) -> Array | None:
-        system, path = self.location.child(key).filesystem()
-        offset, size = span or (0, 0)
-        check(size)
-        try:
-            if span is None:
-                data = system.cat_file(path)
-            else:
-                data = system.cat_file(path, offset, offset + size if offset >= 0 else None)
-        except FileNotFoundError:
+    def _get(
+        self, key: str, span: Span, most: int | None, buffers: Buffers
+    ) -> tuple[Array, int | None] | None:
+        _check_size(span[1] if span else 0, most)
+        replies = {} if self._replies is None else self._replies
+        if (key, span) not in replies:
+            try:
+                replies[key, span] = self._server.get(key, span, most=most)
+            except FileNotFoundError:
+                replies[key, span] = None
+        if (reply := replies[key, span]) is None:
             return None
-        if span and len(data) > size:  # the server ignored the range and sent everything
-            data = data[offset:][:size]
-        return np.frombuffer(data, np.uint8)
+        if reply.page:
+            raise page_error(str(self.location.child(key)))
+        _check_size(len(reply.data), most)
+        if span and len(reply.data) < span[1]:
+            raise WrongSizeError("it is truncated")
+        return np.frombuffer(reply.data, np.uint8), reply.length
+
+    def names(self, prefix: str) -> list[str] | None:
+        try:
+            return self._server.names(prefix) or None
+        except FileNotFoundError:  # a web server need not list its folders
+            return None
+        except ServerError as error:
+            if error.refused:
+                return None
+            raise
+
+    @contextmanager
+    def remembering(self) -> Iterator[None]:
+        self._replies = {}
+        try:
+            yield
+        finally:
+            self._replies = None
 
     def advise(self, key: str) -> None:
         """Remote sources are read ahead by a thread instead."""
