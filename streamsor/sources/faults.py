@@ -40,7 +40,7 @@ _SYSTEM_REMEDIES = {
 @contextmanager
 def naming(name: str) -> Iterator[None]:
     """Report a failure to read `name`. A server's failure counts, whatever a reader made of it."""
-    with noting_failures() as failures, collecting_afterwards() if "://" in name else nullcontext():
+    with noting_failures() as failures:
         try:
             yield
         except MemoryError:
