@@ -10,13 +10,15 @@ import numpy as np
 
 from streamsor import _checks
 from streamsor._errors import InputError, missing_extra
-from streamsor._types import Array
+from streamsor._types import Array, DType
 from streamsor.api.rpca import rpca
-from streamsor.api.svd import svd
+from streamsor.api.svd_options import resolve
+from streamsor.api.svd_run import Wishes, run
 from streamsor.engine.job import start
 from streamsor.engine.operator import Operator
 from streamsor.engine.plan import plan_passes
 from streamsor.engine.reader import Reader
+from streamsor.results.svd import SvdResult
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -28,6 +30,8 @@ except ImportError as error:
 __all__ = ["PCA", "RobustPCA", "TruncatedSVD"]
 
 _FLOATS = (np.float64, np.float32)
+# scikit-learn's randomized solver does the work of 8 of our passes, with a weaker method.
+_RANDOMIZED_PASSES = 10
 
 
 def _is_streamed(X: Any) -> bool:
@@ -67,16 +71,12 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             return int(self.random_state)
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _keep(self, result: Any) -> None:
+    def _keep(self, result: Any, dtype: DType) -> None:
+        """A fit may have gone on in double precision, but its attributes have the input's."""
         self.result_ = result
-        self.components_ = np.asarray(result.Vt)
-        self.singular_values_ = result.s
+        self.components_ = np.asarray(result.Vt).astype(dtype, copy=False)
+        self.singular_values_ = result.s.astype(np.finfo(dtype).dtype, copy=False)
         self.n_components_ = self._n_features_out = result.rank
-
-    def fit_transform(self, X: Any, y: Any = None) -> Array:
-        """Fit, and return U * s, which takes no further pass."""
-        self.fit(X)
-        return np.asarray(self.result_.U) * self.singular_values_
 
     def transform(self, X: Any) -> Array:
         """The scores of `X`, in one pass."""
@@ -84,7 +84,10 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         return np.asarray(self._scores(self._open(X, reset=False)))
 
     def _scores(self, operator: Operator) -> Any:
-        return self.result_.transform(operator, **self._resources())
+        scores = np.asarray(self.result_.transform(operator, **self._resources()))
+        return scores.astype(
+            _checks.working_dtype(operator.dtype, self.components_.dtype), copy=False
+        )
 
     def inverse_transform(self, X: Any) -> Array:
         """The rows that these scores stand for."""
@@ -92,8 +95,9 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         rows = check_array(X, dtype=_FLOATS) @ self.components_
         if (scale := getattr(self.result_, "scale", None)) is not None:
             rows *= scale
-        if (mean := getattr(self.result_, "mean", None)) is not None:
-            rows += mean
+        for name in ("mean", "offset"):
+            if (shift := getattr(self.result_, name, None)) is not None:
+                rows += shift
         return rows
 
     def __sklearn_tags__(self) -> Any:
@@ -110,12 +114,48 @@ def _rank(n_components: Any, shape: tuple[int, int]) -> int:
     return rank
 
 
-class PCA(_Decomposition):
+class _Svd(_Decomposition):
+    tol: float | None
+    passes: int | None
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        self._fit(self._open(X, reset=True))
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Array:
+        """Fit, and return what `transform` would. A fit that has converged needs no pass for it."""
+        self._fit(operator := self._open(X, reset=True))
+        result = self.result_
+        if not result._gives_scores:
+            return self._scores(operator)
+        return (np.asarray(result.U) * result.s).astype(self.components_.dtype, copy=False)
+
+    def _fit(self, operator: Operator) -> None:
+        raise NotImplementedError
+
+    def _factor(self, operator: Operator, *, exact: bool = False, **given: Any) -> SvdResult:
+        """`exact`: scikit-learn would use LAPACK here, so no pass is spared on the vectors."""
+        given |= {"tol": self.tol, "passes": self.passes, "seed": self._seed()}
+        request = resolve(operator, given)
+        vector_passes = request.passes if exact else _RANDOMIZED_PASSES
+        wishes = Wishes(
+            converge=self.passes is None or self.tol is not None,
+            scores=True,
+            vector_passes=vector_passes if self.tol is None else 0,
+            any_rank=given.get("max_rank") is None,
+        )
+        result = run(operator, request, wishes, None, _checks.settings(**self._resources()))
+        self._keep(result, _checks.working_dtype(operator.dtype))
+        return result
+
+
+class PCA(_Svd):
     """Principal component analysis, through `streamsor.svd` with centring.
 
     `n_components` is a number of components, a share of the variance between 0 and 1 (met with
-    at most `max_rank` of them), or None for all. The other parameters are those of `svd`, with
-    `n_jobs` for `workers` and `random_state` for `seed`.
+    at most `max_rank` of them, if that is set), or None for all. The other parameters are those
+    of `svd`, with `n_jobs` for `workers` and `random_state` for `seed`. Without `tol`, the fit
+    goes on until the components too are accurate, which takes a few more passes than `svd`.
     """
 
     def __init__(
@@ -137,28 +177,34 @@ class PCA(_Decomposition):
         self.dataset, self.frame_axis = dataset, frame_axis
         self.memory, self.n_jobs, self.random_state = memory, n_jobs, random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        operator, wanted = self._open(X, reset=True), self.n_components
+    def _fit(self, operator: Operator) -> None:
+        wanted, (rows, columns) = self.n_components, operator.shape
         target: dict[str, Any]
         if isinstance(wanted, Real) and not isinstance(wanted, Integral):
             target = {"explained": wanted, "max_rank": self.max_rank}
         else:
             target = {"k": _rank(min(operator.shape) if wanted is None else wanted, operator.shape)}
-        result = svd(
-            operator, center=True, scale=self.scale, tol=self.tol, passes=self.passes,
-            seed=self._seed(), **target, **self._resources(),
-        )  # fmt: skip
-        self._keep(result)
-        self.mean_, self.scale_, self.n_samples_ = result.mean, result.scale, operator.shape[0]
+        # These are the shapes for which its "auto" solver is not the randomized one.
+        exact = max(rows, columns) <= 500 or (columns <= 1000 and rows >= 10 * columns)
+        exact |= "k" not in target
+        result = self._factor(operator, exact=exact, center=True, scale=self.scale, **target)
+        self.mean_, self.scale_, self.n_samples_ = result.mean, result.scale, rows
         self.explained_variance_ = result.explained_variance
         self.explained_variance_ratio_ = result.explained_variance_ratio
-        unexplained = (result.relative_error * result.norm) ** 2 / max(self.n_samples_ - 1, 1)
-        others = min(operator.shape) - result.rank
-        self.noise_variance_ = unexplained / others if others else 0.0
-        return self
+        self.noise_variance_ = self._noise_variance(operator, result)
+
+    def _noise_variance(self, operator: Operator, result: SvdResult) -> float:
+        """The mean variance of the components that were left out."""
+        rows, columns = operator.shape[0], int(np.isfinite(self.components_[0]).sum())
+        if (others := min(rows, columns) - result.rank) <= 0:
+            return 0.0
+        unexplained = result.relative_error * result.norm
+        if result.error_kind != "exact":  # too small to tell from the norms, so it takes a pass
+            unexplained = result.measure_error(operator, **self._resources()).frobenius
+        return unexplained**2 / max(rows - 1, 1) / others
 
 
-class TruncatedSVD(_Decomposition):
+class TruncatedSVD(_Svd):
     """The leading singular vectors, uncentred. The parameters are as for `PCA`.
 
     The columns' variances, which `explained_variance_ratio_` needs, take one more pass.
@@ -180,19 +226,15 @@ class TruncatedSVD(_Decomposition):
         self.dataset, self.frame_axis = dataset, frame_axis
         self.memory, self.n_jobs, self.random_state = memory, n_jobs, random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        operator = self._open(X, reset=True)
+    def _fit(self, operator: Operator) -> None:
         rank, rows = _rank(self.n_components, operator.shape), operator.shape[0]
-        how = self._resources()
-        result = svd(operator, rank, tol=self.tol, passes=self.passes, seed=self._seed(), **how)
-        self._keep(result)
-        with start(_checks.settings(**how)) as job:
+        result = self._factor(operator, k=rank)
+        with start(_checks.settings(**self._resources())) as job:
             plan = plan_passes(operator._view, 1, 8, job.resources)
             with Reader(job, operator, plan, result.s.dtype) as a:
                 total = a.moments()[1].sum() * (rows - 1) / rows
         self.explained_variance_ = np.var(np.asarray(result.U), axis=0, dtype=float) * result.s**2
         self.explained_variance_ratio_ = self.explained_variance_ / (total or 1)
-        return self
 
 
 class RobustPCA(_Decomposition):
@@ -224,7 +266,7 @@ class RobustPCA(_Decomposition):
             self._open(X, reset=True), self.max_rank, lam=self.lam, tol=self.tol,
             max_iter=self.max_iter, seed=self._seed(), **self._resources(),
         )  # fmt: skip
-        self._keep(result)
+        self._keep(result, result.s.dtype)
         self.n_iter_ = result.iterations
         return self
 

@@ -58,6 +58,10 @@ def distance(found, wanted):
     return np.linalg.norm(precise(found) - precise(wanted)) / np.linalg.norm(precise(wanted))
 
 
+def f_measure(found, truth):
+    return 2 * (found & truth).sum() / (found.sum() + truth.sum())
+
+
 def assert_orthonormal(result):
     tolerance = 200 * np.finfo(result.s.dtype).eps
     for vectors in (precise(result.U), precise(result.Vt).T):
@@ -138,3 +142,19 @@ def in_threads(*functions):
         thread.start()
     for thread in threads:
         thread.join()
+
+
+def interrupted(monkeypatch, after, call, *arguments, **options):
+    """Run `call`, and stop it once its checkpoint holds `after` records."""
+    from streamsor.engine.journal import Journal
+
+    record = Journal.record
+
+    def stopping(journal, *what):
+        if journal._position == after:
+            raise KeyboardInterrupt
+        record(journal, *what)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Journal, "record", stopping)
+        call(*arguments, **options)

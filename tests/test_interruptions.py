@@ -10,7 +10,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from helpers import Counting, assert_same_factors, decaying, distance, run, write_h5
+from helpers import Counting, assert_same_factors, decaying, distance, interrupted, run, write_h5
 
 import streamsor
 from streamsor.matrices import Scene
@@ -137,22 +137,6 @@ def test_scratch_of_a_killed_run_is_removed_by_the_next(tmp_path, movie, private
     assert not os.listdir(private_scratch)
 
 
-def interrupted(monkeypatch, after, call, *arguments, **options):
-    """Run `call`, and stop it once its checkpoint holds `after` records."""
-    from streamsor.engine.journal import Journal
-
-    record = Journal.record
-
-    def stopping(journal, *what):
-        if journal._position == after:
-            raise KeyboardInterrupt
-        record(journal, *what)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Journal, "record", stopping)
-        call(*arguments, **options)
-
-
 @pytest.mark.parametrize(
     "options",
     [
@@ -199,7 +183,7 @@ def test_a_checkpoint_from_other_options_or_data_is_refused(tmp_path, monkeypatc
             call()
     manifest = tmp_path / "c/streamsor-checkpoint.json"
     for text, message in (
-        (json.dumps({"format_version": 2}), "version 2.*Upgrade"),
+        (json.dumps({"format_version": 3}), "version 3.*Upgrade"),
         ("{", "damaged"),
     ):
         manifest.write_text(text)

@@ -99,7 +99,7 @@ def test_not_converging_is_reported():
         assert streamsor.svd(matrix, 10, passes=2, tol=1e-6).converged is False
     assert streamsor.svd(matrix, 10, passes=2).converged is False  # asked for, so no warning
     with pytest.warns(streamsor.ConvergenceWarning, match="float64"):
-        assert not streamsor.svd(matrix.astype("f4"), 10, tol=1e-10).converged
+        assert not streamsor.svd(matrix, 10, tol=1e-10, dtype="f4").converged
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])

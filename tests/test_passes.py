@@ -71,9 +71,10 @@ def test_each_stored_chunk_is_decoded_once_a_pass(tmp_path, monkeypatch, chunks)
     from streamsor.sources import codecs
 
     path = write_h5(tmp_path / "a.h5", decaying(1200, 900), chunks=chunks, compression="gzip")
+    operator = streamsor.open(path)  # which decodes a few chunks, to compare them with h5py's
     calls, inflate = [], codecs._COMPRESSORS["zlib"]
     monkeypatch.setitem(codecs._COMPRESSORS, "zlib", lambda *a: calls.append(1) or inflate(*a))
-    streamsor.svd(path, 4, passes=2, tol=0, memory="6MB")
+    streamsor.svd(operator, 4, passes=2, tol=0, memory="6MB")
     assert len(calls) == 2 * np.prod(np.ceil(np.divide((1200, 900), chunks)))
 
 

@@ -3,17 +3,21 @@
 import h5py
 import numpy as np
 import pytest
-from helpers import Counting, assert_orthonormal, distance, lapack, least_budget, planted, write_h5
+from helpers import (
+    Counting,
+    assert_orthonormal,
+    distance,
+    f_measure,
+    lapack,
+    least_budget,
+    planted,
+    write_h5,
+)
 
 import streamsor
 from streamsor.algorithms import alm
-from streamsor.algorithms.rank import RankFinder
 from streamsor.engine import runner
 from streamsor.matrices import LowRankPlusSparse, Scene
-
-
-def f_measure(found, truth):
-    return 2 * (found & truth).sum() / (found.sum() + truth.sum())
 
 
 def assert_recovered(result, low_rank, sparse):
@@ -75,24 +79,6 @@ def test_a_large_rank_behind_an_offset():
     problem = LowRankPlusSparse((600, 600), 60, 0.1)
     result = streamsor.rpca(problem[:] + 200)
     assert result.rank == 61 and distance(result.low_rank, problem.low_rank() + 200) < 1e-5
-
-
-def test_a_rank_held_too_early_is_freed(monkeypatch):
-    monkeypatch.setattr("streamsor.algorithms.rank._IN_NOISE", 0.2)
-    problem = LowRankPlusSparse((600, 600), 60, 0.1)
-    result = streamsor.rpca(problem[:] + 200)
-    assert result.rank == 61 and distance(result.low_rank, problem.low_rank() + 200) < 1e-5
-
-
-def test_noise_that_fills_the_sketch_is_no_steady_rank():
-    """The course of a long movie, whose noise passes the threshold all at once."""
-    finder = RankFinder("fused", None, None, True, 3000, 3000)
-    for above, level in [(2, 0.1), (2, 0.2), (4, 0.3), (16, 0.5), (16, 0.7), (16, 1.1)]:
-        values = np.full(finder.width, 0.9)  # columns that are new to the sketch come out low
-        values[:above], values[:2] = 1.2, 1e4
-        kept = finder.rank(values, 1.0)
-        finder.review(np.array([level]), 1.0, values[:kept], 1.0)
-    assert kept == 2
 
 
 @pytest.mark.parametrize("noise", [1e-3, 0.1])

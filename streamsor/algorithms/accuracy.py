@@ -23,7 +23,10 @@ def _left_over(a: Reader, values: Array) -> float:
 
 
 def remainder(a: Reader, values: Array, estimate: float) -> float:
-    """A bound on the norm of what the projection with these singular values leaves out."""
+    """A bound on the norm of what the projection with these singular values leaves out.
+
+    `estimate` stands in where that is too small for the norms to tell.
+    """
     if a.norm == 0:
         return 0.0
     left_over = _left_over(a, values)
@@ -51,6 +54,7 @@ class Target:
 
     most: int
     error: float | None = None
+    may_grow: bool = False  # `most` is only a first guess
 
     def rank(self, a: Reader, values: Array, missed: float) -> int:
         most = min(self.most, len(values))
@@ -62,6 +66,19 @@ class Target:
     def reached(self, a: Reader, values: Array, missed: float) -> bool:
         errors = self.errors(a, values, missed)[: self.most]
         return self.error is None or bool(errors[-1] <= self.error)
+
+    def too_fine(self, a: Reader) -> bool:
+        """Whether the target is so close to the rounding of the norms that it may seem missed."""
+        return self.error is not None and self.error**2 < _EXACT * a.rounding
+
+    def next_guess(self, a: Reader, values: Array, missed: float) -> int:
+        """A higher cap, for a target that this one falls short of."""
+        assert self.error is not None
+        last = min(self.most, len(values)) - 1
+        lacking = self.errors(a, values, missed)[last] ** 2 - self.error**2
+        # No later value brings more than the last one did, so this many more is a lower bound.
+        more = lacking / max((values[last] / a.norm) ** 2, lacking / min(a.shape))
+        return min(max(2 * self.most, math.ceil(1.5 * (self.most + more))), *a.shape)
 
     @staticmethod
     def errors(a: Reader, values: Array, missed: float) -> Array:

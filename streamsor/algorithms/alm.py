@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from streamsor._types import Array, box_shape, shifted, split
+from streamsor._types import Array, DType, shifted, split
 from streamsor.engine import linalg
 from streamsor.engine.feed import Tally
 from streamsor.engine.products import multiply
 from streamsor.engine.runner import Worker
 from streamsor.engine.tall import Loader, Tall
-from streamsor.engine.tiles import Copy, State, Tiling
+from streamsor.engine.tiles import Copy, State
 from streamsor.sources.base import Buffers
 
 try:
@@ -28,14 +28,48 @@ except ImportError:  # installed without a C compiler
     KERNEL = None
 
 STRIP_BYTES = 2**20  # fits the cache; with shorter strips, threads queue for the GIL
-SAMPLES = 2**15
+# A state this many times beyond its limit was beyond the limit one step earlier too.
+_FAR_BEYOND = 1000
+
+
+@dataclass(frozen=True)
+class Data:
+    """X as robust PCA works on it, and as a feed for the sweeps before the first iteration.
+
+    Those sweeps see it clipped at `bound`. That is the same as starting with the wild entries in
+    S, and saves the iteration from working its way down from their size.
+    """
+
+    copy: Copy
+    dtype: DType
+    offset: Array | None  # taken from each column
+    bound: float
+
+    def tile(self, index: int, buffers: Buffers) -> Array:
+        tile = self.copy.tile(index, buffers, "copy")
+        if self.offset is None:
+            return tile
+        offset = self.offset[self.copy.tiling.box(index)[1]].astype(self.dtype)
+        return np.subtract(tile, offset, out=buffers.get("less offset", tile.shape, self.dtype))
+
+    def blocks(self, run: slice, worker: Worker, tally: Tally) -> Iterator[tuple[slice, Array]]:
+        tiling = self.copy.tiling
+        for index, rows in tiling.walk(run):
+            tile = self.tile(index, worker.buffers)
+            if self.bound < math.inf:
+                clipped = worker.buffers.get("target", tile.shape, self.dtype)
+                tile = tile.clip(-self.bound, self.bound, out=clipped)
+            if self.bound < math.inf or self.offset is not None:
+                tally.norm = math.hypot(tally.norm, linalg.norm(tile))
+            yield rows, tile.T if tiling.transposed else tile
+            worker.pulse(tile.size * self.copy.dtype.itemsize)
 
 
 @dataclass(frozen=True)
 class Step:
     """Delivers Z = X - S + Y / mu for the next iteration, given this iteration's L."""
 
-    data: Copy
+    data: Data
     state: State
     samples: list[Array]  # for each tile, the entries of T to report
     number: int
@@ -43,15 +77,15 @@ class Step:
     short: Array
     limit: float  # lambda / mu
     previous_limit: float
-    # Y / mu is `decay` times the clipped state; at the first step, times X.
+    # Y / mu is `decay` times the state, clipped at the previous limit. The first state is X.
     decay: float
     next_decay: float
 
     def blocks(self, run: slice, worker: Worker, tally: Tally) -> Iterator[tuple[slice, Array]]:
-        tiling, buffers = self.data.tiling, worker.buffers
+        tiling, buffers = self.state.tiling, worker.buffers
         long = self.long[run.start]()
         for index, rows in tiling.walk(run):
-            data = self.data.tile(index, buffers, "copy")
+            data = self.data.tile(index, buffers)
             target = buffers.get("target", data.shape, self.state.dtype)
             factors = long[shifted(rows, run.start)], self.short
             left, right = (each.T for each in factors[::-1]) if tiling.transposed else factors
@@ -61,7 +95,7 @@ class Step:
                 tally.norm = math.hypot(tally.norm, self._update(*flat, pending, buffers))
             tally.samples.append(state.reshape(-1)[self.samples[index]])
             yield rows, target.T if tiling.transposed else target
-            worker.pulse(data.nbytes)
+            worker.pulse(data.size * self.data.copy.dtype.itemsize)
 
     def _update(self, x: Array, t: Array, z: Array, pending: bool, buffers: Buffers) -> float:
         """Advance `t`, turn `z` from L into Z, and return the norm of X - L - S."""
@@ -75,17 +109,18 @@ class Step:
     def _strip(self, x: Array, t: Array, z: Array, pending: bool, buffers: Buffers) -> float:
         old, new = buffers.get("strips", (2, *z.shape), z.dtype)
         if pending:
-            if self.number == 1:
-                old[...] = x
-            else:
-                t.clip(-self.previous_limit, self.previous_limit, out=old)
+            (x if self.number == 1 else t).clip(-self.previous_limit, self.previous_limit, out=old)
             old *= self.decay
             z -= old
             np.subtract(x, z, out=t)
         else:
             np.subtract(x, t, out=new)
             np.subtract(z, new, out=old)
-            z[...] = new
+            # In a huge entry X - T has cancelled to nothing, but its multiplier is known.
+            far = np.flatnonzero(np.abs(t) > _FAR_BEYOND * self.limit)
+            before = x[far] if self.number == 1 else t[far]
+            old[far] = self.decay * before.clip(-self.previous_limit, self.previous_limit)
+            z -= old
         t.clip(-self.limit, self.limit, out=new)
         old -= new
         new *= 1 + self.next_decay
@@ -95,24 +130,3 @@ class Step:
 
 def by_run(tall: Tall) -> dict[int, Loader]:
     return {run.start: tall.part(index, run) for index, run in enumerate(tall.runs)}
-
-
-def sample_entries(tiling: Tiling, missing: Array | None) -> list[Array]:
-    """The same entries whatever the tiles, as flat indices into each tile."""
-    height, width = tiling.shape
-    if height * width <= SAMPLES:
-        rows, columns = np.divmod(np.arange(height * width), width)
-    else:
-        rows, columns = np.random.default_rng(0).integers([[height], [width]], size=(2, SAMPLES))
-    if missing is not None:
-        rows, columns = rows[~missing[columns]], columns[~missing[columns]]
-    tiles = (columns if tiling.transposed else rows) // tiling.step
-    order = np.lexsort((columns, rows, tiles))
-    count = math.ceil(tiling.shape[tiling.transposed] / tiling.step)
-    groups = np.split(order, np.searchsorted(tiles[order], np.arange(1, count)))
-    entries = []
-    for index, group in enumerate(groups):
-        box = tiling.box(index)
-        inside = rows[group] - box[0].start, columns[group] - box[1].start
-        entries.append(np.ravel_multi_index(inside, box_shape(box)))
-    return entries

@@ -32,6 +32,8 @@ class Factors:
     missed: float = math.inf  # a likely bound on the norm of A outside the left basis
     converged: bool | None = None
     reached: bool = True  # whether a target for the error was met
+    resolved: bool = True  # whether the working precision can tell these values
+    gives_scores: bool = False  # whether A V = U s holds to rounding
 
 
 ONWARD = 4

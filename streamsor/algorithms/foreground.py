@@ -1,5 +1,6 @@
-"""The mask's threshold, and the split of new frames against a known background."""
+"""The split of new frames against a known background."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,28 +10,24 @@ from streamsor.engine.blocks import Block
 from streamsor.engine.survey import Survey
 from streamsor.engine.tiles import Copy
 
-_NOISE_SIGMAS = 4.0
-_NO_FOREGROUND = 0.01
-_MEDIAN_TO_SIGMA = 1.4826
 _ITERATIONS, _RHO = 45, 1.4
+_USUAL_CONTRAST = 10
 BLOCK_COPIES = 4
 
 
-def mask_threshold(sample: Array, limit: float, peak: float) -> float:
-    """A threshold on |S|, from a sample of the state. It scales with the data.
+def reach(vectors: Array, values: Array) -> Array:
+    """For each column, a size that the background does not exceed in any frame of the fit."""
+    total = np.zeros(vectors.shape[1], vectors.dtype)
+    for value, vector in zip(values, vectors, strict=True):
+        total += value * np.abs(vector)
+    return total
 
-    Otsu's threshold parts the background from the bulk of the foreground. Half of it also keeps
-    an object's faint parts, and four deviations of the noise keep an empty scene empty.
-    """
-    sizes = np.sort(np.maximum(np.abs(sample.astype(float)) - limit, 0))
-    if len(sizes) < 2 or sizes[-1] == 0:
-        return _NO_FOREGROUND * peak  # nothing to go by, and 0 would mark all of any new frame
-    below = np.arange(1, len(sizes))
-    sums = np.cumsum(sizes / sizes[-1])
-    low, high = sums[:-1] / below, (sums[-1] - sums[:-1]) / below[::-1]
-    best = np.argmax(below * below[::-1] * (high - low) ** 2)
-    otsu = (low[best] + high[best]) / 2 * sizes[-1]
-    return float(max(otsu / 2, _NOISE_SIGMAS * _MEDIAN_TO_SIGMA * np.median(sizes)))
+
+def iterations_for(reach: Array) -> int:
+    """Columns far brighter than most take more steps, to get down to the scale of the rest."""
+    sizes = reach[reach > 0]
+    contrast = float(sizes.max() / np.median(sizes)) if len(sizes) else 1.0
+    return _ITERATIONS + max(0, round(math.log(contrast / _USUAL_CONTRAST, _RHO)))
 
 
 @dataclass(frozen=True)
@@ -45,6 +42,8 @@ class Separator:
 
     vectors: Array  # Vt
     values: Array
+    reach: Array
+    iterations: int
     lam: float
     weights: Copy  # receives c / s
     sparse: Copy
@@ -56,19 +55,22 @@ class Separator:
         for cut, tile in block.tiles():
             x[:, cut] = tile
         mu = 1.25 / float(self.values[0]) if len(self.values) else 1.0
-        work[...], clipped[...] = x, 0
-        for _ in range(_ITERATIONS):
+        # What no background could reach starts in S, so that its size does not matter.
+        x.clip(-self.reach, self.reach, out=work)
+        clipped[...] = 0
+        for _ in range(self.iterations):
             gain = (mu * self.values / (mu * self.values + 1)).astype(block.dtype)
             weights = (work @ self.vectors.T) * gain
             np.matmul(weights, self.vectors, out=work)
+            work -= clipped
             np.subtract(x, work, out=state)
-            state += clipped
             state.clip(-self.lam / mu, self.lam / mu, out=clipped)
-            state -= clipped  # now S
+            # This is X - S + Y / mu, formed without X, in which a huge entry would cancel.
+            work += clipped
             clipped /= _RHO
-            np.subtract(x, state, out=work)
             work += clipped
             mu *= _RHO
+        state -= state.clip(-self.lam * _RHO / mu, self.lam * _RHO / mu, out=clipped)  # now S
         self.sparse.write((block.rows, slice(0, x.shape[1])), state if len(self.values) else x)
         if len(self.values):
             self.weights.write((block.rows, slice(0, len(self.values))), weights / self.values)

@@ -12,19 +12,22 @@ from typing import Literal
 import numpy as np
 
 from streamsor._types import Array
-from streamsor.algorithms import alm
+from streamsor.algorithms import alm, noise
+from streamsor.algorithms.earlier_run import EarlierRun
 from streamsor.algorithms.factors import Factors, Schedule, starting_matrix, truncate
-from streamsor.algorithms.rank import RankFinder, nuclear_rank
+from streamsor.algorithms.rank import Sketch, nuclear_rank, rank_above_noise, reached_noise
+from streamsor.algorithms.scales import Scales
 from streamsor.algorithms.sor import sor_svd
 from streamsor.engine import linalg
 from streamsor.engine.linalg import adjoint
 from streamsor.engine.stream import Stream
-from streamsor.engine.survey import Survey
-from streamsor.engine.tiles import Copy, State
+from streamsor.engine.tiles import State
 
 RankRule = Literal["auto", "paper", "none"]
 MU_RANGE = 1e7
 _MOST_FIRST_SWEEPS = 5
+_MOST_ABOVE_TYPICAL, _MOST_BELOW_BACKGROUND = 10, 300
+_UNSETTLED = 1000  # the residual of one entry can be this many times the average
 
 
 @dataclass(frozen=True)
@@ -44,67 +47,111 @@ class Options:
 class Split:
     factors: Factors  # of L
     limit: float  # S is the part of the state beyond this
-    sample: Array  # entries of the state
+    sample: Array  # of S, at the live entries
     iterations: int
     resumed: int
     residual: float
     rank_estimated: bool  # the paper's rule had only part of the spectrum
     cramped: bool  # the budget held the rank down
+    resolution: float  # an entry of S below this size may be an artefact of stopping
+    swamped: bool  # L is so large that the tolerance no longer holds for the typical entry
 
 
 def alm_rpca(
-    a: Stream, data: Copy, state: State, survey: Survey, options: Options, most_columns: int
+    a: Stream,
+    data: alm.Data,
+    state: State,
+    scales: Scales,
+    norm: float,
+    options: Options,
+    most_columns: int,
 ) -> Split:
-    """`a` starts as the sweeps over `data`, and is then fed each iteration's matrix."""
-    a.label = "first sweeps"
+    """`a` starts as the sweeps over `data`, and is then fed each iteration's matrix.
+
+    `norm` is the Frobenius norm of X.
+    """
+    a.label, earlier = "first sweeps", EarlierRun(a, data, scales)
     fixed, estimated = None, False
     if options.rank_rule == "paper":
-        fixed, estimated = nuclear_rank(a, survey.norm, most_columns, options.seed)
-    finder = RankFinder(
-        options.schedule, options.max_rank, fixed, options.rank_rule == "auto",
-        a.shape[1], most_columns,
-    )  # fmt: skip
-    factors = _first_svd(a, finder, options)
+        fixed, estimated = nuclear_rank(a, norm, most_columns, options.seed)
+    sketch = Sketch(options.schedule, options.max_rank, fixed, a.shape[1], most_columns)
+    factors = _first_svd(a, sketch, options)
 
     top = float(factors.values[0]) or 1.0
     mu = options.mu or 1.25 / top
-    largest_mu, limit = MU_RANGE * mu, 0.0
-    decay = 1 / (max(top, survey.peak / options.lam) * mu)
+    largest_mu, limit = MU_RANGE * mu, scales.bound
+    decay = 1 / (max(top, scales.top / options.lam) * mu)
     factors.values *= 1 + decay  # the first matrix is a multiple of X, so its SVD is at hand
-    samples = alm.sample_entries(data.tiling, survey.missing)
-    residual, resumed, go_back = math.inf, 0, None
+    sample, residual, resumed = scales.values, math.inf, 0
+    typical_norm = _MOST_ABOVE_TYPICAL * scales.typical * math.sqrt(math.prod(a.shape))
+    free = options.rank_rule == "auto"
     for iteration in range(1, options.max_iter + 1):
-        rank = finder.rank(factors.values, mu)
+        rank = sketch.rank(factors.values, mu)
         low_rank = _shrunk(factors, rank, 1 / mu)
-        next_mu = go_back or min(options.rho * mu, largest_mu)
-        short = low_rank.values[:, None].astype(a.dtype) * low_rank.right
+        reference = _reference(norm, typical_norm, low_rank.values)
+        next_mu = min(options.rho * mu, max(mu, largest_mu * norm / reference))
         a.feed = alm.Step(
-            data, state, samples, iteration, alm.by_run(low_rank.left), short,
-            options.lam / mu, limit, decay, mu / next_mu,
-        )  # fmt: skip
+            data=data,
+            state=state,
+            samples=scales.entries,
+            number=iteration,
+            long=alm.by_run(low_rank.left),
+            short=low_rank.values[:, None].astype(a.dtype) * low_rank.right,
+            limit=options.lam / mu,
+            previous_limit=limit,
+            decay=decay,
+            next_decay=mu / next_mu,
+        )
         a.label = f"iteration {iteration}, rank {rank}"
         a.label += f", residual {residual:.1e}" if iteration > 1 else ""
-        factors = _svd(a, factors, finder.width, options, (options.seed, iteration))
+        factors = _svd(a, factors, sketch.width, options, (options.seed, iteration))
 
         resumed += a.job.replayed
+        multiplier = decay * sample.clip(-limit, limit)
         state.step, limit = iteration, options.lam / mu
-        sample = np.concatenate(a.tally.samples)
+        sample = np.concatenate(a.tally.samples)[scales.live].astype(float)
+        gap = sample.clip(-limit, limit) - multiplier
+        may_stop = earlier.allows_stop(gap, last=iteration == options.max_iter)
         # Below the working precision, the residual would go on falling only on paper.
-        residual = max(a.tally.norm / survey.norm, linalg.epsilon(a.dtype)) if survey.norm else 0.0
-        if residual < options.tol:
+        residual = max(a.tally.norm / reference, linalg.epsilon(a.dtype)) if norm else 0.0
+        if residual < options.tol and may_stop:
             break
-        go_back = None if go_back else finder.review(sample, limit, low_rank.values, mu)
+        if free and not sketch.behind and reached_noise(sample, a.shape, mu):
+            sigma = noise.deviation(sample - multiplier, noise.quantum(scales.values))
+            size = sigma * math.sqrt(math.prod(a.shape))
+            sketch.lower_cap(rank_above_noise(factors.values, 1 / next_mu, size))
+            free = False
         mu, decay = next_mu, mu / next_mu
-    return Split(low_rank, limit, sample, iteration, resumed, residual, estimated, finder.cramped)
+    return Split(
+        factors=low_rank,
+        limit=limit,
+        sample=sample - sample.clip(-limit, limit),
+        iterations=iteration,
+        resumed=resumed,
+        residual=residual,
+        rank_estimated=estimated,
+        cramped=sketch.cramped,
+        resolution=min(limit, _UNSETTLED * options.tol * scales.typical),
+        swamped=reference > typical_norm,
+    )
 
 
-def _first_svd(a: Stream, finder: RankFinder, options: Options) -> Factors:
+def _reference(norm: float, typical_norm: float, values: Array) -> float:
+    """What the residual is measured against: the norm of X, unless a few entries dominate it.
+
+    It is then a multiple of the norm that typical entries would have. Where those are next to
+    nothing beside L, going further down would only resolve L's rounding.
+    """
+    return min(norm, max(typical_norm, linalg.norm(values) / _MOST_BELOW_BACKGROUND)) or 1.0
+
+
+def _first_svd(a: Stream, sketch: Sketch, options: Options) -> Factors:
     """The leading part of X's own SVD, widened until it reaches past the first threshold."""
     factors = None
     for sweep in range(_MOST_FIRST_SWEEPS):
-        factors = _svd(a, factors, finder.width, options, (options.seed, 0, sweep))
+        factors = _svd(a, factors, sketch.width, options, (options.seed, 0, sweep))
         refined = sweep > 0 or options.schedule == "paper"
-        if not finder.widen(factors.values, refined) and refined:
+        if not sketch.widen(factors.values, refined) and refined:
             break
     assert factors is not None
     return factors

@@ -1,7 +1,6 @@
 """`streamsor.rpca`."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -18,13 +17,14 @@ from streamsor._checks import (
     optional_whole,
     whole_number,
 )
-from streamsor._errors import ConvergenceWarning
+from streamsor._errors import ConvergenceWarning, InputWarning, warn
 from streamsor._text import count
 from streamsor._types import DType
+from streamsor.algorithms import alm, scales
 from streamsor.algorithms.factors import Schedule
-from streamsor.algorithms.foreground import mask_threshold
+from streamsor.algorithms.noise import mask_threshold
 from streamsor.algorithms.rpca import Options, RankRule, alm_rpca
-from streamsor.engine.job import Job, start
+from streamsor.engine.job import Job, resumable
 from streamsor.engine.operator import Operator
 from streamsor.engine.plan import least_memory, plan_passes
 from streamsor.engine.reader import Reader, identity
@@ -81,11 +81,12 @@ def rpca(
         A cap on the rank of L.
     tol : float
         Stop when |X - L - S|_F < tol |X|_F. Default: 1e-7 in float64 and 1e-5 in float32.
+        Huge entries do not count towards |X|_F in full, so they cannot end the run early.
         Below 1e-6, the working precision defaults to float64.
     schedule : {"fused", "paper"}
         One sweep an iteration, or ALM-SOR-SVD as published, which makes five.
     rank_rule : {"auto", "paper", "none"}
-        "auto" lets the rank grow until what would follow is noise. "paper" fixes it at
+        "auto" leaves out the components that are weak beside the noise. "paper" fixes it at
         (|X|_* / |X|_F)^2. "none" follows the convex optimum through its long tail.
     lam, mu, rho : float
         The weight of S (default 1 / sqrt(max(m, n))), the first penalty (1.25 / |X|_2), and
@@ -129,10 +130,7 @@ def rpca(
     )  # fmt: skip
     target = prepare(output, overwrite, operator._view.source.files, settings)
 
-    run = {"job": "rpca", **asdict(options), "dtype": working.name}
-    with start(
-        settings, lambda: identity(operator) | run, operator, target.folder if target else None
-    ) as job:
+    def split(job: Job) -> tuple[RpcaResult, bool]:
         plan = plan_for(operator, working, job.resources, on_disk=job.on_disk)
         if target:
             sizes = {"low_rank": working.itemsize, "sparse": working.itemsize, "mask": 1}
@@ -140,16 +138,21 @@ def rpca(
         result, cramped = _split(job, operator, working, plan, options, threshold)
         if target:
             result._write(job, target, result._chosen(names))
+        return result, cramped
+
+    what = {"job": "rpca", **asdict(options), "dtype": working.name}
+    near = target.folder if target else None
+    result, cramped = resumable(split, settings, lambda: identity(operator) | what, operator, near)
     if cramped:
         message = f"the memory budget held the rank at {result.rank}; raise it, or cap the rank"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     if not result.converged and not cramped:
         message = (
             f"robust PCA did not converge in {count(result.iterations, 'iteration')}: the "
             f"residual is {result.residual:.2g} and the tolerance {options.tol:g}. Raise "
             "--max-iter or --tol (max_iter= or tol= in Python)."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     return result
 
 
@@ -191,8 +194,10 @@ def _split(
     columns -= 0 if source.missing is None else int(source.missing.sum())
     options = replace(options, lam=options.lam or 1 / math.sqrt(max(rows, columns)))
     job.workers, job.room = plan.workers, plan.room
-    a = Stream(job, plan.geometry, working, data)
-    split = alm_rpca(a, data, state, survey, options, plan.columns)
+    sizes = scales.measure(data, survey.peak, source.missing, options.lam)
+    feed = alm.Data(data, working, sizes.offset, sizes.bound)
+    a = Stream(job, plan.geometry, working, feed)
+    split = alm_rpca(a, feed, state, sizes, survey.norm, options, plan.columns)
 
     job.runner.drop_buffers()
     left, values, right = assemble(a, split.factors, source.missing)
@@ -200,13 +205,19 @@ def _split(
         job.retained.add(state.folder)
     if split.rank_estimated:
         source.notes.append("the paper's rank rule used an estimate, from above, of |X|_*")
+    if sizes.unexplained and split.swamped:
+        source.notes.append(
+            f"about {sizes.unexplained:.0%} of the entries are over {scales.GAP:g} times the size "
+            "of all the others, which may be lost beside them. If they are not data, set them to 0"
+        )
+        warn(f"{source.name}: {source.notes[-1]}", InputWarning)
     if threshold is None:
-        threshold = mask_threshold(split.sample, split.limit, survey.peak)
+        threshold = mask_threshold(split.sample, sizes, split.resolution)
     sparse = Sparse(state, split.limit, source.missing)
     result = RpcaResult(
         U=left, s=values, Vt=right, iterations=split.iterations, sweeps=a.passes,
         residual=split.residual, converged=split.residual < options.tol and not split.cramped,
-        threshold=threshold,
+        threshold=threshold, offset=sizes.offset,
         resumed_iterations=split.resumed, options={**asdict(options), "dtype": working.name},
         _sparse=as_stack(operator._view.stack, working, sparse, job.scratch), **origin(source),
     )  # fmt: skip

@@ -1,28 +1,13 @@
 """`streamsor.svd`."""
 
-import warnings
-from dataclasses import asdict
 from typing import Any, Literal
-
-import numpy as np
 
 from streamsor import _checks
 from streamsor._checks import Path, Size, StorageOptions
-from streamsor._errors import ConvergenceWarning, InputError
-from streamsor._text import count
-from streamsor._types import Array
-from streamsor.algorithms import accuracy
-from streamsor.algorithms.factors import Core, Factors, Schedule
-from streamsor.algorithms.krylov import Stop, krylov_svd
-from streamsor.algorithms.rsvd import rsvd
-from streamsor.algorithms.sor import sor_svd
-from streamsor.algorithms.tsr import PROBES, tsr_svd
-from streamsor.api.svd_options import Request, resolve
-from streamsor.engine.job import start
-from streamsor.engine.plan import plan_sweeps
-from streamsor.engine.reader import Reader, identity
-from streamsor.results.base import origin, prepare
-from streamsor.results.factors import assemble
+from streamsor.algorithms.factors import Core, Schedule
+from streamsor.api.svd_options import resolve
+from streamsor.api.svd_run import Wishes, run
+from streamsor.results.base import prepare
 from streamsor.results.svd import SvdResult
 
 
@@ -74,7 +59,8 @@ def svd(
         With 0, all the passes are spent.
     explained, error : float
         Find the least rank, up to `max_rank` (100), that explains this share of the variance,
-        or that has at most this relative Frobenius error.
+        or that has at most this relative Frobenius error. Without `center`, `explained` is a
+        share of the energy, the sum of all squared entries, most of which may be the mean's.
     center, scale : bool
         Subtract each column's mean (PCA), at no cost; and divide by its standard deviation,
         at the cost of one pass. `scale` implies `center`.
@@ -91,7 +77,8 @@ def svd(
     seed : int
     dtype : dtype
         The working precision. Default: single for float32, float16 and integers of up to 16
-        bits, and otherwise double.
+        bits, and otherwise double. By default "krylov" also goes on in double precision, and
+        returns that, where single precision cannot resolve the values.
     memory : str or int
         The budget, such as "1GB". Default: half of what is available.
     workers : int
@@ -128,81 +115,7 @@ def svd(
     settings = _checks.settings(memory, workers, client, scratch, checkpoint, progress)
     operator = _checks.as_operator(data, dataset, frame_axis, storage_options)
     request = resolve(operator, given)
-    working = _checks.working_dtype(operator.dtype, dtype)
+    _checks.working_dtype(operator.dtype, dtype)  # a bad one is refused before the output is made
     target = prepare(output, overwrite, operator._view.source.files, settings)
-    options = {**asdict(request), "dtype": working.name}
-    columns = min(request.k + request.oversample, *operator.shape)
-    # TSR-SVD's second product is as wide as its second sketch and its probes.
-    widest = max(columns, request.second_sketch or 0) + PROBES * (request.method == "tsr")
-
-    run = {"job": "svd", **options}
-    with start(
-        settings, lambda: identity(operator) | run, operator, target.folder if target else None
-    ) as job:
-        plan = plan_sweeps(operator._view, widest, working, job.resources)
-        with Reader(job, operator, plan, working) as a:
-            factors = _factor(a, request, columns)
-        result = _result(a, factors, request, options)
-        if target:
-            result._write(job, target, result._arrays())
-    if complaint := _complaint(result, request, asked=passes is None or tol is not None):
-        warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
-    return result
-
-
-def _factor(a: Reader, request: Request, columns: int) -> Factors:
-    k, power_iters = request.k, request.power_iters
-    a.most_passes = None if request.tol else request.passes
-    if request.center:
-        a.center(scale=request.scale)
-    if request.method == "krylov":
-        target = accuracy.Target(k, request.error)
-        # Streamed by columns, the best triplets have A V = U s as they are.
-        scores = request.center and bool(request.tol) and not a.view.transposed
-        stop = Stop(request.passes, request.tol or 0, scores)
-        return krylov_svd(a, target, columns, stop, request.oversample, request.seed)
-    if request.method == "sor":
-        return sor_svd(a, k, columns, power_iters, request.core, request.schedule, request.seed)
-    if request.method == "rsvd":
-        return rsvd(a, k, columns, power_iters, request.schedule, request.seed)
-    return tsr_svd(a, k, columns, power_iters, request.core, request.second_sketch, request.seed)
-
-
-def _result(a: Reader, factors: Factors, request: Request, options: dict[str, Any]) -> SvdResult:
-    if a.missing is not None and len(factors.values) > (used := int((~a.missing).sum())):
-        raise InputError(f"only {count(used, 'column')} of {a.name} hold data; lower k to that")
-    if factors.values[0] > np.finfo(a.dtype).max:
-        raise InputError(f"the singular values are too large for {a.dtype}; use --dtype float64")
-    error, kind = accuracy.relative_error(a, factors)
-    a.job.runner.drop_buffers()
-    left, values, right = assemble(a, factors, a.missing)
-    return SvdResult(
-        U=left, s=values, Vt=right, mean=_blank(a.mean, a.missing),
-        scale=_blank(a.scale, a.missing), method=request.method, relative_error=error,
-        error_kind=kind, norm=a.norm, converged=factors.converged and factors.reached,
-        resumed_passes=a.resumed, options=options, _onward=(a.view.transposed, factors.onward),
-        **origin(a),
-    )  # fmt: skip
-
-
-def _blank(values: Array | None, missing: Array | None) -> Array | None:
-    return values if values is None or missing is None else np.where(missing, np.nan, values)
-
-
-def _complaint(result: SvdResult, request: Request, *, asked: bool) -> str | None:
-    """`asked`: whether the caller expects the tolerance to be met, not just a number of passes."""
-    if result.converged is not False:
-        return None
-    if request.error and result.relative_error > request.error:
-        return (
-            f"the target was not reached: rank {result.rank} explains "
-            f"{result.explained_variance_ratio.sum():.4g} of the variance, with relative error "
-            f"{result.relative_error:.3g}. Raise --max-rank (max_rank= in Python)."
-        )
-    if not (asked and request.tol):
-        return None
-    remedy = "Allow more passes" if result.passes >= request.passes else "Use dtype float64"
-    return (
-        f"the singular values did not converge to a tolerance of {request.tol:g} in "
-        f"{count(result.passes, 'pass')}. {remedy}, or raise the tolerance."
-    )
+    wishes = Wishes(converge=passes is None or tol is not None)
+    return run(operator, request, wishes, dtype, settings, target)

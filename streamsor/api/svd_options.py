@@ -1,6 +1,7 @@
 """Turns the arguments of `svd` into one consistent request, or says which do not fit."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,7 +49,8 @@ def scheduled_passes(method: str, core: str, schedule: str, power_iters: int) ->
 
 
 def resolve(operator: Operator, given: dict[str, Any]) -> Request:
-    """`given` holds the algorithm's arguments, with None for those left out."""
+    """`given` holds the algorithm's arguments. Those that are absent or None get defaults."""
+    given = defaultdict(lambda: None, given)
     choice("method", given["method"], ("krylov", "sor", "rsvd", "tsr"))
     choice("core", given["core"], ("exact", "approx"))
     choice("schedule", given["schedule"], ("fused", "paper"))

@@ -58,7 +58,13 @@ def _load(path: str, kind: str, memory: str | None) -> Any:
 @options.source
 @click.option("-k", "--rank", "k", type=int, metavar="K", help="The rank.")
 @options.output
-@click.option("--explained", type=float, metavar="F", help="Or: the share of variance to explain.")
+@click.option(
+    "--explained",
+    type=float,
+    metavar="F",
+    help="Or: the share to explain. With --center that is of the variance; without, of the energy "
+    "(the sum of squares).",
+)
 @click.option("--error", type=float, metavar="E", help="Or: the relative error to reach.")
 @click.option("--max-rank", type=int, metavar="R", help="Cap on the rank those two find. [100]")
 @click.option("--center", is_flag=True, help="Subtract each column's mean (PCA).")

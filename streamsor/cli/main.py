@@ -1,5 +1,6 @@
 """The entry point: signals, errors and exit statuses."""
 
+import logging
 import os
 import signal
 import sys
@@ -17,6 +18,8 @@ def _interrupt(number: int, frame: Any) -> None:
     # The first signal unwinds the run and cleans up. A second one ends it at once.
     for each in (signal.SIGINT, signal.SIGTERM):
         signal.signal(each, signal.SIG_DFL)
+    # The exception can land inside a lock, and a thread pool would log a traceback about that.
+    logging.disable()
     raise KeyboardInterrupt
 
 

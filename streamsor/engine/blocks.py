@@ -11,6 +11,8 @@ from streamsor.engine import linalg
 from streamsor.engine.products import fused, multiply, takes
 from streamsor.sources.base import Buffers
 
+_LONG_BLOCK = 4  # rows for each column
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -86,10 +88,21 @@ class Block:
 
     def add_projections(self, pairs: list[tuple[Array, Array]]) -> None:
         """For each (left, out), add block^T @ left to `out`."""
-        pairs = [pair for pair in pairs if self._fused(*pair, flipped=True, add=True) is None]
+        pairs = [pair for pair in pairs if not self._add_fused(*pair)]
         for cut, tile in self.tiles() if pairs else ():
             for left, out in pairs:
                 multiply(tile.T, left, out[cut], add=True)
+
+    def _add_fused(self, left: Array, out: Array) -> bool:
+        if len(left) < _LONG_BLOCK * len(out):
+            return self._fused(left, out, flipped=True, add=True) is not None
+        # The kernel adds to its result every few hundred rows. Over millions of rows that would
+        # lose digits, so a long block is summed on its own first.
+        own = np.empty(out.shape, out.dtype)
+        if self._fused(left, own, flipped=True) is None:
+            return False
+        out += own
+        return True
 
     def _fused(self, narrow: Array, out: Array, flipped: bool = False, **how: bool) -> float | None:
         if self.less is not None or not takes(self.raw.dtype, self.dtype):

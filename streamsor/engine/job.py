@@ -4,13 +4,13 @@ import os
 import weakref
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from streamsor._errors import InputError
 from streamsor.engine import cluster
-from streamsor.engine.journal import Journal
+from streamsor.engine.journal import Journal, OutdatedError
 from streamsor.engine.memory import default_budget
 from streamsor.engine.operator import Operator
 from streamsor.engine.plan import Resources
@@ -19,6 +19,7 @@ from streamsor.engine.runner import Runner, Work, one_blas_thread
 from streamsor.engine.scratch import Scratch, Shelf, remove, require_space
 
 Verifier = Callable[[Any], None]  # sees a result before a checkpoint records it
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -171,3 +172,16 @@ def start(
         if journal:
             journal.retire()
         scratch.keep_only(job.retained)
+
+
+def resumable(
+    work: Callable[[Job], T],
+    settings: Settings,
+    identity: Callable[[], dict[str, Any]],
+    operator: Operator,
+    near: str | None,
+) -> T:
+    """Do `work` in a job, and do it again if it had to drop an outdated checkpoint's records."""
+    while True:
+        with suppress(OutdatedError), start(settings, identity, operator, near) as job:
+            return work(job)

@@ -2,6 +2,9 @@
 
 Algorithms are deterministic, so a resumed run starts again from the top and is handed the
 recorded results until they run out. No algorithm has to know.
+
+A checkpoint of an earlier format version is followed for as long as its graphs are the ones that
+this release would run. Records past that point are dropped, and their work is done again.
 """
 
 import dataclasses
@@ -24,10 +27,14 @@ from streamsor.engine.survey import Survey
 from streamsor.engine.sweep import Partial
 
 # Raise this with any change to the records, or to the order of an algorithm's graphs.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "streamsor-checkpoint.json"
 _RECORDS = {kind.__name__: kind for kind in (Partial, Survey, Tally)}
 _REMEDY = "Free some space, or choose another --checkpoint folder."
+
+
+class OutdatedError(Exception):
+    """Records of an earlier release were dropped, and the run has to start from the top."""
 
 
 class Journal:
@@ -38,6 +45,8 @@ class Journal:
         self.folder = os.path.abspath(folder)
         self._manifest = os.path.join(self.folder, _MANIFEST)
         self._position = 0
+        self.version = FORMAT_VERSION
+        self.any_width = False  # accept a record whose basis has another number of columns
         with writing(self.folder, _REMEDY):
             os.makedirs(self.folder, exist_ok=True)
         self._lock = self._take_lock()
@@ -94,6 +103,12 @@ class Journal:
             raise
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise self.refuse("is damaged") from error
+        self.version = version
+        if self.outdated and _read_differently(changed):
+            # The same file is read differently than it was, so the records are of other values.
+            self._abandon()
+            self.version = FORMAT_VERSION
+            return self._begin(identity, settings)
         if "stamp" in changed:
             raise self.refuse("was made from other data, or the input has changed since")
         if changed:
@@ -103,6 +118,28 @@ class Journal:
                 f"{printable(earlier.get(key))}, and is now {printable(identity[key])}"
             )
         return settings
+
+    @property
+    def outdated(self) -> bool:
+        return self.version < FORMAT_VERSION
+
+    def start_again(self) -> OutdatedError:
+        """Drop all the records and what they refer to."""
+        self._abandon()
+        return OutdatedError()
+
+    def _abandon(self) -> None:
+        self.retire()
+        remove(self.root)
+
+    def _drop_the_rest(self) -> OutdatedError:
+        # Robust PCA's state has moved on with the later records, and cannot be taken back.
+        if self.any_width or not self._position:
+            return self.start_again()
+        for name in sorted(os.listdir(self.root), reverse=True):
+            if name.startswith("step-") and name >= os.path.basename(self._path()):
+                remove(os.path.join(self.root, name))
+        return OutdatedError()
 
     def refuse(self, reason: str) -> InputError:
         return InputError(
@@ -123,7 +160,11 @@ class Journal:
                 result = self._decode(tree, arrays)
         except (ValueError, KeyError, TypeError, EOFError, OSError, zipfile.BadZipFile) as error:
             raise self.refuse("is damaged") from error
+        if self.any_width:
+            recorded, signature = (re.sub(r" \d+ ", " ", s, count=1) for s in (recorded, signature))
         if recorded != signature:
+            if self.outdated:
+                raise self._drop_the_rest()
             raise self.refuse("does not follow the steps of this run")
         self._position += 1
         return result
@@ -177,10 +218,22 @@ class Journal:
     def discard_if_empty(self) -> None:
         """A run that failed before its first record must not block a corrected one."""
         if not os.path.exists(os.path.join(self.root, "step-00000.npz")):
-            self.retire()
-            remove(self.root)
+            self._abandon()
 
     def close(self) -> None:
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None
+
+
+def _read_differently(changed: list[str]) -> bool:
+    """Whether the input and the options are the same, and only our reading of the input is not."""
+    options_differ = set(changed) - {
+        "revision",
+        "stamp",
+        "shape",
+        "stored dtype",
+        "chunks",
+        "frame_axis",
+    }
+    return not options_differ and ("revision" in changed or changed == ["chunks"])

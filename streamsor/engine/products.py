@@ -19,6 +19,7 @@ except ImportError:  # no C compiler, or not x86-64
     KERNEL, BITS = None, 0
 
 _WIDEST = 256  # columns; past this, repacking pays
+_STRETCH, _SMALL_RESULT = 256, 1024
 
 
 def takes(stored: DType, dtype: DType) -> bool:
@@ -42,10 +43,23 @@ def multiply(matrix: Array, narrow: Array, out: Array | None = None, *, add: boo
         out = np.empty((len(matrix), narrow.shape[1]), np.result_type(matrix, narrow))
     if fused(matrix, narrow, out, add=add) is not None:
         return out
+    if len(narrow) > 4 * _STRETCH and out.size <= _SMALL_RESULT and np.finfo(out.dtype).bits == 32:
+        out[...] = _long_sum(matrix, narrow) + (out if add else 0)
+        return out
     if not add:
         return np.matmul(matrix, narrow, out=out)
     out += matrix @ narrow
     return out
+
+
+def _long_sum(matrix: Array, narrow: Array) -> Array:
+    """BLAS sums a small result straight through, which in single precision loses several digits."""
+    stretches = len(narrow) // _STRETCH
+    even = stretches * _STRETCH
+    left = matrix[:, :even].reshape(len(matrix), stretches, _STRETCH).swapaxes(0, 1)
+    parts = left @ narrow[:even].reshape(stretches, _STRETCH, narrow.shape[1])
+    total = parts.sum(axis=0, dtype=np.result_type(parts.dtype, np.float64))
+    return total + matrix[:, even:] @ narrow[even:]
 
 
 def fused(

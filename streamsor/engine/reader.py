@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ from streamsor.sources.base import Buffers
 from streamsor.sources.location import Location
 from streamsor.sources.raw import RawSource
 
+_LONGEST_SUM = 2**15  # the short side is factored in stretches of no more rows than this
+
 
 def identity(operator: Operator) -> dict[str, Any]:
     """What a checkpoint must agree on about the data."""
@@ -40,6 +43,7 @@ def identity(operator: Operator) -> dict[str, Any]:
         "stored dtype": source.dtype.str,
         "chunks": source.grain,
         "frame_axis": operator.frame_axis,
+        "revision": source.revision or None,
     }
 
 
@@ -54,10 +58,8 @@ class Reader(Stream):
         operator._check_unchanged()
         watch = operator._stamp is None and (not source.steady or job.journal is not None)
         sent = _staged(job, view) if job.resources.cluster and not source.portable else view
-        geometry = Geometry(
-            plan.runs, view.width, plan.block, plan.tile, view.transposed, view.row_bytes
-        )
-        super().__init__(job, geometry, dtype, SourceFeed(sent, plan.band, plan.block, watch))
+        self._feed_for = partial(SourceFeed, sent, watch=watch)
+        super().__init__(job, _geometry(plan, view), dtype, self._feed_for(plan.band, plan.block))
         self.questions = Questions(self.name, view.stack, view.transposed)
         self.survey: Survey | None = None
         self.mean: Array | None = None
@@ -79,6 +81,25 @@ class Reader(Stream):
 
     def __exit__(self, *failure: object) -> None:
         self.view.source.release()
+
+    def replan(self, plan: Plan, dtype: DType) -> None:
+        """Make the next passes by another plan or in another precision. The first surveys anew."""
+        self.job.runner.drop_buffers()
+        self.job.workers, self.job.room = plan.workers, plan.room
+        self.geometry, self.dtype = _geometry(plan, self.view), dtype
+        self.feed = self._feed_for(plan.band, plan.block)
+        self.variant = f" replanned {dtype.name}"
+        self._checksum = None  # which depends on where the bands start
+        if self.scale is None:
+            self.survey, self.columns = None, Columns()
+        else:
+            self.standardise(self.mean, self.scale, self.missing)
+
+    def keep_sample(self, size: int) -> None:
+        """Have the survey keep the entries where up to so many scattered rows and columns meet."""
+        random = np.random.default_rng(0)
+        rows, columns = (np.sort(random.choice(n, min(n, size), replace=False)) for n in self.shape)
+        self.questions = replace(self.questions, sampled=(rows, columns))
 
     def center(self, *, scale: bool = False) -> None:
         """Subtract each column's mean from now on. Only `scale` takes a pass of its own."""
@@ -141,7 +162,11 @@ class Reader(Stream):
         runs = self.geometry.runs
         rotations = self.shape[0] / len(runs) / self.geometry.block + math.log2(len(runs))
         growth = 1 + (self.survey.cancelled / self.norm) ** 2 if self.norm else 1
-        return linalg.epsilon(self.dtype) * (6 + 2 * math.sqrt(rotations)) * growth
+        # The sums inside a product or a QR run along a whole block. Their errors do not average
+        # out where the terms are alike, as in data that repeat or drift.
+        longest = max(self.geometry.block, min(self.shape[1], _LONGEST_SUM))
+        roundings = 6 + 2 * math.sqrt(rotations) + math.sqrt(longest) / 4
+        return linalg.epsilon(self.dtype) * roundings * growth
 
     def _questions(self) -> Questions | None:
         return self.questions if self.survey is None else None
@@ -182,7 +207,8 @@ class Reader(Stream):
 
     def _learn(self, survey: Survey) -> None:
         self.survey = survey
-        if self.questions.whole_columns and survey.missing is not None and survey.missing.any():
+        news = self.questions.whole_columns and self.missing is None
+        if news and survey.missing is not None and survey.missing.any():
             self.missing = survey.missing
             total, gone = len(survey.missing), int(survey.missing.sum())
             if gone == total:
@@ -216,6 +242,10 @@ class Reader(Stream):
         array = array.rechunk({i: sizes if i == axis else -1 for i in range(array.ndim)})
         keys = list(flatten(array.__dask_keys__()))
         return dict(array.__dask_optimize__(array.__dask_graph__(), keys)), keys
+
+
+def _geometry(plan: Plan, view: View) -> Geometry:
+    return Geometry(plan.runs, view.width, plan.block, plan.tile, view.transposed, view.row_bytes)
 
 
 def _staged(job: Job, view: View) -> View:

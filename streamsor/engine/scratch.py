@@ -2,6 +2,7 @@
 
 import errno
 import glob
+import math
 import os
 import re
 import shutil
@@ -25,6 +26,7 @@ from streamsor.sources.location import read_into
 
 SCRATCH_REMEDY = "Free some space, or choose another folder with --scratch (scratch= in Python)."
 _PREFIX = "streamsor-scratch-"
+_PAGE_BYTES = 4096
 
 
 @contextmanager
@@ -168,6 +170,16 @@ class Filed:
         if out.size:
             with self._reading() as file:
                 read_into(file, self.offset + rows.start * out[0].nbytes, raw.bytes_of(out))
+        return out
+
+    def pick(self, places: Array) -> Array:
+        """The values at these flat indices."""
+        out = np.empty(len(places), self.dtype)
+        if len(places) * _PAGE_BYTES > math.prod(self.shape) * out.itemsize:
+            return self.read().reshape(-1)[places]
+        with self._reading() as file:
+            for value, place in zip(out[:, None], places.tolist(), strict=True):
+                read_into(file, self.offset + place * out.itemsize, raw.bytes_of(value))
         return out
 
     def write(self, file: Any, box: Box, values: Array) -> None:

@@ -44,6 +44,7 @@ class Stream:
 
     name = "the scratch copy"
     ones = False
+    variant = ""  # tells a checkpoint that the passes are no longer those of the first plan
     warm = False  # sweeps start from nearly the right vectors, which allows a cheaper QR
 
     def __init__(self, job: Job, geometry: Geometry, dtype: DType, feed: Feed):
@@ -157,7 +158,7 @@ class Stream:
         tasks = [task(index, run) for index, run in enumerate(shape.runs)]
         columns = None if shared.right is None else shared.right.shape[1]
         work = Work(sweep.leaf, sweep.merge, shared, tasks)
-        return self.run(work, f"pass {columns} {shared.carry}")
+        return self.run(work, f"pass {columns} {shared.carry}{self.variant}")
 
     def run(self, work: Work, signature: str | None, verify: Verifier | None = None) -> Partial:
         """One pass, with one item for each run."""

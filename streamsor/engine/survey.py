@@ -19,6 +19,7 @@ class Questions:
     transposed: bool
     center: bool = False  # find the means, and subtract them
     whole_columns: bool = True  # columns that are missing in every row may be left out
+    sampled: tuple[Array, Array] | None = None  # rows and columns, as streamed, to keep a copy of
 
     def refuse(self, row: int, column: int, value: complex = math.nan) -> InputError:
         place = f"row {row}, column {column}"
@@ -47,12 +48,14 @@ class Survey:
     missing: Array | None = None
     mean: Array | None = None
     spread: Array | None = None  # each column's sum of squares about its mean
+    sample: Array | None = None  # the stored values that `Questions.sampled` asks for
 
     def merged(self, other: "Survey", questions: Questions) -> "Survey":
         rows = self.rows + other.rows
         total = Survey(self.start, rows, math.hypot(self.norm, other.norm))
         total.cancelled = math.hypot(self.cancelled, other.cancelled)
         total.peak = max(self.peak, other.peak)
+        total.sample = _stacked(self.sample, other.sample)
         if questions.transposed:
             for name in ("missing", "mean", "spread"):
                 setattr(total, name, _joined(self, other, name))
@@ -70,6 +73,12 @@ class Survey:
                 between = np.abs(step) ** 2 * (self.rows * other.rows / rows)
                 total.spread = self.spread + other.spread + between
         return total
+
+
+def _stacked(first: Array | None, second: Array | None) -> Array | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return np.concatenate([first, second])
 
 
 def _joined(first: Survey, second: Survey, name: str) -> Array | None:
@@ -104,6 +113,12 @@ class Surveyor:
                 )
         survey.norm = math.hypot(survey.norm, norm)
         survey.rows += len(block.raw)
+        if questions.sampled:
+            rows, columns = questions.sampled
+            first, last = np.searchsorted(rows, (block.rows.start, block.rows.stop))
+            if first < last:
+                picked = block.raw[rows[first:last, None] - block.rows.start, columns]
+                survey.sample = _stacked(survey.sample, picked)
 
     def _still_missing(self, block: Block, missing: Array) -> None:
         for cut in split(0, len(missing), block.tile):

@@ -16,9 +16,7 @@ import numpy as np
 from streamsor._errors import StorageError
 from streamsor._types import Array, Box, DType, box_shape, overlap, shifted, split
 from streamsor.engine.blocks import Block
-from streamsor.engine.feed import Tally
 from streamsor.engine.job import Job
-from streamsor.engine.runner import Worker
 from streamsor.engine.scratch import Filed, sync, write_file, writing
 from streamsor.engine.survey import Survey
 from streamsor.sources.base import Buffers, aligned
@@ -47,6 +45,19 @@ class Tiling:
                 for origin in (tile, box)
             )
             yield index, inside, where
+
+    def locate(self, rows: Array, columns: Array) -> tuple[list[Array], Array]:
+        """These entries as flat indices into each tile, and the order that this puts them in."""
+        tiles = (columns if self.transposed else rows) // self.step
+        order = np.lexsort((columns, rows, tiles))
+        count = math.ceil(self.shape[self.transposed] / self.step)
+        groups = np.split(order, np.searchsorted(tiles[order], np.arange(1, count)))
+        entries = []
+        for index, group in enumerate(groups):
+            box = self.box(index)
+            inside = rows[group] - box[0].start, columns[group] - box[1].start
+            entries.append(np.ravel_multi_index(inside, box_shape(box)))
+        return entries, order
 
     def walk(self, run: slice) -> Iterator[tuple[int, slice]]:
         for rows in split(run.start, run.stop, self.step):
@@ -96,6 +107,17 @@ class Tiled:
                 out[where] = self._filed(index).read(inside[0])[:, inside[1]]
         return out
 
+    def pick(self, entries: list[Array]) -> Array:
+        """The values at flat indices into each tile, as `Tiling.locate` gives them."""
+        return np.concatenate(
+            [
+                self._filed(index).pick(places)
+                if self.folder
+                else self._in_memory(index).reshape(-1)[places]
+                for index, places in enumerate(entries)
+            ]
+        )
+
 
 class Copy(Tiled):
     """Written once. Writing a part again writes the same values, so a retry is safe."""
@@ -132,12 +154,6 @@ class Copy(Tiled):
                 self.write((cut, block.rows), values.T)
             else:
                 self.write((block.rows, cut), values)
-
-    def blocks(self, run: slice, worker: Worker, tally: Tally) -> Iterator[tuple[slice, Array]]:
-        for index, rows in self.tiling.walk(run):
-            tile = self.tile(index, worker.buffers, "copy")
-            yield rows, tile.T if self.tiling.transposed else tile
-            worker.pulse(tile.nbytes)
 
 
 class State(Tiled):

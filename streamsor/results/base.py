@@ -23,7 +23,7 @@ from streamsor.results.writer import Dataset
 from streamsor.sources.base import Source
 from streamsor.sources.location import Location
 
-ARRAY_FIELDS = ("U", "s", "Vt", "mean", "scale")
+ARRAY_FIELDS = ("U", "s", "Vt", "mean", "scale", "offset")
 JSON_FIELDS = ("options", "notes")
 
 

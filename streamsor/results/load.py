@@ -60,6 +60,8 @@ def load(
         for name, option in (("mean", "center"), ("scale", "scale")):
             if values["options"].get(option):
                 values[name] = np.asarray(_array(catalog, name, (columns,)))
+        if "offset" in names and "offset" in catalog.entries:
+            values["offset"] = np.asarray(_array(catalog, "offset", (columns,)))
         for name in {"sparse", "mask"} & catalog.entries.keys():
             values[f"_{name}"] = _array(catalog, name, None)
     source = values["source"]

@@ -35,9 +35,13 @@ class RpcaResult(Result):
         A part too large for the budget stays on disk, and can be sliced.
     mask : array of bool
         Where |sparse| exceeds `threshold`. For colour frames it has one entry a pixel.
+    offset : array of shape (n,), or None
+        Only where a region is stuck at a value far beyond all the others, such as 2^32 - 1:
+        that value for each of its columns, and 0 for the rest. It is added to `low_rank`.
     rank, iterations : int
     residual : float
-        |X - L - S|_F / |X|_F. `converged` says whether it is below the tolerance.
+        |X - L - S|_F / |X|_F, where huge entries do not count towards |X|_F in full.
+        `converged` says whether it is below the tolerance.
     passes, sweeps : int
         Reads of the source, and of the scratch copy.
     resumed_iterations : int
@@ -52,6 +56,7 @@ class RpcaResult(Result):
     converged: bool
     threshold: float
     resumed_iterations: int = 0
+    offset: Array | None = None
     _sparse: Any = None
     _mask: Any = None  # as saved; otherwise it is made from the sparse part
 
@@ -114,14 +119,23 @@ class RpcaResult(Result):
             )
             with Reader(job, operator, plan, dtype, view) as a:
                 missing = self._missing()
-                a.standardise(None, None, missing)
+                a.standardise(self.offset, None, missing)
                 weights, sparse = (
                     _copy(job, Tiling((rows, width), False, rows), dtype)
                     for width in (self.rank, columns)
                 )
                 vectors = np.nan_to_num(np.asarray(self.Vt))
-                lam = self.options["lam"]
-                a.scan(foreground.Separator(vectors, self.s, lam, weights, sparse))  # one pass
+                reach = foreground.reach(vectors, self.s)
+                separator = foreground.Separator(
+                    vectors=vectors,
+                    values=self.s,
+                    reach=reach,
+                    iterations=foreground.iterations_for(reach),
+                    lam=self.options["lam"],
+                    weights=weights,
+                    sparse=sparse,
+                )
+                a.scan(separator)  # one pass
             left = LazyArray((rows, self.rank), dtype, weights.read, owner=job.scratch)
             result = replace(
                 self, **{**origin(a), "_inputs": self._inputs + source.files},
@@ -136,7 +150,7 @@ class RpcaResult(Result):
 
     def _part(self, name: str) -> Any:
         if name == "low_rank":
-            product = Product(self.U, self.s, self.Vt)
+            product = Product(self.U, self.s, self.Vt, mean=self.offset)
             return as_stack(self._stack, self.s.dtype, product, self._scratch)
         if name == "mask" and self._mask is not None:
             return self._mask

@@ -70,6 +70,7 @@ class SvdResult(Result):
     mean: Array | None = None
     scale: Array | None = None
     _onward: tuple[bool, Array] | None = None  # a side, and vectors on it just past the rank
+    _gives_scores: bool = False  # U * s is the transform of the data, to rounding
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.U, self.s, self.Vt))
@@ -87,6 +88,7 @@ class SvdResult(Result):
 
     @property
     def explained_variance_ratio(self) -> Array:
+        """s^2 / norm^2. Without centring, that is a share of the energy, not of the variance."""
         return (self.s.astype(float) / (self.norm or 1)) ** 2
 
     def save(self, path: Path, *, overwrite: bool = False) -> None:

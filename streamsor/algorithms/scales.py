@@ -1,0 +1,106 @@
+"""How large the ordinary entries of a matrix are, beside its outliers and its dead pixels.
+
+A norm or a maximum is at the mercy of one entry. Robust PCA therefore takes its bearings from a
+fixed sample of the entries, which it then follows through the iterations.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsor._types import Array, split
+from streamsor.engine.tiles import Copy
+
+SAMPLES = 2**15
+# Entries are "wild" if a gap parts them from all the smaller ones. The iteration crosses a
+# narrower gap by itself, in at most 17 more steps and within single precision.
+GAP = 1000.0
+# A fill value gives itself away by being repeated, so a narrower gap is enough for it.
+_FILL_GAP, _FILL_VALUES = 100.0, 4
+_RARE = 0.02  # wild entries of many different sizes are taken for outliers up to this share
+_PROBED_ROWS, _PROBED_COLUMNS = 16, 2**16
+_STUCK_SHARE = 7 / 8  # of the probed rows, which leaves room for outliers in a dead region
+_LEAST_LIVE = 0.02
+
+
+@dataclass(frozen=True)
+class Scales:
+    entries: list[Array]  # the sample, as flat indices into each tile
+    live: Array  # which sampled entries count: those in columns that are not stuck at one value
+    values: Array  # X at the live entries
+    typical: float  # the median size of those that are not zero
+    top: float  # the largest size that is not wild
+    bound: float  # `top` if there are wild entries to keep out of the start, or else infinity
+    offset: Array | None  # for each column, a wild constant that belongs to the background
+    unexplained: float  # the share of wild entries, if they are too many to be taken for outliers
+
+
+def measure(data: Copy, peak: float, missing: Array | None, lam: float) -> Scales:
+    """`peak` is the largest size in the whole matrix, which the sample is likely to miss."""
+    rows, columns = _positions(data.tiling.shape, missing)
+    entries, order = data.tiling.locate(rows, columns)
+    constants, stuck = _stuck_columns(data)
+    live = ~stuck[columns[order]]
+    if live.mean() < _LEAST_LIVE:  # a scene without noise stands still almost everywhere
+        live[:] = True
+    values = data.pick(entries)[live].astype(float)
+
+    sizes = np.sort(np.abs(values[values != 0]))
+    if not len(sizes):
+        sizes = np.array([peak])
+    typical = float(sizes[len(sizes) // 2])
+    top, unexplained = _last_ordinary(sizes, peak, len(values))
+
+    # For k stuck columns of m rows, the objective is lower with them in L than in S once
+    # lam * sqrt(m k) passes 1. Arithmetic beside such values would lose all the other digits.
+    stuck &= np.abs(constants) / _FILL_GAP > min(top, 100 * typical)
+    in_background = lam * math.sqrt(data.tiling.shape[0] * stuck.sum()) > 0.9
+    return Scales(
+        entries=entries,
+        live=live,
+        values=values,
+        typical=typical,
+        top=top,
+        bound=top if top < peak else math.inf,
+        offset=np.where(stuck, constants, 0) if in_background else None,
+        unexplained=unexplained,
+    )
+
+
+def _last_ordinary(sizes: Array, peak: float, sampled: int) -> tuple[float, float]:
+    """The largest of the sorted `sizes` that is not wild, and the share that is unexplained."""
+    upper, unexplained = np.append(sizes[len(sizes) // 2 :], peak), 0.0
+    for below in np.flatnonzero(upper[1:] / _FILL_GAP > upper[:-1]):
+        wild, wide = upper[below + 1 : -1], upper[below + 1] / GAP > upper[below]
+        varied = np.sort(np.unique(wild, return_counts=True)[1])[:-_FILL_VALUES].sum()
+        if varied <= (_RARE * sampled if wide else 0):
+            return float(upper[below]), unexplained
+        # Many wild entries that all differ may well be the data, and the rest mere noise.
+        unexplained = max(unexplained, wide * len(wild) / sampled)
+    return peak, unexplained
+
+
+def _positions(shape: tuple[int, int], missing: Array | None) -> tuple[Array, Array]:
+    """The sample's rows and columns. They depend on the shape alone, and not on the budget."""
+    height, width = shape
+    if height * width <= SAMPLES:
+        rows, columns = np.divmod(np.arange(height * width), width)
+    else:
+        rows, columns = np.random.default_rng(0).integers([[height], [width]], size=(2, SAMPLES))
+    if missing is None:
+        return rows, columns
+    return rows[~missing[columns]], columns[~missing[columns]]
+
+
+def _stuck_columns(data: Copy) -> tuple[Array, Array]:
+    """A value of each column, and whether nearly all of a few scattered rows hold that value."""
+    height, width = data.tiling.shape
+    rows = np.unique(np.linspace(0, height - 1, _PROBED_ROWS).round().astype(int)).tolist()
+    constants, stuck = np.empty(width), np.empty(width, bool)
+    for cut in split(0, width, _PROBED_COLUMNS):
+        probes = np.concatenate([data.read((slice(row, row + 1), cut)) for row in rows])
+        first, middle, last = probes[0], probes[len(rows) // 2], probes[-1]
+        constants[cut] = usual = np.where(middle == last, middle, first)
+        stuck[cut] = np.count_nonzero(probes == usual, axis=0) >= _STUCK_SHARE * len(rows)
+    return constants, stuck
