@@ -5,6 +5,7 @@ import pickle
 import shutil
 import traceback
 
+import h5py
 import numcodecs
 import numpy as np
 import pytest
@@ -86,6 +87,14 @@ def test_a_lasting_failure_at_any_moment_is_the_server_s(web, tmp_path, kind, fa
         assert not [word for word in ("s3cr3t", "passw0rd") if word in everything_said(e.value)]
 
 
+def test_a_failure_during_the_spot_check_is_waited_out_only_once(web, tmp_path):
+    write_shards(tmp_path / "a", STACK)
+    web.fault = lambda address: 503 if "/c/" in address else None
+    with pytest.raises(InputError, match="503"):
+        streamsor.open(f"{web.url}/a")
+    assert sum("/c/" in address for address, _ in web.requests) == 4
+
+
 def test_waits_grow_and_end(web, tmp_path, monkeypatch):
     waits = []
     monkeypatch.setattr(retry, "WAITS", (1, 2, 4))
@@ -107,6 +116,26 @@ def test_only_not_found_is_an_unwritten_chunk(web, tmp_path, write):
     web.fault = lambda address: 403 if str(last).endswith(address) else None
     with pytest.raises(InputError, match="403 Forbidden"):
         streamsor.svd(f"{web.url}/a", 2)
+
+
+@pytest.mark.parametrize("status", [403, 503])
+def test_a_linked_file_s_failure_is_the_server_s(web, tmp_path, status):
+    write_h5(tmp_path / "raw.h5", STACK)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["linked"] = h5py.ExternalLink("raw.h5", "data")
+    reads_right(f"{web.url}/a.h5")
+    web.fault = lambda address: status if "raw" in address else None
+    with pytest.raises(InputError, match=f"raw.h5: the server answered {status}"):
+        streamsor.open(f"{web.url}/a.h5")
+
+
+def test_spans_of_one_file_take_one_request(web, tmp_path):
+    (tmp_path / "a").write_bytes(b"0123456789")
+    location = Location.of(f"{web.url}/a").seekable()
+    web.requests.clear()
+    found = ranges.read_spans(location, [(6, 3), None, (1, 2)], 3)
+    assert [each if each is None else each.tobytes() for each in found] == [b"678", None, b"12"]
+    assert web.requests == [("/a", "bytes=1-8")]
 
 
 def test_a_url_that_is_not_there(web):

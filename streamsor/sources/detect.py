@@ -1,6 +1,7 @@
 """Tells a file's format by its content, and opens it."""
 
 import os
+import re
 import zipfile
 from collections.abc import Mapping
 from contextlib import closing, suppress
@@ -22,6 +23,7 @@ from streamsor.sources.zarr_store import METADATA, RemoteStore, Store, ZipStore
 from streamsor.sources.zarr_tree import Tree
 
 _HEAD_BYTES = 4096
+_ROOT_KEY = re.compile(r"/(zarr\.json|\.zarray|\.zgroup)(?=: )")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SAVE = "Load it in Python and pass the array, or save that as .npy, HDF5 or Zarr."
 _PICKLE = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
@@ -87,7 +89,9 @@ def _remote(location: Location, only: str | None) -> Catalog:
     try:
         tree = Tree(RemoteStore(location))
     except ServerError as error:
-        failure = error
+        # The URL may be a file's, for which the name of a Zarr key would only mislead.
+        failure = ServerError(_ROOT_KEY.sub("", str(error), count=1))
+        failure.refused = error.refused
     if tree and tree.root:
         return _zarr(tree, only)
     try:

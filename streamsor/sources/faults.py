@@ -46,13 +46,15 @@ def naming(name: str) -> Iterator[None]:
         except MemoryError:
             raise
         except Exception as error:
-            failures += [each for each in causes(error) if isinstance(each, ServerError)]
-            if not failures:
+            failures.reads += [each for each in causes(error) if isinstance(each, ServerError)]
+            if not failures.reads:
+                if failures.refusals and isinstance(error, InputError):
+                    raise InputError(f"{error}\n({failures.refusals.pop(0)})") from error
                 if isinstance(error, StreamsorError):
                     raise
                 raise _explained(error, name) from error
-    if failures:
-        raise InputError(str(failures[0]))
+    if failures.reads:
+        raise InputError(str(failures.reads[0]))
 
 
 def _explained(error: Exception, name: str) -> InputError:

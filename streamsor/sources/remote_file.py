@@ -6,6 +6,7 @@ from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import Any
 
 from streamsor._errors import InputError
@@ -18,13 +19,22 @@ _BLOCK = 2**16
 _LEAST_AHEAD, _MOST_AHEAD, _KEPT = 4, 128, 512  # blocks
 _LARGEST_REQUEST = 2**26
 
-_failures: ContextVar[list[ServerError] | None] = ContextVar("failures", default=None)
+
+@dataclass
+class Failures:
+    reads: list[ServerError] = field(default_factory=list)
+    # A linked file that may not be opened leaves the rest of the linking file usable.
+    refusals: list[ServerError] = field(default_factory=list)
+
+
+_failures: ContextVar[Failures | None] = ContextVar("failures", default=None)
 
 
 @contextmanager
-def noting_failures() -> Iterator[list[ServerError]]:
+def noting_failures() -> Iterator[Failures]:
     """Collect this thread's failed reads. A library may pass over one as if the file ended."""
-    failures: list[ServerError] = []
+    # A refusal that is met while a file is listed may explain an error when an array is chosen.
+    failures = Failures(refusals=outer.refusals if (outer := _failures.get()) else [])
     token = _failures.set(failures)
     try:
         yield failures
@@ -48,9 +58,8 @@ class RemoteFile(io.RawIOBase):
         try:
             first = self._remote.get(span=(0, 1))
         except ServerError as error:
-            # A linked file that is refused leaves the rest of the linking file usable.
-            if not error.refused and (failures := _failures.get()) is not None:
-                failures.append(error)
+            if failures := _failures.get():
+                (failures.refusals if error.refused else failures.reads).append(error)
             raise
         if first.page:
             raise page_error(self._remote.name)
@@ -131,8 +140,8 @@ class RemoteFile(io.RawIOBase):
 
     def _fetch(self, offset: int, size: int) -> bytes:
         failures = _failures.get()
-        if failures:  # a library that reads on would wait out every retry again
-            raise failures[0]
+        if failures and failures.reads:  # or a library that reads on would wait each time
+            raise failures.reads[0]
         try:
             reply = self._remote.get(span=(offset, size))
             if reply.page:
@@ -145,7 +154,7 @@ class RemoteFile(io.RawIOBase):
         except (ServerError, FileNotFoundError) as error:
             failure = error if isinstance(error, ServerError) else ServerError(str(error))
             if failures is not None:
-                failures.append(failure)
+                failures.reads.append(failure)
             raise failure from None
         return reply.data
 

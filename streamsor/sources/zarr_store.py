@@ -72,7 +72,7 @@ class Store:
 
     @contextmanager
     def remembering(self) -> Iterator[None]:
-        """Within this, bytes that are slow to get are fetched only once."""
+        """Within this, bytes that are slow to get are fetched once, and a failure is final."""
         yield
 
     def _mapped(self, key: str, offset: int, size: int, buffers: Buffers) -> Array | None:
@@ -166,17 +166,23 @@ class RemoteStore(Store):
         super().__init__(location)
         self._server = location.server()
         self._replies: dict[tuple[str, Span], Reply | None] | None = None
+        self._failure: ServerError | None = None
 
     def _get(
         self, key: str, span: Span, most: int | None, buffers: Buffers
     ) -> tuple[Array, int | None] | None:
         _check_size(span[1] if span else 0, most)
         replies = {} if self._replies is None else self._replies
+        if self._failure:
+            raise self._failure
         if (key, span) not in replies:
             try:
                 replies[key, span] = self._server.get(key, span, most=most)
             except FileNotFoundError:
                 replies[key, span] = None
+            except ServerError as error:
+                self._failure = error if replies is self._replies else None
+                raise
         if (reply := replies[key, span]) is None:
             return None
         if reply.page:
@@ -201,8 +207,10 @@ class RemoteStore(Store):
         self._replies = {}
         try:
             yield
+            if self._failure:
+                raise self._failure
         finally:
-            self._replies = None
+            self._replies = self._failure = None
 
     def advise(self, key: str) -> None:
         """Remote sources are read ahead by a thread instead."""
