@@ -124,3 +124,17 @@ def test_an_animation_is_video_and_a_still_is_not(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "av", None)
     with pytest.raises(InputError, match="'video' extra"):
         streamsor.open(tmp_path / "moving.png")
+
+
+def test_each_command_prints_a_doubt_once(doubtful, fitted, tmp_path, cli):
+    (path, doubt), (svd, rpca) = doubtful, fitted
+    out = ("-o", tmp_path / "out.h5", "--overwrite")
+    commands = [("svd", path, "-k", 2, *out), ("rpca", path, *out), ("convert", path, *out[1:])]
+    if doubt != "suggests that time is last":
+        commands += [("transform", svd, path, *out), ("reconstruct", svd, path, *out)]
+        commands += [("error", svd, path), ("split", rpca, path, *out)]
+    if doubt != "unwritten chunks":
+        commands += [("info", path)]
+    for command in commands:
+        done = cli(*command)
+        assert (done.stdout + done.stderr).count(doubt) == 1, command[0]

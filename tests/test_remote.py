@@ -1,6 +1,7 @@
 """URLs, on a loopback server."""
 
 import itertools
+import json
 import pickle
 import shutil
 import traceback
@@ -250,3 +251,18 @@ def test_a_result_at_a_url_that_lacks_a_chunk(web, tmp_path):
     (tmp_path / "out.zarr/U/c/0/0").unlink()
     with pytest.raises(InputError, match="incomplete: 'U'"):
         streamsor.load(f"{web.url}/out.zarr")
+
+
+def test_storage_options_in_the_command(web, tmp_path, cli):
+    write_shards(local := tmp_path / "a", STACK)
+    web.key, keys = "s3cr3t", ("--storage-options", json.dumps({"headers": {"X-Key": "s3cr3t"}}))
+    url, out = f"{web.url}/a", tmp_path / "out.zarr"
+    assert "403" in cli("info", url, status=2).stderr
+    assert "matrix 23 x 396" in cli("info", url, *keys).stdout
+    cli("svd", url, "-k", 2, "-o", out, *keys)
+    pairs = [(out, url), (f"{web.url}/out.zarr", local), (f"{web.url}/out.zarr", url)]
+    errors = {cli("error", *pair, *keys).stdout for pair in pairs}
+    assert errors == {cli("error", out, local).stdout}
+    assert "local path" in cli("error", out, local, *keys, status=2).stderr
+    said = cli("info", url, keys[0], "{key: s3cr3t}", status=2).stderr
+    assert "JSON object" in said and "s3cr3t" not in said

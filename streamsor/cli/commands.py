@@ -1,5 +1,6 @@
 """The subcommands. They import the library only when they run, so that --help is quick."""
 
+import re
 import time
 import warnings
 from dataclasses import asdict
@@ -31,7 +32,8 @@ def _silence_doubts() -> None:
 def _open(data: str, arguments: dict[str, Any]) -> Any:
     """Open the input, and say at once how it was understood: the run may be long."""
     _silence_doubts()
-    operator = streamsor.open(data, arguments.pop("dataset"), arguments.pop("frame_axis"))
+    array = {name: arguments.pop(name) for name in ("dataset", "frame_axis", "storage_options")}
+    operator = streamsor.open(data, **array)
     report.input_summary(operator)
     return operator
 
@@ -45,8 +47,21 @@ def _fit(call: Any, data: str, as_json: bool, arguments: dict[str, Any]) -> None
         report.result_summary(result, operator.notes, arguments["output"], seconds, as_json)
 
 
-def _load(path: str, kind: str, memory: str | None) -> Any:
-    result = streamsor.load(path, memory=memory)
+def _server(url: str) -> str | None:
+    """What a URL's storage options belong to: a web server, or else a protocol."""
+    found = re.search(r"https?://[^/?]*|\w+://(?!.*://)", url.removeprefix("file://"))
+    return found[0] if found else None
+
+
+def _load(path: str, kind: str, data: str | None, arguments: dict[str, Any]) -> Any:
+    """Load a result. The storage options go to whichever of it and `data` is a URL."""
+    storage = arguments["storage_options"]
+    server, other = _server(path), _server(data or "")
+    if server and not other:
+        arguments["storage_options"] = None
+    # Keys that are meant for the data's server are sent to no other.
+    shared = storage if server and other in (None, server) else None
+    result = streamsor.load(path, memory=arguments["memory"], storage_options=shared)
     if result.kind != kind:
         raise streamsor.InputError(
             f"{path} is a result of {result.kind}; this command needs one of `streamsor {kind}`"
@@ -129,7 +144,9 @@ def info(data: str, as_json: bool, memory: str | None, workers: int | None, **ar
 @options.reading
 def convert(data: str, output: str, **arguments: Any) -> None:
     """Write any input as a well-chunked .h5 or .zarr stack."""
-    converted = streamsor.convert(_open(data, arguments), output, progress=True, **arguments)
+    with warnings.catch_warnings():  # no summary follows, so a later doubt is shown as a warning
+        operator = _open(data, arguments)
+    converted = streamsor.convert(operator, output, progress=True, **arguments)
     report.wrote(output, (converted.shape[0], *converted.frame_shape), converted.dtype)
 
 
@@ -140,7 +157,7 @@ def convert(data: str, output: str, **arguments: Any) -> None:
 @options.reading
 def transform(result: str, data: str, **arguments: Any) -> None:
     """Project new data on the components of an svd result."""
-    scores = _load(result, "svd", arguments["memory"]).transform(data, progress=True, **arguments)
+    scores = _load(result, "svd", data, arguments).transform(data, progress=True, **arguments)
     report.wrote(arguments["output"], scores.shape, scores.dtype)
 
 
@@ -151,7 +168,7 @@ def transform(result: str, data: str, **arguments: Any) -> None:
 @options.reading
 def reconstruct(result: str, data: str | None, **arguments: Any) -> None:
     """Write the low-rank (denoised) form of what was factored, or of IN."""
-    frames = _load(result, "svd", arguments["memory"]).reconstruct(data, progress=True, **arguments)
+    frames = _load(result, "svd", data, arguments).reconstruct(data, progress=True, **arguments)
     report.wrote(arguments["output"], frames.shape, frames.dtype)
 
 
@@ -162,7 +179,7 @@ def reconstruct(result: str, data: str | None, **arguments: Any) -> None:
 @options.as_json
 def error(result: str, data: str, as_json: bool, **arguments: Any) -> None:
     """Measure the error of an svd result exactly, in one pass."""
-    loaded = _load(result, "svd", arguments["memory"])
+    loaded = _load(result, "svd", data, arguments)
     report.error_summary(asdict(loaded.measure_error(data, progress=True, **arguments)), as_json)
 
 
@@ -177,7 +194,7 @@ def split(result: str, data: str, as_json: bool, **arguments: Any) -> None:
     """Split new frames against the background of an rpca result."""
     started = time.perf_counter()
     _silence_doubts()
-    with _load(result, "rpca", arguments["memory"]).split(data, progress=True, **arguments) as new:
+    with _load(result, "rpca", data, arguments).split(data, progress=True, **arguments) as new:
         report.result_summary(new, [], arguments["output"], time.perf_counter() - started, as_json)
 
 
@@ -186,9 +203,10 @@ def split(result: str, data: str, as_json: bool, **arguments: Any) -> None:
 @click.option("-o", "--output", required=True, metavar="PNG", help="A .png, .pdf or .svg path.")
 @click.option("--frame", type=int, metavar="I", help="The frame to show, for rpca. [three]")
 @options.overwrite
-def plot(result: str, output: str, frame: int | None, overwrite: bool) -> None:
+@options.storage
+def plot(result: str, output: str, frame: int | None, overwrite: bool, **storage: Any) -> None:
     """Draw a result: spectrum and modes, or background and foreground."""
-    streamsor.load(result).plot(output, frame=frame, overwrite=overwrite)
+    streamsor.load(result, **storage).plot(output, frame=frame, overwrite=overwrite)
     report.say(f"wrote {output}")
 
 

@@ -1,6 +1,8 @@
 """Options that several commands share. Their names are those of the Python arguments."""
 
+import json
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -35,12 +37,28 @@ def frame_range(context: Any, option: Any, value: str | None) -> slice | None:
     return slice(*bounds)
 
 
+def _json_object(context: Any, option: Any, value: str | None) -> dict[str, Any] | None:
+    if value is None:
+        return None
+    # The text may hold a key, so neither it nor the parser's error is shown.
+    with suppress(ValueError):
+        if isinstance(parsed := json.loads(value), dict):
+            return parsed
+    raise click.BadParameter("""write it as a JSON object, such as '{"anon": true}'""")
+
+
 source = click.argument("data", metavar="IN")
 result = click.argument("result", metavar="RESULT")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing output.")
 dtype = click.option("--dtype", metavar="D", help="Working precision: float32 or float64.")
 scratch = click.option("--scratch", metavar="DIR", help="Folder for what exceeds the budget.")
+storage = click.option(
+    "--storage-options",
+    metavar="JSON",
+    callback=_json_object,
+    help="For a URL: keys, an endpoint or headers.",
+)
 
 output = _group(
     click.option("-o", "--output", required=True, metavar="OUT", help="A .h5 or .zarr path."),
@@ -49,6 +67,7 @@ output = _group(
 array = _group(
     click.option("--dataset", metavar="NAME", help="The array inside IN."),
     click.option("--frame-axis", type=int, metavar="I", help="The axis that numbers the frames."),
+    storage,
 )
 budget = _group(
     click.option("--memory", metavar="SIZE", help="Budget, such as 1GB. [half of what is free]"),
