@@ -3,10 +3,11 @@
 import h5py
 import numpy as np
 import pytest
-from helpers import Counting, decaying, distance, write_h5
+from helpers import Counting, decaying, distance, planted, precise, write_h5
 from sklearn import decomposition
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import streamsor
 from streamsor.estimators import PCA, RobustPCA, TruncatedSVD
 from streamsor.matrices import LowRankPlusSparse
 
@@ -54,3 +55,63 @@ def test_robust_scores_ignore_outliers():
         distance(model.inverse_transform(model.transform(problem[300:])), problem.low_rank()[300:])
         < 1e-5
     )
+
+
+def angle(found, wanted):
+    return np.linalg.norm(
+        found - (found * wanted).sum(axis=1, keepdims=True) * wanted, axis=1
+    ).max()
+
+
+@pytest.mark.parametrize("shape", [(600, 300), (3000, 200), (70, 45000)], ids=str)
+@pytest.mark.parametrize(("dtype", "allowed"), [("f8", 1e-6), ("f4", 2e-5)])
+@pytest.mark.parametrize("kind", [PCA, TruncatedSVD])
+def test_default_components_and_scores(kind, shape, dtype, allowed):
+    matrix = decaying(*shape, dtype, power=0.5)
+    exact = precise(matrix) - (kind is PCA) * precise(matrix).mean(axis=0)
+    model = kind(5)
+    scores = model.fit_transform(matrix)
+    assert angle(precise(model.components_), np.linalg.svd(exact, False)[2][:5]) < allowed
+    assert distance(scores, model.transform(matrix)) < 30 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("kind", [PCA, TruncatedSVD])
+@pytest.mark.parametrize("options", [{"passes": 1}, {"passes": 2}, {"tol": 0.1}], ids=str)
+def test_fit_transform_is_transform_however_short_the_fit(kind, options):
+    matrix, model = decaying(400, 200, power=0.5), kind(6, **options)
+    assert distance(model.fit_transform(matrix), model.transform(matrix)) < 1e-12
+
+
+def test_a_converged_pca_needs_no_pass_for_its_scores():
+    counter, model = Counting(decaying(400, 200)), PCA(5)
+    model.fit_transform(counter)
+    assert counter.passes == model.result_.passes
+
+
+@pytest.mark.parametrize(
+    ("dtype", "level"), [("f4", 0.1), ("f4", 3e-3), ("f4", 2e-5), ("f8", 1e-9)]
+)
+def test_noise_variance_at_any_level(dtype, level):
+    noise = level * np.random.default_rng(0).standard_normal((900, 40))
+    matrix = (planted(900, 40, [200, 150]) + noise).astype(dtype)
+    wanted = decomposition.PCA(2, svd_solver="full").fit(precise(matrix)).noise_variance_
+    assert PCA(2).fit(matrix).noise_variance_ == pytest.approx(wanted, rel=0.02, abs=0)
+
+
+@pytest.mark.parametrize("power", [0, 0.3])
+def test_a_share_of_the_variance_has_no_cap_of_its_own(power):
+    matrix = decaying(900, 600, power=power)
+    wanted = decomposition.PCA(0.701, svd_solver="full").fit(matrix).n_components_
+    model = PCA(0.701).fit(matrix)
+    assert model.n_components_ == wanted > 200 and model.explained_variance_ratio_.sum() >= 0.701
+    with pytest.warns(streamsor.ConvergenceWarning, match="max_rank"):
+        assert PCA(0.701, max_rank=30).fit(matrix).n_components_ == 30
+
+
+def test_single_precision_comes_back_from_a_fit_in_double():
+    matrix = decaying(500, 40, "f4")
+    matrix[:, 0] = np.linspace(0, 1e6, 500)
+    model = PCA(4)
+    assert model.fit_transform(matrix).dtype == model.transform(matrix).dtype == np.float32
+    wanted = decomposition.PCA(4, svd_solver="full").fit(precise(matrix))
+    np.testing.assert_allclose(model.singular_values_, wanted.singular_values_, rtol=1e-4)

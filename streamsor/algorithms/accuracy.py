@@ -45,7 +45,7 @@ def relative_error(a: Reader, factors: Factors) -> tuple[float, ErrorKind]:
         return math.sqrt(square), "exact" if square > _EXACT * a.rounding else "estimate"
     bound = math.sqrt(max(square, 0) + a.rounding)
     known = math.hypot(linalg.norm(factors.beyond), factors.missed) / a.norm
-    return min(bound, max(known, 8 * linalg.epsilon(a.dtype))), "below_rounding"
+    return min(bound, known + 8 * linalg.epsilon(a.dtype)), "below_rounding"
 
 
 @dataclass(frozen=True)

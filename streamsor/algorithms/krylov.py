@@ -173,9 +173,9 @@ def _distances(
     hidden = len(leading) < rank and missed > 4 * ZERO * rounding
     bound = math.inf if hidden else math.hypot(1, missed / leading[-1]) - 1
     if len(space.left.panels) == 1:
-        # It also bounds how far A V is from U s.
+        # It also bounds how far A V is from U s. Only a residual can vouch for the vectors.
         distance = max(bound, missed / linalg.norm(leading)) if scores else bound
-        return distance, missed / leading[-1] if missed > 4 * ZERO * rounding else 0.0
+        return distance, math.inf
     # A residual r leaves a value within r, and within about r^2 / gap of the values that lie
     # beyond the block. Extrapolating from the last changes instead is fooled by plateaus.
     residuals = np.linalg.norm(space.residuals()[: len(leading)] / leading[:, None], axis=1)
