@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from streamsor._types import Array, Box, DType, box_shape, split
-from streamsor.sources import codecs, raw
+from streamsor.sources import codecs, ranges, raw
 from streamsor.sources.base import Buffers, chunk_grid
 from streamsor.sources.chunked import ChunkedSource, Index, Stored
 from streamsor.sources.hdf5_index import ChunkIndex
@@ -76,6 +76,17 @@ class _Chunks(ChunkedSource):
         ]
 
     def fetch(self, indices: Sequence[Index], buffers: Buffers) -> Iterator[Stored]:
+        if self.location.remote:
+            places = self.locate(indices)
+            spans = [None if place is None else (place[0], place[1]) for place in places]
+            found = ranges.read_spans(self.location, spans, self.chunk_bytes)
+            self.check_stored_size(max((span[1] for span in spans if span), default=0))
+            for place, data in zip(places, found, strict=True):
+                if place is None or data is None:
+                    yield None
+                else:
+                    yield data, [s for i, s in enumerate(self.steps) if not place[2] >> i & 1]
+            return
         with self.location.open() as file:
             for place in self.locate(indices):
                 if place is None:
