@@ -38,6 +38,8 @@ def _is_streamed(X: Any) -> bool:
     """Whether `X` is left as it is, because scikit-learn's validation would load or refuse it."""
     if isinstance(X, str | Operator) or hasattr(X, "__fspath__"):
         return True
+    if isinstance(X, list | tuple) and X:  # of frames, of arrays on disk, or of paths
+        return len(getattr(X[0], "shape", ())) > 1 or _is_streamed(X[0])
     if isinstance(X, np.ndarray):
         return X.ndim > 2 or isinstance(X, np.memmap)
     sliceable = all(hasattr(X, name) for name in ("shape", "dtype", "__getitem__"))
