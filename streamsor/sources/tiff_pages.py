@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamsor._errors import InputError
+from streamsor._text import printable
 from streamsor._types import Array, Box, box_shape
 from streamsor.sources import tiff_file
 from streamsor.sources.base import Buffers, Source, check_limits
@@ -73,6 +74,12 @@ def values(location: Location, page: Any, palette: Any = None) -> Array:
             f"{location} is stored in a way that tifffile cannot read ({error}). Save it again "
             "as a plain TIFF."
         ) from error
+    except (ValueError, RuntimeError) as error:
+        file = page.parent.filehandle
+        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
+        if max(ends, default=0) <= file.size:
+            raise
+        raise tiff_file.damaged(location, f"{printable(file.name)} ends inside a page") from error
     colours = None if palette is None else _colours(palette)
     return stored if colours is None else colours.take(stored, axis=0)
 

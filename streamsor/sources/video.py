@@ -21,11 +21,11 @@ _PROBED_BYTES = 2**27  # a wrong guess at the format may search a whole file for
 _PROGRAM_STREAM = re.compile(rb"\0\0\x01\xba[\x21-\x7f]")
 _CONTAINERS = (
     *(b"\x1aE\xdf\xa3", b"OggS", b"FLV\x01", b"0&\xb2u", b"YUV4MPEG", b"DKIF"),
-    *(b"\x06\x0e\x2b\x34\x02\x05", b"nut/multimedia", b".RMF\0", b"LUCAM-RECORDER", b"GIF8"),
+    *(b"\x06\x0e\x2b\x34\x02\x05", b"nut/multimedia", b".RMF\0", b"LUCAM-RECORDER"),
 )
 
 
-def is_video(head: bytes) -> bool:
+def _is_container(head: bytes) -> bool:
     """Whether a file starts like a video, even if FFmpeg is absent or cannot open it."""
     return (
         head.startswith(_CONTAINERS)
@@ -45,7 +45,7 @@ def _is_transport_stream(marks: bytes, flags: bytes) -> bool:
 def recognises(location: Location, head: bytes) -> bool:
     """Whether this file, which starts with `head`, is a video or an animation."""
     kind = signatures.image_kind(head)
-    if kind is None and is_video(head):
+    if kind is None and _is_container(head):
         return True
     if animation.recognises(location, head):
         return True
