@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import threading
+import warnings
 from pathlib import Path
 
 import h5py
@@ -112,7 +113,8 @@ def read_all(data, **options):
     """The matrix as the product's readers deliver it, band by band along its favoured side."""
     from streamsor.sources.base import Buffers
 
-    view = streamsor.open(data, **options)._view
+    with warnings.catch_warnings(action="ignore", category=streamsor.InputWarning):
+        view = streamsor.open(data, **options)._view
     cuts = range(0, view.length, view.step)
     bands = [view.read(slice(i, min(i + view.step, view.length)), Buffers()) for i in cuts]
     view.source.release()

@@ -110,8 +110,15 @@ def test_truly_low_rank_stops_early(dtype, center, uneven):
     if uneven:
         matrix *= rng.choice([0, 1, 4], 400).astype(dtype)
     result = streamsor.svd(matrix, 8, center=center)
-    assert result.converged and result.passes == (2 if dtype == "u1" else 1)
+    assert result.converged and result.passes == 1
     np.testing.assert_allclose(result.s[:3], true_values(matrix, 3, center), rtol=1e-5)
+
+
+def test_large_integers_of_low_rank_are_checked_in_double_precision():
+    rng = np.random.default_rng(0)
+    matrix = (rng.integers(0, 99, (900, 3)) @ rng.integers(0, 99, (3, 400))).astype("u2")
+    result = streamsor.svd(matrix, 8)
+    assert result.converged and result.passes == 2 and result.s[3] < 1e-6
 
 
 def test_centring_s_own_zero_needs_no_further_pass():

@@ -22,6 +22,7 @@ ZERO, _BLUR = 16, 0.25
 _FINEST = 8  # roundings: no tolerance below this can be met
 # What entries of low rank may be off by, in roundings of their stored type and of a double.
 _STORED_ROUNDINGS, _DOUBLE_ROUNDINGS = 2, 1000
+_HALF_A_COUNT = 0.5
 _SPARE_ROWS = 48
 
 
@@ -44,19 +45,20 @@ class Resolution:
         """Whether each of `values`, the leading ones, is good to `tol` or is truly zero."""
         if values[0] == 0:
             return True
-        rank = int(np.count_nonzero(values > ZERO * self._epsilon * values[0]))
+        blur = ZERO * self._epsilon * float(values[0])
+        rank = int(np.count_nonzero(values > blur))
         finest = self._epsilon * max(_FINEST, _BLUR * float(values[0] / values[rank - 1]))
-        return finest <= tol and (rank == len(values) or self._has_rank(rank))
+        return finest <= tol and (rank == len(values) or self._has_rank(rank, blur))
 
-    def _has_rank(self, rank: int) -> bool:
+    def _has_rank(self, rank: int, blur: float) -> bool:
         """Whether the data have no more than this rank, but for the rounding of their entries."""
         a = self._a
         rows, columns = a.operator.shape
         columns -= 0 if a.missing is None else int(a.missing.sum())
         if rank >= min(rows - (a.mean is not None), columns):
             return True
-        # Integers are exact, so a single count is data, however small. No sample can rule one out.
-        if a.operator.dtype.kind in "biu" and np.finfo(a.dtype).bits < 64:
+        # Integers are exact, so a single count is data. No sample can rule out one in the blur.
+        if a.operator.dtype.kind in "biu" and np.finfo(a.dtype).bits < 64 and blur > _HALF_A_COUNT:
             return False
         assert a.survey is not None
         # A pass that a checkpoint of format version 1 supplies has no sample.
