@@ -1,6 +1,7 @@
 """Classic NetCDF and the CF conventions, against netCDF4 and xarray."""
 
 import os
+from pathlib import Path
 
 import fsspec
 import netCDF4
@@ -207,3 +208,28 @@ def test_time_under_any_name(tmp_path, format, dimension, coordinate, attributes
         if coordinate != dimension:
             file["v"].coordinates = "centred"
     np.testing.assert_array_equal(read_all(tmp_path / "a.nc"), stack.swapaxes(0, 1).reshape(5, -1))
+
+
+@pytest.mark.parametrize("format", ["NETCDF3_CLASSIC", "NETCDF4"])
+@pytest.mark.parametrize("named", ["in full", "from here", "from another folder"])
+def test_only_the_writer_of_the_input_is_flushed(tmp_path, monkeypatch, format, named):
+    values, namesake = np.arange(12.0).reshape(3, 4), tmp_path / "other" / "a.nc"
+    namesake.parent.mkdir()
+    monkeypatch.chdir(tmp_path)
+    folder = tmp_path if named == "in full" else Path()
+    with (
+        netCDF4.Dataset(folder / "a.nc", "w", format=format) as ours,
+        netCDF4.Dataset(folder / "other" / "a.nc", "w", format=format) as other,
+    ):
+        for file in (ours, other):
+            file.createDimension("row", None)
+            file.createDimension("column", 4)
+            file.createVariable("v", "f8", ("row", "column"))[:] = values
+        if named == "from another folder":
+            monkeypatch.chdir(tmp_path.parent)
+        before = namesake.read_bytes()
+        np.testing.assert_array_equal(read_all(tmp_path / "a.nc"), values)
+        assert namesake.read_bytes() == before
+        flushed = (tmp_path / "a.nc").read_bytes()
+        read_all(tmp_path / "a.nc")
+        assert (tmp_path / "a.nc").read_bytes() == flushed

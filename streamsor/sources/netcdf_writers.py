@@ -4,6 +4,7 @@ import gc
 import os
 import sys
 from contextlib import suppress
+from pathlib import PurePath
 
 import psutil
 
@@ -14,7 +15,7 @@ def sync_writers(path: str) -> bool:
     if kind is None or not _open_for_writing(path):
         return False
     found = False
-    # The library keeps no list of its open files. Their names may be relative to another folder.
+    # The library keeps no list of its open files.
     for writer in gc.get_objects():
         if issubclass(type(writer), kind):
             with suppress(RuntimeError, OSError, ValueError, AttributeError):
@@ -25,7 +26,14 @@ def sync_writers(path: str) -> bool:
 
 
 def _is_named(path: str, name: str) -> bool:
-    return os.path.basename(name) == os.path.basename(path) or os.path.samefile(name, path)
+    """Whether the writer that was given `name` has `path`, and not a namesake in another folder."""
+    if os.path.exists(name) and os.path.samefile(name, path):
+        return True
+    if os.path.isabs(name) or _open_for_writing(name):
+        return False
+    # The working folder has changed since the writer was opened, so only the name's end is known.
+    parts = tuple(part for part in PurePath(os.path.normpath(name)).parts if part != os.pardir)
+    return PurePath(path).parts[-len(parts) :] == parts
 
 
 def _open_for_writing(path: str) -> bool:
