@@ -470,3 +470,16 @@ def test_the_file_is_closed(tmp_path):
         assert not [f for f in psutil.Process().open_files() if f.path.startswith(str(tmp_path))]
         gc.collect()
     assert not [each for each in caught if str(tmp_path) in str(each.message)]
+
+
+@pytest.mark.parametrize("empty", [10, 300])
+def test_matroska_that_ends_in_empty_blocks(tmp_path, empty):
+    frames = np.random.default_rng(0).integers(0, 256, (12, 8, 8), "u1")
+    payloads = [*map(bytes, frames), *[b""] * empty]
+    path = wrap(tmp_path / "a", "matroska", "rawvideo", "gray", (8, 8), payloads)
+    assert_reads(path, frames)
+    data, last = path.read_bytes(), payloads[9]
+    start = data.index(last) + len(last)
+    path.write_bytes(data[:start].ljust(len(data), b"\0"))
+    with pytest.raises(InputError, match="truncated or damaged"):
+        read_all(path)

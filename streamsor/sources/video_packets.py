@@ -9,6 +9,9 @@ from streamsor.sources.location import Location
 from streamsor.sources.video_bitstream import Bitstream
 
 _AFTER_MATROSKA_FRAMES = (b"\x1c\x53\xbb\x6b", b"\x12\x54\xc3\x67", b"\x11\x4d\x9b\x74")
+# An empty block has only its track, time and flags. It may open a group of blocks or a cluster.
+_EMPTY_BLOCK = re.compile(rb"[\xa1\xa3]\x84[\x81-\xfe]...", re.DOTALL)
+_AROUND_BLOCK = 48  # bytes, at most, of the headers between two blocks
 
 
 @dataclass
@@ -116,12 +119,21 @@ def _ends_early(location: Location, last_byte: int | None) -> bool:
         if last_byte is None or declared > size:
             return declared > size
         file.seek(last_byte)
-        after = file.read(32)
-    # A whole file may outlast its packets: AVI by skipped frames, Matroska by a long last one.
-    if head.startswith(b"RIFF"):
-        return not re.search(rb"\d\dd[bc]\0\0\0\0", after)
-    closed = len(after) < 32 or any(mark in after for mark in _AFTER_MATROSKA_FRAMES)
-    return not (declared and closed)
+        # A whole file may outlast its packets, by skipped frames or by a long last one.
+        if head.startswith(b"RIFF"):
+            return not re.search(rb"\d\dd[bc]\0\0\0\0", file.read(32))
+        return not (declared and _closes_matroska(file))
+
+
+def _closes_matroska(file: Any) -> bool:
+    """Whether the frames end here, but for empty blocks, which FFmpeg passes over."""
+    while True:
+        start, after = file.tell(), file.read(_AROUND_BLOCK)
+        if len(after) < 32 or any(mark in after for mark in _AFTER_MATROSKA_FRAMES):
+            return True
+        if (empty := _EMPTY_BLOCK.search(after)) is None:
+            return False
+        file.seek(start + empty.end())
 
 
 def _avi_size(file: Any) -> int:
