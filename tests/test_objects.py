@@ -12,6 +12,7 @@ import scipy.sparse
 import xarray as xr
 import zarr
 from helpers import lapack, write_h5
+from PIL import Image
 
 import streamsor
 from streamsor import InputError
@@ -139,3 +140,14 @@ def test_new_data_keeps_its_named_axis_where_either_would_fit():
     result = streamsor.svd(np.concatenate([cube, cube]), 2)
     labelled = xr.DataArray(cube, dims=("time", "y", "x")).transpose("y", "x", "time")
     np.testing.assert_allclose(result.transform(labelled), result.transform(cube))
+
+
+def test_the_palettes_of_a_list_of_pictures_are_resolved():
+    rng = np.random.default_rng(0)
+    indices, colours = rng.integers(0, 9, (4, 5, 6), "u1"), rng.integers(0, 256, (9, 3), "u1")
+    pictures = [Image.fromarray(frame) for frame in indices]
+    for picture in pictures:
+        picture.putpalette(colours.tobytes())
+    pictures[2] = pictures[2].convert("RGB")  # as the later frames of a GIF are
+    np.testing.assert_array_equal(values_of(pictures), colours[indices])
+    np.testing.assert_array_equal(values_of(pictures[:2]), colours[indices[:2]])

@@ -39,6 +39,8 @@ def refuse_paths(items: Collection[Any], name: str) -> None:
 
 def list_source(items: Sequence[Any], name: str) -> Source:
     refuse_paths(items, name)
+    if indexed := any(map(_has_palette, items)):
+        items = [np.asarray(item.convert("RGB") if _is_picture(item) else item) for item in items]
     outer, frames = _frames(items, name)
     if not frames:
         return _from_numbers(items, name)
@@ -49,9 +51,18 @@ def list_source(items: Sequence[Any], name: str) -> Source:
         files, whole = source.files, tuple(slice(0, length) for length in source.shape)
         source = ArraySource(source.read(whole, Buffers()), name)
         source.files = files
-    # Revision 0 dropped masks, and cut a large list into other runs.
-    source.frame_axis, source.revision = 0, int(masked or not small)
+    # Revision 0 dropped masks and palettes, and cut a large list into other runs.
+    source.frame_axis, source.revision = 0, int(masked or indexed or not small)
     return source
+
+
+def _is_picture(item: Any) -> bool:
+    return is_a(item, "PIL.Image", "Image")
+
+
+def _has_palette(item: Any) -> bool:
+    """NumPy takes such a picture's indices for its values."""
+    return _is_picture(item) and item.mode in ("P", "PA")
 
 
 def _from_numbers(items: Sequence[Any], name: str) -> Source:
