@@ -14,6 +14,7 @@ from PIL import Image
 
 import streamsor
 from streamsor import InputError
+from streamsor.sources.detect import open_source
 
 
 def noise(bits, *samples):
@@ -223,3 +224,32 @@ def test_a_truncated_netpbm_is_refused(tmp_path, text):
     (tmp_path / "all").write_bytes(b"".join(contents)[:-20])
     with pytest.raises(InputError, match="truncated"):
         streamsor.open(tmp_path / "all")
+
+
+@pytest.mark.parametrize(
+    "header", [b"P5\r\n19 16\r\n255\r\n", b"P5 19 16 255\r\n", b"P5\r19 16\r255\r"]
+)
+def test_the_line_end_of_a_netpbm_header_is_no_value(tmp_path, header):
+    frames = noise(8)
+    frames[0, 0, 0] = ord("\n")
+    contents = [header + frame.tobytes() for frame in frames]
+    assert_reads(folder_of(tmp_path, contents, ".pgm"), frames)
+    assert open_source(tmp_path).revision == 1 or not header.endswith(b"\r\n")
+    (tmp_path / "all").write_bytes(b"".join(contents))
+    assert_reads(tmp_path / "all", frames)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (pnm(noise(4)[0], 255).replace(b"\n", b"\r\n"), "copied as text"),
+        (pnm(noise(4)[0], 255, text=True).decode().encode("utf-8-sig"), "byte-order mark"),
+        (pnm(noise(4)[0], 255, text=True).decode().encode("utf-16"), "byte-order mark"),
+        (b"", "is empty"),
+        (b"\0" * 99, "does not start like any image"),
+    ],
+    ids=["text mode", "UTF-8", "UTF-16", "empty", "zeros"],
+)
+def test_why_a_frame_is_refused(tmp_path, content, cause):
+    with pytest.raises(InputError, match=cause):
+        streamsor.open(folder_of(tmp_path, [content], ".pgm"))

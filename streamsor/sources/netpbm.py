@@ -32,8 +32,18 @@ def _word(file: IO[bytes]) -> bytes:
     return word
 
 
+def _line_end(file: IO[bytes]) -> bytes:
+    """The blank that `_word` consumed last, with the LF that follows it if it is a CR."""
+    start = file.seek(file.tell() - 1)
+    found = file.read(2)
+    file.seek(start + 1)
+    return found if found == b"\r\n" else found[:1]
+
+
 def _image(file: IO[bytes], name: str, kind: str) -> Array:
     samples = 3 if kind in "36F" else 1
+    # Where lines end in a lone CR, an LF after the header is the first value.
+    lone_returns = _line_end(file) == b"\r"
     if kind == "7":
         fields = {}
         for line in iter(file.readline, b""):
@@ -53,24 +63,36 @@ def _image(file: IO[bytes], name: str, kind: str) -> Array:
     elif not 0 < scale < 2**16:
         raise ValueError(f"its maximum value is {scale:g}, outside 1 to 65535")
     check_limits(name, shape, dtype, shape)
+    if windows := not lone_returns and _line_end(file) == b"\r\n":
+        file.read(1)
     # A bitmap marks its black pixels. White is True here, as in every other format.
     if kind == "4":
-        packed = _binary(file, (height, -(-width // 8)), dtype)
+        packed = _binary(file, (height, -(-width // 8)), dtype, windows=windows)
         return np.unpackbits(packed, axis=1, count=width) == 0
     if kind in "123":
         values = _text(file, math.prod(shape), bits=kind == "1").reshape(shape)
         if not 0 <= values.min() <= values.max() <= np.iinfo(dtype).max:
             raise ValueError(f"it has values outside 0 to {scale:g}")
         return values == 0 if kind == "1" else values.astype(dtype)
-    values = _binary(file, shape, dtype)
+    values = _binary(file, shape, dtype, windows=windows)
     return values[::-1] if kind in "Ff" else values  # PFM stores its bottom row first
 
 
-def _binary(file: IO[bytes], shape: Shape, dtype: DType) -> Array:
+def _binary(file: IO[bytes], shape: Shape, dtype: DType, *, windows: bool) -> Array:
     data = file.read(size := math.prod(shape) * dtype.itemsize)
     if len(data) < size:
         raise ValueError("it is truncated")
+    # A file that was written as text on Windows has a byte added before each value of 10.
+    if windows and 0 < data.count(b"\r\n") == data.count(b"\n") and _has_surplus(file):
+        raise ValueError("it was written or copied as text, which added bytes to its values")
     return np.frombuffer(data, dtype).reshape(shape)
+
+
+def _has_surplus(file: IO[bytes]) -> bool:
+    """Whether bytes follow that are neither a last line end nor the next image."""
+    start, after = file.tell(), file.read(4)
+    file.seek(start)
+    return not re.match(rb"(\r?\n)?(\Z|P[1-7Ff])", after)
 
 
 def _text(file: IO[bytes], count: int, *, bits: bool) -> Array:

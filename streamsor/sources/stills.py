@@ -2,6 +2,7 @@
 
 import io
 import re
+from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -17,7 +18,12 @@ _PURPOSE = "Reading images"
 # Pillow also claims these. They are no frames, or have no signature, or need another program.
 _NOT_PICTURES = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF", "ICO", "CUR", "ICNS", "TGA"}
 _GAIN_MAP = re.compile(rb"hdrgm|HDRGainMap|urn:iso:std:iso:ts:21496")
-_EIGHT_BIT_NETPBM = re.compile(rb"P[14]|P[2356](?:(?:\s|#.*\n)+\d+){2}(?:\s|#.*\n)+255\s")
+# Revision 0 read these as stored: bitmaps, and a maximum of 255 unless CR LF precedes binary data.
+_PLAIN_NETPBM = re.compile(
+    rb"P1|P[23]~\d+~\d+~255\s|(P4~\d+~\d+|P[56]~\d+~\d+~255)(?!\r\n)\s".replace(
+        b"~", rb"(?:\s|#.*\n)+"
+    )
+)
 _PNG_END = b"IEND\xaeB`\x82"
 
 
@@ -32,7 +38,18 @@ class Still:
 
 
 def pillow(file: IO[bytes]) -> Any:
-    return require("PIL.Image", "images", _PURPOSE).open(file)
+    library = require("PIL.Image", "images", _PURPOSE)
+    try:
+        return library.open(file)
+    except library.UnidentifiedImageError:  # whose text is the address of a Python object
+        file.seek(0)
+        raise ValueError(_unidentified(file.read(3))) from None
+
+
+def _unidentified(start: bytes) -> str:
+    if start.startswith((BOM_UTF8, BOM_UTF16_LE, BOM_UTF16_BE)):
+        return "it is text with a byte-order mark, which no image format allows"
+    return "it does not start like any image that Pillow reads" if start else "it is empty"
 
 
 def is_image(path: str) -> bool:
@@ -75,7 +92,7 @@ def read(path: str) -> Still:
             first = next(images)
             if next(images, None) is not None:
                 raise StackError
-            return Still(values=first, revised=not _EIGHT_BIT_NETPBM.match(head))
+            return Still(values=first, revised=not _PLAIN_NETPBM.match(head))
         data = file.read()
     if kind in ("exr", "dpx") or (kind == "sgi" and data[3] == 2):
         return Still(values=_by_ffmpeg(path), revised=True)
