@@ -266,3 +266,41 @@ def test_storage_options_in_the_command(web, tmp_path, cli):
     assert "local path" in cli("error", out, local, *keys, status=2).stderr
     said = cli("info", url, keys[0], "{key: s3cr3t}", status=2).stderr
     assert "JSON object" in said and "s3cr3t" not in said
+
+
+def bytes_asked(web):
+    spans = [span.removeprefix("bytes=").split("-") for _, span in web.requests if span]
+    return sum(int(last) + 1 - int(first) for first, last in spans)
+
+
+@pytest.mark.parametrize(("readers", "most"), [(2, 10), (12, 60)])
+def test_readers_that_share_a_file_each_get_their_read_ahead(web, tmp_path, readers, most):
+    data = np.random.default_rng(0).bytes(36 * 2**20)
+    (tmp_path / "a").write_bytes(data)
+    share, step = len(data) // readers, 2**16
+    with Location.of(f"{web.url}/a").open(buffered=True) as file:
+        for offset, reader in itertools.product(range(0, share, step), range(readers)):
+            start = file.seek(reader * share + offset)
+            assert file.read(step) == data[start : start + step]
+    assert len(web.requests) <= 1 + most
+    assert bytes_asked(web) < 1.5 * len(data)
+
+
+def test_an_npy_is_not_searched_for_hdf5_but_a_user_block_is(web, tmp_path):
+    np.save(tmp_path / "a.npy", np.ones((1200, 1000)))
+    assert streamsor.open(f"{web.url}/a.npy").shape == (1200, 1000)
+    assert bytes_asked(web) < 2**20
+    with h5py.File(tmp_path / "a.h5", "w", userblock_size=2**20) as file:
+        file["data"] = STACK
+    reads_right(f"{web.url}/a.h5")
+
+
+def test_a_linked_file_on_a_failing_server_does_not_block_its_sibling(web, tmp_path, monkeypatch):
+    monkeypatch.setattr(retry, "WAITS", (0,))
+    with h5py.File(write_h5(tmp_path / "a.h5", STACK), "a") as file:
+        file["linked"] = h5py.ExternalLink("b.h5", "/data")
+    web.fault = lambda address: 503 if address == "/b.h5" else None
+    reads_right(f"{web.url}/a.h5", dataset="data")
+    for dataset in ("linked", None):
+        with pytest.raises(InputError, match=r"b\.h5: the server answered 503"):
+            streamsor.open(f"{web.url}/a.h5", dataset)

@@ -18,6 +18,7 @@ from streamsor.sources.location import Location
 from streamsor.sources.objects import object_source
 from streamsor.sources.remote_file import page_error
 from streamsor.sources.retry import ServerError
+from streamsor.sources.signatures import TIFF_MAGIC
 from streamsor.sources.web import Reply, is_page
 from streamsor.sources.zarr_store import METADATA, RemoteStore, Store, ZipStore
 from streamsor.sources.zarr_tree import Tree
@@ -25,6 +26,8 @@ from streamsor.sources.zarr_tree import Tree
 _HEAD_BYTES = 4096
 _ROOT_KEY = re.compile(r"/(zarr\.json|\.zarray|\.zgroup)(?=: )")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_HDF5_OFFSETS = (0, *(2**power for power in range(9, 24)))
+_NPY, _NETCDF3 = b"\x93NUMPY", (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _SAVE = "Load it in Python and pass the array, or save that as .npy, HDF5 or Zarr."
 _PICKLE = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 _OTHERS: dict[bytes | tuple[bytes, ...], str] = {
@@ -35,7 +38,7 @@ _OTHERS: dict[bytes | tuple[bytes, ...], str] = {
     b"SIMPLE  =": f"is a FITS file. {_SAVE}",
     _PICKLE: f"is a Python pickle. {_SAVE}",
     b"version https://git-lfs": "is a Git LFS pointer, not the data. Run `git lfs pull`.",
-    (*images.IMAGE_MAGIC, b"P5\n", b"P6\n"): "is a single image. Pass the folder of frames.",
+    images.IMAGE_MAGIC: "is a single image. Pass the folder of frames.",
 }
 
 
@@ -84,7 +87,7 @@ def _remote(location: Location, only: str | None) -> Catalog:
             start = server.get(span=(0, _HEAD_BYTES), once=True)
     if start and _is_data(start):
         known = replace(location, length=start.length) if start.ranged else location
-        return _file(known.seekable(), only)
+        return _file(known.seekable(), only, start.data)
     tree = failure = None
     try:
         tree = Tree(RemoteStore(location))
@@ -113,23 +116,23 @@ def _is_data(start: Reply) -> bool:
     return not (start.page or _is_text(start.data)) or start.data.startswith(b"YUV4M")
 
 
-def _file(location: Location, only: str | None) -> Catalog:
-    with location.open(buffered=True) as file:
-        head = file.read(_HEAD_BYTES)
-        hdf5 = _has_hdf5_signature(file)
-    if hdf5:
+def _file(location: Location, only: str | None, head: bytes | None = None) -> Catalog:
+    if head is None:
+        with location.open(buffered=True) as file:
+            head = file.read(_HEAD_BYTES)
+    if _is_hdf5(location, head):
         from streamsor.sources import hdf5_catalog
 
         return hdf5_catalog.catalog(location, only, is_matlab=head.startswith(b"MATLAB"))
     if _is_pickled_sparse(head):
         raise InputError(f"{location} {SPARSE}.")
-    if head.startswith(b"\x93NUMPY"):
+    if head.startswith(_NPY):
         return npy.catalog(location)
     if head[124:128] in (b"\0\x01IM", b"\x01\0MI"):
         return matlab.catalog(location)
-    if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+    if head.startswith(_NETCDF3):
         return netcdf3.catalog(location)
-    if head.startswith(images.TIFF_MAGIC):
+    if head.startswith(TIFF_MAGIC):
         return tiff.catalog(location)
     if head.startswith(b"PK"):
         with location.open(buffered=True) as file, zipfile.ZipFile(file) as archive:
@@ -144,7 +147,7 @@ def _file(location: Location, only: str | None) -> Catalog:
 
 def _is_pickled_sparse(head: bytes) -> bool:
     """`numpy.save` of a sparse matrix pickles it inside an array of objects."""
-    pickled = head.startswith(_PICKLE) or (head.startswith(b"\x93NUMPY") and b"'|O'" in head[:64])
+    pickled = head.startswith(_PICKLE) or (head.startswith(_NPY) and b"'|O'" in head[:64])
     return pickled and b"scipy.sparse" in head
 
 
@@ -155,14 +158,18 @@ def _may_be_video(head: bytes) -> bool:
     return not (_is_text(head) or any(map(head.startswith, _OTHERS)))
 
 
-def _has_hdf5_signature(file: Any) -> bool:
-    """It stands at byte 0, or after a user block of 512 bytes times a power of two."""
-    offset, size = 0, file.seek(0, os.SEEK_END)
-    while offset < min(size, 2**24):
-        file.seek(offset)
-        if file.read(len(_HDF5)) == _HDF5:
-            return True
-        offset = max(512, 2 * offset)
+def _is_hdf5(location: Location, head: bytes) -> bool:
+    """The signature stands at byte 0, or after a user block of 512 bytes times a power of two."""
+    if any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS):
+        return True
+    # The search costs megabytes at a URL, which a file with another array's signature is spared.
+    if location.remote and head.startswith((_NPY, *_NETCDF3, *TIFF_MAGIC)):
+        return False
+    with location.open(buffered=True) as file:
+        for offset in _HDF5_OFFSETS:
+            file.seek(offset)
+            if file.read(len(_HDF5)) == _HDF5:
+                return True
     return False
 
 

@@ -39,9 +39,9 @@ def catalog(location: Location, only: str | None, *, is_matlab: bool) -> Catalog
 
 def _list(location: Location, only: str | None, *, is_matlab: bool) -> Catalog:
     root = Node.root(location)
-    result = Catalog(str(location), "MATLAB v7.3" if is_matlab else _dialect(root))
-    result.attributes = partial(_plain_attributes, root.item)
     wanted = (only or "").strip("/")
+    result = Catalog(str(location), "MATLAB v7.3" if is_matlab else _dialect(root, wanted))
+    result.attributes = partial(_plain_attributes, root.item)
     direct = _look(root, wanted) if wanted else None
     if isinstance(direct, Exception) or (direct and isinstance(direct.item, h5py.Dataset)):
         result.entries[wanted] = _entry(direct, result.format)
@@ -95,14 +95,18 @@ def _plain_attributes(file: h5py.File) -> dict[str, Any]:
     return {name: np.asarray(value).tolist() for name, value in values.items() if value is not None}
 
 
-def _dialect(root: Node) -> str:
+def _dialect(root: Node, wanted: str) -> str:
     file = root.item
     if has_attribute(file, "nwb_version"):
         return "NWB"
     encoding = text(attribute(file, "encoding-type"))
     if encoding == "anndata" or all(name in file for name in ("X", "obs", "var")):
         return "AnnData"
-    children = [node.item for node in map(root.get, root.names()[:100]) if node]
+    names = root.names()[:100]
+    if wanted and root.location.remote:
+        # Each linked file costs requests, and its server's failure must not block another array.
+        names = [name for name in names if name == wanted.partition("/")[0] or root.holds(name)]
+    children = [node.item for node in map(root.get, names) if node]
     if any(text(attribute(child, "NX_class")) == "NXentry" for child in children):
         return "NeXus"
     marks = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")

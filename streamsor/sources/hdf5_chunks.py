@@ -15,6 +15,7 @@ from streamsor.sources.base import Buffers, chunk_grid
 from streamsor.sources.chunked import ChunkedSource, Index, Stored
 from streamsor.sources.hdf5_index import ChunkIndex
 from streamsor.sources.location import Location, read_ahead, read_into
+from streamsor.sources.web import Span
 
 _GATHER_BYTES = 2**22
 
@@ -76,27 +77,29 @@ class _Chunks(ChunkedSource):
         ]
 
     def fetch(self, indices: Sequence[Index], buffers: Buffers) -> Iterator[Stored]:
+        places = self.locate(indices)
+        spans = [None if place is None else (place[0], place[1]) for place in places]
         if self.location.remote:
-            places = self.locate(indices)
-            spans = [None if place is None else (place[0], place[1]) for place in places]
-            found = ranges.read_spans(self.location, spans, self.chunk_bytes)
             self.check_stored_size(max((span[1] for span in spans if span), default=0))
-            for place, data in zip(places, found, strict=True):
-                if place is None or data is None:
-                    yield None
-                else:
-                    yield data, [s for i, s in enumerate(self.steps) if not place[2] >> i & 1]
-            return
+            found = ranges.read_spans(self.location, spans, self.chunk_bytes)
+        else:
+            found = self._read_spans(spans, buffers)
+        for place, data in zip(places, found, strict=True):
+            if place is None or data is None:
+                yield None
+            else:
+                yield data, [step for i, step in enumerate(self.steps) if not place[2] >> i & 1]
+
+    def _read_spans(self, spans: Sequence[Span], buffers: Buffers) -> Iterator[Array | None]:
         with self.location.open() as file:
-            for place in self.locate(indices):
-                if place is None:
+            for span in spans:
+                if span is None:
                     yield None
                     continue
-                offset, size, skipped = place
-                self.check_stored_size(size)
-                data = buffers.get("stored", (size,), np.uint8)
-                read_into(file, offset, data.data)
-                yield data, [step for i, step in enumerate(self.steps) if not skipped >> i & 1]
+                self.check_stored_size(span[1])
+                data = buffers.get("stored", (span[1],), np.uint8)
+                read_into(file, span[0], data.data)
+                yield data
 
     def advise(self, box: Box) -> None:
         places = self.locate([index for index, _, _ in self.cover(box)])

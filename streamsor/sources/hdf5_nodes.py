@@ -50,6 +50,12 @@ class Node:
     def names(self) -> list[Name]:
         return list(self.item) if isinstance(self.item, h5py.Group) else []
 
+    def holds(self, name: Name) -> bool:
+        """Whether this group's member `name` is an object of its own, and not a link to one."""
+        with suppress(*UNREADABLE):
+            return self.item.id.links.get_info(_encoded(name)).type == h5py.h5l.TYPE_HARD
+        return False
+
     def get(self, path: Name) -> "Node | None":
         """The object at `path`, if there is one that can be opened."""
         with suppress(*UNREADABLE):
@@ -58,7 +64,7 @@ class Node:
 
     def find(self, path: Name, depth: int = 0) -> "Node | None":
         """The object at `path`, or None if no link has that name. A broken link is an error."""
-        path = path.encode(errors="surrogateescape") if isinstance(path, str) else path
+        path = _encoded(path)
         node = replace(self, item=self.item.file) if path.startswith(b"/") else self
         for name in path.split(b"/"):
             if name in (b"", b"."):
@@ -127,6 +133,10 @@ class Node:
             twin = root.item[self.item.name]
             return twin.id.links.get_val(name) == self.item.id.links.get_val(name)
         return False
+
+
+def _encoded(name: Name) -> bytes:
+    return name.encode(errors="surrogateescape") if isinstance(name, str) else name
 
 
 def label(name: Name) -> str:

@@ -10,7 +10,6 @@ from streamsor.sources.base import Buffers, Source
 from streamsor.sources.catalog import Catalog, Entry, single
 from streamsor.sources.location import Location, stamp_of
 
-TIFF_MAGIC = signatures.TIFF_MAGIC
 _COMMON_MAGIC = (signatures.PNG, signatures.JPEG, b"\0\0\0\x0cjP")
 # A file that starts like this is a single image, unless it is an animation.
 IMAGE_MAGIC = (
@@ -44,7 +43,7 @@ def _is_rare(path: str) -> bool:
     if path.lower().endswith(_COMMON):
         return False
     with open(path, "rb") as file:
-        return not file.read(8).startswith(TIFF_MAGIC + _COMMON_MAGIC)
+        return not file.read(8).startswith(signatures.TIFF_MAGIC + _COMMON_MAGIC)
 
 
 def catalog(location: Location) -> Catalog:

@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -18,6 +18,16 @@ _HOLD_BYTES = 64 * 10**6
 _BLOCK = 2**16
 _LEAST_AHEAD, _MOST_AHEAD, _KEPT = 4, 128, 512  # blocks
 _LARGEST_REQUEST = 2**26
+_REMEMBERED = 32  # requests that a later one may continue
+
+
+@dataclass
+class _Stretch:
+    """The blocks of one request."""
+
+    stop: int
+    ahead: int  # how many it was allowed
+    continued: bool = False
 
 
 @dataclass
@@ -50,7 +60,7 @@ class RemoteFile(io.RawIOBase):
     def __init__(self, remote: Remote, length: int | None, *, buffered: bool):
         self._remote, self._buffered, self._position = remote, buffered, 0
         self._blocks: OrderedDict[int, bytes] = OrderedDict()
-        self._ahead, self._next = _LEAST_AHEAD, -_MOST_AHEAD - 1
+        self._stretches: deque[_Stretch] = deque(maxlen=_REMEMBERED)
         self.whole: bytes | None = None  # the file, if its server cannot send part of it
         self.length = self._measure() if length is None else length
 
@@ -126,13 +136,27 @@ class RemoteFile(io.RawIOBase):
         self._blocks.move_to_end(block)
         return memoryview(self._blocks[block])[skipped : skipped + size]
 
+    def _ahead(self, block: int) -> int:
+        """A reader that moves forward, even in hops, gets more blocks with each request.
+
+        Workers that share the file each move forward from a place of their own. They divide the
+        cache, so that none pushes out what another has yet to read.
+        """
+        ends = [each for each in self._stretches if not each.continued]
+        behind = [each for each in ends if 0 <= block - each.stop <= _MOST_AHEAD // 2]
+        if not behind:
+            return _LEAST_AHEAD
+        last = max(behind, key=lambda each: each.stop)
+        last.continued = True
+        readers = 1 + sum(each.ahead > _LEAST_AHEAD for each in ends if each is not last)
+        return min(4 * last.ahead, _MOST_AHEAD, _KEPT // (2 * readers))
+
     def _load(self, block: int, needed: int) -> None:
-        """A reader that moves forward, even in hops, gets more with each request."""
-        onward = 0 <= block - self._next <= _MOST_AHEAD // 2
-        self._ahead = min(4 * self._ahead, _MOST_AHEAD) if onward else _LEAST_AHEAD
-        stop = block + min(max(needed, self._ahead), _MOST_AHEAD)
-        self._next = next((each for each in range(block, stop) if each in self._blocks), stop)
-        data = self._fetch(block * _BLOCK, min(self._next * _BLOCK, self.length) - block * _BLOCK)
+        ahead = self._ahead(block)
+        stop = block + min(max(needed, ahead), _MOST_AHEAD)
+        stop = next((each for each in range(block, stop) if each in self._blocks), stop)
+        self._stretches.append(_Stretch(stop=stop, ahead=ahead))
+        data = self._fetch(block * _BLOCK, min(stop * _BLOCK, self.length) - block * _BLOCK)
         for start in range(0, len(data), _BLOCK):
             self._blocks[block + start // _BLOCK] = data[start : start + _BLOCK]
         while len(self._blocks) > _KEPT:
