@@ -114,6 +114,8 @@ class Pages(Source):
             self.files = tuple(dict.fromkeys([location.path, *paths]))
         self.layout = f"pages, compression {getattr(page.compression, 'name', '?').lower()}"
         self.overhead = (16 if palette else 3) * page.nbytes
+        # A page whose tags match its keyframe's is marked, so that later passes skip the check.
+        self._like_keyframe = bytearray(math.prod(shape[: self.leading]))
         self.__setstate__({"_series": series})
 
     def __getstate__(self) -> dict[str, Any]:
@@ -150,9 +152,12 @@ class Pages(Source):
             return self._values(first, page, number)
 
     def _values(self, first: Any, page: Any, number: int) -> Array:
-        with page.parent.filehandle.lock:
-            if not page.is_virtual and (self.thorough or not self._is_like_keyframe(page)):
-                page = page.aspage()
+        if not (page.is_virtual or self._like_keyframe[number]):
+            with page.parent.filehandle.lock:
+                if self.thorough or not self._is_like_keyframe(page):
+                    page = page.aspage()
+                else:
+                    self._like_keyframe[number] = True
         own = page.keyframe
         alike = (own.shape, own.dtype) == (first.shape, first.dtype)
         if not alike or is_indexed(own) != is_indexed(first):
