@@ -98,7 +98,7 @@ def test_pages_that_only_seem_to_follow_one_another(tmp_path):
         frames = STACK[6 * file : 6 * file + 6]
         tifffile.imwrite(tmp_path / f"{file}.tif", frames, description=text, metadata=None, **GREY)
     with pytest.warns(InputWarning, match="left out"):
-        found = read_all(tmp_path / "0.tif")
+        found = read_all(streamsor.open(tmp_path / "0.tif"))
     np.testing.assert_array_equal(found, STACK[[6 * f + page for f, page in image]].reshape(6, -1))
 
 
@@ -134,7 +134,8 @@ def test_an_absent_companion_is_named(tmp_path):
     with pytest.warns(InputWarning, match=r"0\.tif"):
         for dataset in (None, "1"):
             np.testing.assert_array_equal(
-                read_all(tmp_path / "1.tif", dataset=dataset), STACK[6:].reshape(6, -1)
+                read_all(streamsor.open(tmp_path / "1.tif", dataset=dataset)),
+                STACK[6:].reshape(6, -1),
             )
     write_set(tmp_path, [HALVES[0] + HALVES[1]]).unlink()
     with pytest.raises(InputError, match=r"0\.tif, which cannot be found"):
@@ -144,7 +145,9 @@ def test_an_absent_companion_is_named(tmp_path):
 def test_a_file_s_own_pages_do_not_stand_in_for_absent_ones(tmp_path):
     write_set(tmp_path, HALVES, lambda images, own: ome_xml(images[1:], own))
     with pytest.warns(InputWarning, match="left out"):
-        np.testing.assert_array_equal(read_all(tmp_path / "0.tif"), STACK[6:].reshape(6, -1))
+        np.testing.assert_array_equal(
+            read_all(streamsor.open(tmp_path / "0.tif")), STACK[6:].reshape(6, -1)
+        )
     (tmp_path / "1.tif").unlink()
     with pytest.raises(InputError, match=r"1\.tif, which cannot be found"):
         streamsor.open(tmp_path / "0.tif")
@@ -341,7 +344,7 @@ def test_a_display_table_leaves_intensities_alone(tmp_path):
     colours = np.random.default_rng(0).integers(0, 2**16, (3, 256), "u2")
     tifffile.imwrite(path, stored, imagej=True, colormap=colours)
     with pytest.warns(InputWarning, match="colour table"):
-        found = read_all(path)
+        found = read_all(streamsor.open(path))
     np.testing.assert_array_equal(found, (colours.T // 256)[stored].reshape(12, -1))
 
 
