@@ -2,6 +2,7 @@
 
     pip install ".[bench]"
     python scripts/benchmark.py svd [A B C D E]     peers, floor and peak memory
+    python scripts/benchmark.py narrow              PCA of tall, narrow data
     python scripts/benchmark.py rpca [--clips DIR]  peers, the paper's table of clips, memory
     python scripts/benchmark.py scale               ten times the rows, processes, start-up
     python scripts/benchmark.py large               data larger than memory
@@ -17,9 +18,9 @@ import tempfile
 from pathlib import Path
 
 import psutil
-from bench import inputs, large, rpca, scale, svd
+from bench import inputs, large, narrow, rpca, scale, svd
 
-SUITES = {"svd": svd, "rpca": rpca, "scale": scale, "large": large}
+SUITES = {"svd": svd, "narrow": narrow, "rpca": rpca, "scale": scale, "large": large}
 
 
 def main():

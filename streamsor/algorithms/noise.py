@@ -69,7 +69,7 @@ def mask_threshold(sparse: Array, scales: Scales, resolution: float) -> float:
 
 def _loudest_noise(sizes: Array, background: Array, step: float) -> float:
     """Shot noise grows with brightness, and one threshold has to clear it everywhere."""
-    order, overall = np.argsort(background, kind="stable"), deviation(sizes, step)
+    order, overall = np.argsort(background), deviation(sizes, step)
     if len(order) < 4 * _LEAST_IN_BAND:
         return overall
     sigma = max(deviation(sizes[quarter], step) for quarter in np.array_split(order, 4))

@@ -30,9 +30,11 @@ _HEAVY = 0.7  # the most energy that the tail may hold, as a share of the noise'
 _ABOVE_NOISE = 1.5
 
 
-def reached_noise(state: Array, shape: tuple[int, int], mu: float) -> bool:
-    """Whether the thresholds have fallen to the noise, going by a sample of the state."""
-    return float(np.median(np.abs(state))) * mu * math.sqrt(max(shape)) > _IN_NOISE
+def noise_level(state: Array, shape: tuple[int, int], mu: float) -> float:
+    """From a sample of the state: this passes 1 when the thresholds have fallen to the noise."""
+    sizes = np.abs(state)
+    sizes.partition(middle := len(sizes) // 2)
+    return float(sizes[middle]) * mu * math.sqrt(max(shape)) / _IN_NOISE
 
 
 def rank_above_noise(values: Array, threshold: float, noise: float) -> int:
@@ -70,7 +72,9 @@ class Sketch:
         self.width = self._allowed(2 * cap if self._paper and cap else FIRST_WIDTH)
 
     def _allowed(self, width: int) -> int:
-        widest = self._fixed or (2 * self._cap if self._paper else self._cap + 2)
+        # The products take whole vectors of 8 columns faster than part of one.
+        widest = 2 * self._cap if self._paper else 8 * math.ceil((self._cap + 2) / 8)
+        widest = self._fixed or widest
         return max(1, min(self._fixed or width, widest, self._short_side, self._most_columns))
 
     def lower_cap(self, cap: int) -> None:
@@ -84,15 +88,20 @@ class Sketch:
         self.width = self._allowed(width * (2 if refined else 4)) if flat else width
         return self.width > width
 
-    def rank(self, values: Array, mu: float) -> int:
-        """How many values to keep. This also sets the width of the next SVD."""
+    def rank(self, values: Array, mu: float, *, near_noise: bool) -> int:
+        """How many values to keep. This also sets the width of the next SVD.
+
+        `near_noise`: the rank is about to be fixed, so weak values are not worth a wider sketch.
+        """
         above, width = int(np.count_nonzero(values > 1 / mu)), len(values)
         previous, self._rank = self._rank, min(above, self._cap)
         rank = self._rank
         # The trailing values of a sketch are too low, so "nearly all" has to count as all.
         filled = above >= width - max(2, width // 8)
         strong = float(values[min(rank, width - 1)]) * mu > _ABOVE_NOISE
-        if filled:
+        if near_noise and not strong:
+            wanted = width
+        elif filled:
             wanted = width * (3 if strong else 2)
         else:
             growth = 2 * (rank - previous) if previous else width - rank

@@ -15,7 +15,7 @@ from streamsor._types import Array
 from streamsor.algorithms import alm, noise
 from streamsor.algorithms.earlier_run import EarlierRun
 from streamsor.algorithms.factors import Factors, Schedule, starting_matrix, truncate
-from streamsor.algorithms.rank import Sketch, nuclear_rank, rank_above_noise, reached_noise
+from streamsor.algorithms.rank import Sketch, noise_level, nuclear_rank, rank_above_noise
 from streamsor.algorithms.scales import Scales
 from streamsor.algorithms.sor import sor_svd
 from streamsor.engine import linalg
@@ -84,9 +84,9 @@ def alm_rpca(
     factors.values *= 1 + decay  # the first matrix is a multiple of X, so its SVD is at hand
     sample, residual, resumed = scales.values, math.inf, 0
     typical_norm = _MOST_ABOVE_TYPICAL * scales.typical * math.sqrt(math.prod(a.shape))
-    free = options.rank_rule == "auto"
+    free, level = options.rank_rule == "auto", 0.0
     for iteration in range(1, options.max_iter + 1):
-        rank = sketch.rank(factors.values, mu)
+        rank = sketch.rank(factors.values, mu, near_noise=free and level * options.rho > 1)
         low_rank = _shrunk(factors, rank, 1 / mu)
         reference = _reference(norm, typical_norm, low_rank.values)
         next_mu = min(options.rho * mu, max(mu, largest_mu * norm / reference))
@@ -116,7 +116,8 @@ def alm_rpca(
         residual = max(a.tally.norm / reference, linalg.epsilon(a.dtype)) if norm else 0.0
         if residual < options.tol and may_stop:
             break
-        if free and not sketch.behind and reached_noise(sample, a.shape, mu):
+        level = noise_level(sample, a.shape, mu) if free else 0.0
+        if level > 1 and not sketch.behind:
             sigma = noise.deviation(sample - multiplier, noise.quantum(scales.values))
             size = sigma * math.sqrt(math.prod(a.shape))
             sketch.lower_cap(rank_above_noise(factors.values, 1 / next_mu, size))
