@@ -46,9 +46,10 @@ def rank_above_noise(values: Array, threshold: float, noise: float) -> int:
     kept = np.maximum(values - threshold, 0)
     # Noise passes the threshold too, by up to this much.
     by_noise = (_ABOVE_NOISE - 1) * threshold
-    strong = np.count_nonzero(kept > max(_STRONG * noise, _CLEAR_GAP * by_noise))
     gaps = np.flatnonzero(kept[:-1] > _CLEAR_GAP * np.maximum(kept[1:], by_noise))
-    heavy = np.count_nonzero(np.cumsum((kept[::-1] / noise) ** 2) > _HEAVY)
+    sizes = kept[kept > _CLEAR_GAP * by_noise] / noise
+    strong = np.count_nonzero(sizes > _STRONG)
+    heavy = np.count_nonzero(np.cumsum(sizes[::-1] ** 2) > _HEAVY)
     return int(max(strong, heavy, gaps[-1] + 1 if len(gaps) else 0))
 
 
