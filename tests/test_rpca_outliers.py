@@ -106,6 +106,8 @@ def empty_scenes():
         "quiet": quiet.astype("u1"),
         "quiet, from 0 to 1": quiet / 255,
         "quiet, in the high bits": quiet.astype("u2") * 16,
+        "quiet, less a dark frame": quiet - rng.random(background.shape),
+        "quiet, over a flat field": quiet / rng.uniform(0.9, 1.1, background.shape),
         "quiet and flat": np.rint(90 + 0.3 * noise).astype("u1"),
         "mostly dead": dead.astype("u1"),
         "mostly saturated": np.rint(2 * background + 2 * noise).clip(0, 255).astype("u1"),
@@ -156,3 +158,46 @@ def test_many_components_that_are_strong_together_are_kept():
         == 51
     )
     assert streamsor.rpca(matrix, max_rank=20).rank == 20
+
+
+def objects_on(background, noise, contrast):
+    gaussian = np.random.default_rng(0).standard_normal(SCENE.shape)
+    return background + noise * gaussian + contrast * SCENE.truth()
+
+
+TEXTURE = np.random.default_rng(1).standard_normal(SCENE.shape[1:])
+CONTRASTS = {
+    "pressure in Pa": objects_on(101325 + 2 * TEXTURE, 0.1, 3).astype("f4"),
+    "a high pedestal": np.rint(objects_on(6e4 + 2 * TEXTURE, 0.3, 5)).astype("u2"),
+    "an offset of 1e8": SCENE[:] + 1e8,
+    "a noisy strip": objects_on(100 + 3 * TEXTURE, np.where(np.arange(48) < 12, 5, 1), 100),
+}
+
+
+@pytest.mark.parametrize("name", CONTRASTS)
+def test_the_mask_follows_the_contrast_and_not_the_level(name):
+    result = streamsor.rpca(CONTRASTS[name])
+    assert result.rank <= 3 and f_measure(result.mask, SCENE.truth()) > 0.97
+
+
+@pytest.mark.parametrize("tol", [0.03, 0.01])
+def test_a_loose_tolerance_keeps_the_mask_and_the_rank(tol):
+    result = streamsor.rpca(SCENE[:], tol=tol)
+    assert result.rank == 2 and f_measure(result.mask, SCENE.truth()) > 0.97
+
+
+@pytest.mark.parametrize(("value", "dtype"), [(65535, "u2"), (1e20, "f4")])
+def test_frames_from_before_a_region_died_are_not_lost(value, dtype):
+    movie = SCENE[:].astype(dtype)
+    movie[6:, :10, :12] = value
+    result = streamsor.rpca(movie)
+    assert distance(result.low_rank[:6] + result.sparse[:6], movie[:6]) < 1e-3
+    assert f_measure(result.mask[:6], SCENE.truth()[:6]) > 0.9
+
+
+def test_rounding_does_not_add_to_the_rank_of_a_beam_spot():
+    y, x = np.ogrid[-16:16, -20:20]
+    spot = np.exp(-(y**2 + x**2) / 18) * np.linspace(1, 1.5, 150)[:, None, None]
+    spikes = np.random.default_rng(0).random(spot.shape) < 0.01
+    result = streamsor.rpca((spot + spikes).astype("f4"))
+    assert result.rank == 1 and distance(result.low_rank, spot) < 1e-4

@@ -80,6 +80,7 @@ class Step:
     # Y / mu is `decay` times the state, clipped at the previous limit. The first state is X.
     decay: float
     next_decay: float
+    huge: float  # see `Scales.huge`
 
     def blocks(self, run: slice, worker: Worker, tally: Tally) -> Iterator[tuple[slice, Array]]:
         tiling, buffers = self.state.tiling, worker.buffers
@@ -116,11 +117,13 @@ class Step:
         else:
             np.subtract(x, t, out=new)
             np.subtract(z, new, out=old)
-            # In a huge entry X - T has cancelled to nothing, but its multiplier is known.
-            far = np.flatnonzero(np.abs(t) > _FAR_BEYOND * self.limit)
-            before = x[far] if self.number == 1 else t[far]
-            old[far] = self.decay * before.clip(-self.previous_limit, self.previous_limit)
-            z -= old
+            if self.huge < math.inf:
+                # In a huge entry X - T has cancelled to nothing, but its multiplier is known.
+                far = np.flatnonzero(np.abs(t) > max(self.huge, _FAR_BEYOND * self.limit))
+                before = (x if self.number == 1 else t)[far]
+                old[far] = self.decay * before.clip(-self.previous_limit, self.previous_limit)
+                new[far] = z[far] - old[far]
+            z[...] = new
         t.clip(-self.limit, self.limit, out=new)
         old -= new
         new *= 1 + self.next_decay

@@ -11,7 +11,7 @@ from streamsor.engine.survey import Survey
 from streamsor.engine.tiles import Copy
 
 _ITERATIONS, _RHO = 45, 1.4
-_USUAL_CONTRAST = 10
+_USUAL_CONTRAST = 10  # of the brightest column over the median one, which those steps cover
 BLOCK_COPIES = 4
 
 

@@ -6,12 +6,16 @@ from streamsor._types import Array
 from streamsor.algorithms.scales import Scales
 
 _MEDIAN_TO_SIGMA = 1.4826
-_NOISE_SIGMAS = 4.0
+_NOISE_SIGMAS, _LEAST_STEPS = 4.0, 1.5  # the lowest threshold, by the noise and by the rounding
+# A grid is one of rounding if it has this many levels, or a step below this share of them.
 _LEAST_LEVELS, _FINE = 16, 0.05
-_LEAST_IN_BAND = 200
-_NO_FOREGROUND = 0.01
-_WIDEST_IN_SIGMAS = 50
-_LEAST_OBJECTS = 0.02
+_LEAST_IN_BAND = 200  # sampled entries, for a band of brightness to have a noise of its own
+_NO_FOREGROUND = 0.01  # of the background, where there is nothing else to go by
+_WIDEST_IN_SIGMAS = 25  # half the largest contrast of an object on a flat background
+_RARE = 0.005  # of the entries
+_LEAST_OBJECTS = 0.02  # entries of objects, for each entry of a hot pixel
+# Rounding that is off its grid: times the median size, of the background's spread, of the entries.
+_NOTHING, _FAINT, _COMMON = 20, 0.03, 0.02
 
 
 def quantum(values: Array) -> float:
@@ -38,33 +42,53 @@ def deviation(residuals: Array, step: float) -> float:
     return float(np.sqrt(np.mean(small**2)))
 
 
-def mask_threshold(sparse: Array, scales: Scales, resolution: float) -> float:
+def mask_threshold(sparse: Array, scales: Scales, limit: float) -> float:
     """A threshold on |S|, from S at the live entries of the sample. It scales with the data.
 
     Otsu's threshold parts the background from the bulk of the foreground, and half of it also
     keeps an object's faint parts. It is never below the noise, so an empty scene stays empty.
-    `resolution` is the size below which the iteration has not settled an entry.
     """
-    sizes, step = np.abs(sparse), quantum(scales.values)
-    ordinary = np.abs(scales.values) <= scales.top
+    sizes, ordinary = np.abs(sparse), np.abs(scales.values) <= scales.top
     background = (scales.values - sparse)[ordinary]
-    sigma = _loudest_noise(sizes[ordinary], background, step)
-    floor = max(_NOISE_SIGMAS * sigma, 1.5 * step, resolution)
-
-    # Hot pixels and fill values would draw Otsu's threshold up past the real objects. They lie
-    # far outside the background's own range of values, and count only if there is little else.
     low, high = np.quantile(background, [0.01, 0.99])
-    widest = max(2 * (high - low), _WIDEST_IN_SIGMAS * sigma, 2 * floor)
-    in_range = sizes[sizes <= widest]
-    objects = np.count_nonzero(in_range > 2 * floor)
-    if objects < _LEAST_OBJECTS * (len(sizes) - len(in_range)):
-        in_range = np.minimum(sizes, widest)
-    threshold = max(floor, _otsu(in_range) / 2)
-    if objects or sigma > resolution:
+    spread, level = high - low, max(abs(low), abs(high))
+    step = quantum(scales.values) or _calibrated_quantum(sparse, spread)
+    sigma = _loudest_noise(sizes[ordinary], background, step)
+    # The iteration has not settled entries of S below its last limit.
+    unsettled = min(limit, _NO_FOREGROUND * spread)
+    floor = max(_NOISE_SIGMAS * sigma, _LEAST_STEPS * step, unsettled)
+
+    widest = 2 * max(spread, floor, _WIDEST_IN_SIGMAS * sigma)
+    threshold = max(floor, _otsu(_without_hot_pixels(sizes, floor, widest, level)) / 2)
+    if sigma > unsettled or np.any((sizes > 2 * floor) & (sizes <= widest)):
         return threshold
     # There is nothing to go by, and a threshold near 0 would mark all of any new frame.
     least = sizes[sizes > floor].min(initial=np.inf)
-    return max(threshold, min(_NO_FOREGROUND * max(abs(low), abs(high)), least / 2))
+    return max(threshold, min(_NO_FOREGROUND * level, least / 2))
+
+
+def _calibrated_quantum(sparse: Array, spread: float) -> float:
+    """The step of quiet, rounded data that a dark frame or a flat field has taken off their grid.
+
+    Most of S is then nothing at all, and much of the rest is faint, with either sign.
+    """
+    sizes = np.abs(sparse)
+    faint = sparse[(sizes > _NOTHING * np.median(sizes)) & (sizes < _FAINT * spread)]
+    balanced = min(np.sum(faint > 0), np.sum(faint < 0)) > _COMMON * len(sparse)
+    return float(np.median(np.abs(faint))) if balanced else 0.0
+
+
+def _without_hot_pixels(sizes: Array, floor: float, widest: float, level: float) -> Array:
+    """Hot pixels and fill values would draw Otsu's threshold up past the real objects.
+
+    They lie beyond `widest`, and are either rare or far larger than the background itself.
+    """
+    if np.mean((sizes > widest) & (sizes <= 2 * level)) > _RARE:
+        widest = 2 * level
+    in_range = sizes[sizes <= widest]
+    # If next to nothing else stands out of the noise, they are the foreground after all.
+    alone = np.count_nonzero(in_range > 2 * floor) < _LEAST_OBJECTS * (len(sizes) - len(in_range))
+    return np.minimum(sizes, widest) if alone else in_range
 
 
 def _loudest_noise(sizes: Array, background: Array, step: float) -> float:

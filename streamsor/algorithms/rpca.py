@@ -26,8 +26,10 @@ from streamsor.engine.tiles import State
 RankRule = Literal["auto", "paper", "none"]
 MU_RANGE = 1e7
 _MOST_FIRST_SWEEPS = 5
+# Bounds on the norm that the residual is measured against: see `_reference`.
 _MOST_ABOVE_TYPICAL, _MOST_BELOW_BACKGROUND = 10, 300
-_UNSETTLED = 1000  # the residual of one entry can be this many times the average
+_RISING = 1.2
+_ROUNDINGS = 4  # of L: neither a residual nor a singular value below this means anything
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,6 @@ class Split:
     residual: float
     rank_estimated: bool  # the paper's rule had only part of the spectrum
     cramped: bool  # the budget held the rank down
-    resolution: float  # an entry of S below this size may be an artefact of stopping
     swamped: bool  # L is so large that the tolerance no longer holds for the typical entry
 
 
@@ -79,16 +80,19 @@ def alm_rpca(
 
     top = float(factors.values[0]) or 1.0
     mu = options.mu or 1.25 / top
+    # The first multiplier is a multiple of X clipped at the bound, as later ones are of the state.
     largest_mu, limit = MU_RANGE * mu, scales.bound
     decay = 1 / (max(top, scales.top / options.lam) * mu)
     factors.values *= 1 + decay  # the first matrix is a multiple of X, so its SVD is at hand
     sample, residual, resumed = scales.values, math.inf, 0
-    typical_norm = _MOST_ABOVE_TYPICAL * scales.typical * math.sqrt(math.prod(a.shape))
+    typical_norm = _MOST_ABOVE_TYPICAL * scales.detail * math.sqrt(math.prod(a.shape))
+    rounding = _ROUNDINGS * linalg.epsilon(a.dtype)
     free, level = options.rank_rule == "auto", 0.0
     for iteration in range(1, options.max_iter + 1):
-        rank = sketch.rank(factors.values, mu, near_noise=free and level * options.rho > 1)
+        least = max(1 / mu, rounding * float(factors.values[0]))
+        rank = sketch.rank(factors.values, 1 / least, near_noise=free and level * options.rho > 1)
         low_rank = _shrunk(factors, rank, 1 / mu)
-        reference = _reference(norm, typical_norm, low_rank.values)
+        reference = _reference(norm, typical_norm, low_rank.values, rounding / options.tol)
         next_mu = min(options.rho * mu, max(mu, largest_mu * norm / reference))
         a.feed = alm.Step(
             data=data,
@@ -101,6 +105,7 @@ def alm_rpca(
             previous_limit=limit,
             decay=decay,
             next_decay=mu / next_mu,
+            huge=scales.huge,
         )
         a.label = f"iteration {iteration}, rank {rank}"
         a.label += f", residual {residual:.1e}" if iteration > 1 else ""
@@ -114,10 +119,12 @@ def alm_rpca(
         may_stop = earlier.allows_stop(gap, last=iteration == options.max_iter)
         # Below the working precision, the residual would go on falling only on paper.
         residual = max(a.tally.norm / reference, linalg.epsilon(a.dtype)) if norm else 0.0
-        if residual < options.tol and may_stop:
+        before, level = level, noise_level(sample, a.shape, mu) if free else 0.0
+        # A loose tolerance must not end the run just as the noise is flooding into L.
+        flooding = level * options.rho > 1 and level > _RISING * before > 0
+        if residual < options.tol and may_stop and not flooding:
             break
-        level = noise_level(sample, a.shape, mu) if free else 0.0
-        if level > 1 and not sketch.behind:
+        if level > 1 and not sketch.behind:  # `factors` is already the next iteration's SVD
             sigma = noise.deviation(sample - multiplier, noise.quantum(scales.values))
             size = sigma * math.sqrt(math.prod(a.shape))
             sketch.lower_cap(rank_above_noise(factors.values, 1 / next_mu, size))
@@ -132,18 +139,18 @@ def alm_rpca(
         residual=residual,
         rank_estimated=estimated,
         cramped=sketch.cramped,
-        resolution=min(limit, _UNSETTLED * options.tol * scales.typical),
         swamped=reference > typical_norm,
     )
 
 
-def _reference(norm: float, typical_norm: float, values: Array) -> float:
-    """What the residual is measured against: the norm of X, unless a few entries dominate it.
+def _reference(norm: float, typical_norm: float, values: Array, least_share: float) -> float:
+    """What the residual is measured against: the norm of X, unless that hides its detail.
 
-    It is then a multiple of the norm that typical entries would have. Where those are next to
-    nothing beside L, going further down would only resolve L's rounding.
+    A few huge entries can, and so can a large common level. It is then a multiple of the norm that
+    typical entries would have, but no less than the share of L that its rounding allows.
     """
-    return min(norm, max(typical_norm, linalg.norm(values) / _MOST_BELOW_BACKGROUND)) or 1.0
+    share = max(1 / _MOST_BELOW_BACKGROUND, least_share)
+    return min(norm, max(typical_norm, share * linalg.norm(values))) or 1.0
 
 
 def _first_svd(a: Stream, sketch: Sketch, options: Options) -> Factors:

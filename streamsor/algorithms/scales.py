@@ -11,6 +11,7 @@ import numpy as np
 
 from streamsor._types import Array, split
 from streamsor.engine.tiles import Copy
+from streamsor.sources.base import Buffers
 
 SAMPLES = 2**15
 # Entries are "wild" if a gap parts them from all the smaller ones. The iteration crosses a
@@ -22,6 +23,8 @@ _RARE = 0.02  # wild entries of many different sizes are taken for outliers up t
 _PROBED_ROWS, _PROBED_COLUMNS = 16, 2**16
 _STUCK_SHARE = 7 / 8  # of the probed rows, which leaves room for outliers in a dead region
 _LEAST_LIVE = 0.02
+_LEVEL_OVER_SPREAD = 30  # more than in any ordinary picture
+_HUGE = 100  # times the typical entry
 
 
 @dataclass(frozen=True)
@@ -30,8 +33,10 @@ class Scales:
     live: Array  # which sampled entries count: those in columns that are not stuck at one value
     values: Array  # X at the live entries
     typical: float  # the median size of those that are not zero
+    detail: float  # `typical`, or less if the entries vary little about a large common level
     top: float  # the largest size that is not wild
     bound: float  # `top` if there are wild entries to keep out of the start, or else infinity
+    huge: float  # past this size an entry's rounding matters; infinity if no entry is so large
     offset: Array | None  # for each column, a wild constant that belongs to the background
     unexplained: float  # the share of wild entries, if they are too many to be taken for outliers
 
@@ -54,18 +59,37 @@ def measure(data: Copy, peak: float, missing: Array | None, lam: float) -> Scale
 
     # For k stuck columns of m rows, the objective is lower with them in L than in S once
     # lam * sqrt(m k) passes 1. Arithmetic beside such values would lose all the other digits.
-    stuck &= np.abs(constants) / _FILL_GAP > min(top, 100 * typical)
+    stuck &= np.abs(constants) / _FILL_GAP > min(top, _HUGE * typical)
+    if stuck.any():  # taking the value from a healthy entry would round that entry away
+        stuck &= _never_change(data, constants)
+    # At a tie, as for one column of a square matrix, the iteration would spread them over both.
     in_background = lam * math.sqrt(data.tiling.shape[0] * stuck.sum()) > 0.9
     return Scales(
         entries=entries,
         live=live,
         values=values,
         typical=typical,
+        detail=min(typical, _LEVEL_OVER_SPREAD * _spread(values) or typical),
         top=top,
         bound=top if top < peak else math.inf,
+        huge=_HUGE * typical if peak > _HUGE * typical else math.inf,
         offset=np.where(stuck, constants, 0) if in_background else None,
         unexplained=unexplained,
     )
+
+
+def _spread(values: Array) -> float:
+    """The median distance from the median."""
+    return float(np.median(np.abs(values - np.median(values)))) if len(values) else 0.0
+
+
+def _never_change(data: Copy, constants: Array) -> Array:
+    """Which columns hold their constant in every row. This reads all of the copy."""
+    same, buffers = np.ones(len(constants), bool), Buffers()
+    for index, _ in data.tiling.walk(slice(0, data.tiling.shape[data.tiling.transposed])):
+        columns = data.tiling.box(index)[1]
+        same[columns] &= (data.tile(index, buffers, "copy") == constants[columns]).all(axis=0)
+    return same
 
 
 def _last_ordinary(sizes: Array, peak: float, sampled: int) -> tuple[float, float]:

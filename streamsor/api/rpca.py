@@ -208,11 +208,11 @@ def _split(
     if sizes.unexplained and split.swamped:
         source.notes.append(
             f"about {sizes.unexplained:.0%} of the entries are over {scales.GAP:g} times the size "
-            "of all the others, which may be lost beside them. If they are not data, set them to 0"
+            "of all the others, so any detail in those others may be lost"
         )
         warn(f"{source.name}: {source.notes[-1]}", InputWarning)
     if threshold is None:
-        threshold = mask_threshold(split.sample, sizes, split.resolution)
+        threshold = mask_threshold(split.sample, sizes, split.limit)
     sparse = Sparse(state, split.limit, source.missing)
     result = RpcaResult(
         U=left, s=values, Vt=right, iterations=split.iterations, sweeps=a.passes,

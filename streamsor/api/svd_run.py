@@ -103,8 +103,8 @@ def _factor(
         scores=(request.center or wishes.scores) and bool(request.tol) and not a.view.transposed,
         vector_passes=wishes.vector_passes,
     )
-    target = accuracy.Target(k, request.error, may_grow=wishes.any_rank)
-    return krylov_svd(a, target, columns, stop, request.oversample, request.seed, replan)
+    goal = accuracy.Target(k, request.error, may_grow=wishes.any_rank)
+    return krylov_svd(a, goal, columns, stop, request.oversample, request.seed, replan)
 
 
 def _result(a: Reader, factors: Factors, request: Request) -> SvdResult:

@@ -19,6 +19,7 @@ except ImportError:  # no C compiler, or not x86-64
     KERNEL, BITS = None, 0
 
 _WIDEST = 256  # columns; past this, repacking pays
+# Terms that BLAS may sum in single precision, in a result of up to so many entries.
 _STRETCH, _SMALL_RESULT = 256, 1024
 
 
