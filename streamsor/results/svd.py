@@ -54,7 +54,7 @@ class SvdResult(Result):
     relative_error : float
         The Frobenius error over `norm`, the Frobenius norm of the matrix that was factored.
     error_kind : {"exact", "estimate", "below_rounding"}
-        "exact" is good to 1%. With "below_rounding" the figure is only a ceiling.
+        "exact" is good to 1%. With "below_rounding" the figure is only a likely ceiling.
     converged : bool or None
         Whether the tolerance, and any target, was met. None for methods that have none.
     """
