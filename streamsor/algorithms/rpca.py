@@ -28,7 +28,7 @@ MU_RANGE = 1e7
 _MOST_FIRST_SWEEPS = 5
 # Bounds on the norm that the residual is measured against: see `_reference`.
 _MOST_ABOVE_TYPICAL, _MOST_BELOW_BACKGROUND = 10, 300
-_RISING = 1.2
+_RISING = 1.2  # in one iteration; the level of data without noise stays flat
 _ROUNDINGS = 4  # of L: neither a residual nor a singular value below this means anything
 
 

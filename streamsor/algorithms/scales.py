@@ -22,7 +22,7 @@ _FILL_GAP, _FILL_VALUES = 100.0, 4
 _RARE = 0.02  # wild entries of many different sizes are taken for outliers up to this share
 _PROBED_ROWS, _PROBED_COLUMNS = 16, 2**16
 _STUCK_SHARE = 7 / 8  # of the probed rows, which leaves room for outliers in a dead region
-_LEAST_LIVE = 0.02
+_LEAST_LIVE = 0.02  # of the sample; with fewer live entries, the stuck ones count as well
 _LEVEL_OVER_SPREAD = 30  # more than in any ordinary picture
 _HUGE = 100  # times the typical entry
 
@@ -32,8 +32,7 @@ class Scales:
     entries: list[Array]  # the sample, as flat indices into each tile
     live: Array  # which sampled entries count: those in columns that are not stuck at one value
     values: Array  # X at the live entries
-    typical: float  # the median size of those that are not zero
-    detail: float  # `typical`, or less if the entries vary little about a large common level
+    detail: float  # their typical size, or less if they vary little about a large common level
     top: float  # the largest size that is not wild
     bound: float  # `top` if there are wild entries to keep out of the start, or else infinity
     huge: float  # past this size an entry's rounding matters; infinity if no entry is so large
@@ -57,25 +56,31 @@ def measure(data: Copy, peak: float, missing: Array | None, lam: float) -> Scale
     typical = float(sizes[len(sizes) // 2])
     top, unexplained = _last_ordinary(sizes, peak, len(values))
 
-    # For k stuck columns of m rows, the objective is lower with them in L than in S once
-    # lam * sqrt(m k) passes 1. Arithmetic beside such values would lose all the other digits.
+    # Arithmetic beside a wild constant would lose all the other digits, so L takes it apart.
     stuck &= np.abs(constants) / _FILL_GAP > min(top, _HUGE * typical)
-    if stuck.any():  # taking the value from a healthy entry would round that entry away
+    height = data.tiling.shape[0]
+    if _belong_to_background(stuck, height, lam):
+        # Taking the value from a healthy entry would round that entry away.
         stuck &= _never_change(data, constants)
-    # At a tie, as for one column of a square matrix, the iteration would spread them over both.
-    in_background = lam * math.sqrt(data.tiling.shape[0] * stuck.sum()) > 0.9
     return Scales(
         entries=entries,
         live=live,
         values=values,
-        typical=typical,
         detail=min(typical, _LEVEL_OVER_SPREAD * _spread(values) or typical),
         top=top,
         bound=top if top < peak else math.inf,
         huge=_HUGE * typical if peak > _HUGE * typical else math.inf,
-        offset=np.where(stuck, constants, 0) if in_background else None,
+        offset=np.where(stuck, constants, 0) if _belong_to_background(stuck, height, lam) else None,
         unexplained=unexplained,
     )
+
+
+def _belong_to_background(stuck: Array, rows: int, lam: float) -> bool:
+    """With k stuck columns, the objective is lower with them in L once lam sqrt(rows k) passes 1.
+
+    A tie counts too, because the iteration would spread them over both L and S.
+    """
+    return lam * math.sqrt(rows * stuck.sum()) > 0.9
 
 
 def _spread(values: Array) -> float:
