@@ -5,6 +5,7 @@ import pytest
 from helpers import distance, f_measure, planted
 
 import streamsor
+from streamsor.algorithms import scales
 from streamsor.engine import runner
 from streamsor.matrices import LowRankPlusSparse, Scene
 
@@ -201,3 +202,13 @@ def test_rounding_does_not_add_to_the_rank_of_a_beam_spot():
     spikes = np.random.default_rng(0).random(spot.shape) < 0.01
     result = streamsor.rpca((spot + spikes).astype("f4"))
     assert result.rank == 1 and distance(result.low_rank, spot) < 1e-4
+
+
+def test_so_few_columns_hold_data_that_the_sample_meets_none():
+    matrix = np.full((12, 400_000), np.nan, "f4")
+    used = slice(2, 5)
+    assert not np.isin(scales._positions(matrix.shape, None)[1], np.r_[used]).any()
+    matrix[:, used] = np.outer(np.arange(1, 13), [1, 2, 3])
+    result = streamsor.rpca(matrix)
+    assert result.converged and np.isfinite(result.threshold)
+    assert distance((result.low_rank + result.sparse)[:, used], matrix[:, used]) < 1e-4

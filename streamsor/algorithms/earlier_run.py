@@ -23,7 +23,7 @@ class EarlierRun:
         journal = a.job.journal
         self._a, self._journal = a, journal if journal and journal.outdated else None
         # Stuck columns are not in the sample, and have next to no residual.
-        self._entries_each = math.prod(a.shape) / len(scales.live)
+        self._entries_each = math.prod(a.shape) / max(len(scales.live), 1)
         self._agrees = True
         if self._journal:
             self._journal.any_width = True

@@ -48,6 +48,8 @@ def mask_threshold(sparse: Array, scales: Scales, limit: float) -> float:
     Otsu's threshold parts the background from the bulk of the foreground, and half of it also
     keeps an object's faint parts. It is never below the noise, so an empty scene stays empty.
     """
+    if not len(sparse):
+        return _NO_FOREGROUND * scales.top
     sizes, ordinary = np.abs(sparse), np.abs(scales.values) <= scales.top
     background = (scales.values - sparse)[ordinary]
     low, high = np.quantile(background, [0.01, 0.99])

@@ -32,6 +32,8 @@ _ABOVE_NOISE = 1.5
 
 def noise_level(state: Array, shape: tuple[int, int], mu: float) -> float:
     """From a sample of the state: this passes 1 when the thresholds have fallen to the noise."""
+    if not len(state):
+        return 0.0
     sizes = np.abs(state)
     sizes.partition(middle := len(sizes) // 2)
     return float(sizes[middle]) * mu * math.sqrt(max(shape)) / _IN_NOISE

@@ -31,7 +31,7 @@ _HUGE = 100  # times the typical entry
 class Scales:
     entries: list[Array]  # the sample, as flat indices into each tile
     live: Array  # which sampled entries count: those in columns that are not stuck at one value
-    values: Array  # X at the live entries
+    values: Array  # X at the live entries; empty if the sample met only missing columns
     detail: float  # their typical size, or less if they vary little about a large common level
     top: float  # the largest size that is not wild
     bound: float  # `top` if there are wild entries to keep out of the start, or else infinity
@@ -46,7 +46,7 @@ def measure(data: Copy, peak: float, missing: Array | None, lam: float) -> Scale
     entries, order = data.tiling.locate(rows, columns)
     constants, stuck = _stuck_columns(data)
     live = ~stuck[columns[order]]
-    if live.mean() < _LEAST_LIVE:  # a scene without noise stands still almost everywhere
+    if live.sum() < _LEAST_LIVE * len(live):  # a scene without noise stands still nearly everywhere
         live[:] = True
     values = data.pick(entries)[live].astype(float)
 
