@@ -21,9 +21,11 @@ def kernel(path, *headers):
 
 setup(
     ext_modules=[
-        kernel("streamsor/algorithms/_alm_kernel"),
-        kernel("streamsor/engine/_product_kernel", "streamsor/engine/_product_kernel.h"),
-        kernel("streamsor/sources/_map_guard"),
+        kernel("streamsor/algorithms/robust/_alm_kernel"),
+        kernel(
+            "streamsor/engine/kernels/_product_kernel", "streamsor/engine/kernels/_product_kernel.h"
+        ),
+        kernel("streamsor/storage/_map_guard"),
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

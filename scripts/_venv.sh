@@ -15,7 +15,7 @@ find_python() {
 
 use_venv() {
     local venv="$root/$1" python build
-    build=$(cat "$root/pyproject.toml" "$root/setup.py" "$root"/streamsor/*/*.[ch] | cksum)
+    build=$(cd "$root" && cat pyproject.toml setup.py $(find streamsor -name '*.[ch]' | sort) | cksum)
     if [ "$build" != "$(cat "$venv/installed" 2>/dev/null)" ]; then
         python=$(find_python)
         echo "Installing streamsor[$2] into $venv ..." >&2

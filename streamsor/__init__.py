@@ -7,15 +7,15 @@ interface. Every other module may change.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from streamsor._errors import ConvergenceWarning, InputError, InputWarning, StreamsorError
 from streamsor._version import __version__
+from streamsor.common.errors import ConvergenceWarning, InputError, InputWarning, StreamsorError
 
 if TYPE_CHECKING:
     from streamsor.api.convert import convert
     from streamsor.api.open import open
-    from streamsor.api.rpca import rpca
-    from streamsor.api.svd import svd
-    from streamsor.engine.operator import Operator
+    from streamsor.api.robust.call import rpca
+    from streamsor.api.svd.call import svd
+    from streamsor.matrix.operator import Operator
     from streamsor.results.load import load
     from streamsor.results.rpca import RpcaResult
     from streamsor.results.svd import SvdResult
@@ -40,9 +40,9 @@ __all__ = [
 _HOMES = {
     "convert": "api.convert",
     "open": "api.open",
-    "rpca": "api.rpca",
-    "svd": "api.svd",
-    "Operator": "engine.operator",
+    "rpca": "api.robust.call",
+    "svd": "api.svd.call",
+    "Operator": "matrix.operator",
     "load": "results.load",
     "RpcaResult": "results.rpca",
     "SvdResult": "results.svd",

@@ -8,16 +8,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamsor import _checks
-from streamsor._errors import InputError, missing_extra
-from streamsor._types import Array, DType
-from streamsor.api.rpca import rpca
-from streamsor.api.svd_options import resolve
-from streamsor.api.svd_run import Wishes, run
-from streamsor.engine.job import start
-from streamsor.engine.operator import Operator
-from streamsor.engine.plan import plan_passes
-from streamsor.engine.reader import Reader
+from streamsor.api import arguments as _checks
+from streamsor.api.robust.call import rpca
+from streamsor.api.svd.options import resolve
+from streamsor.api.svd.run import Wishes, run
+from streamsor.common.checks import whole_number
+from streamsor.common.errors import InputError, missing_extra
+from streamsor.common.types import Array, DType
+from streamsor.engine.passes.plan import plan_passes
+from streamsor.engine.passes.reader import Reader
+from streamsor.engine.runtime.job import start
+from streamsor.matrix.operator import Operator
 from streamsor.results.svd import SvdResult
 
 try:
@@ -109,7 +110,7 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
 
 def _rank(n_components: Any, shape: tuple[int, int]) -> int:
-    if (rank := _checks.whole_number("n_components", n_components)) > min(shape):
+    if (rank := whole_number("n_components", n_components)) > min(shape):
         raise InputError(
             f"n_components={rank} must be at most min(n_samples={shape[0]}, n_features={shape[1]})"
         )

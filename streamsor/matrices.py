@@ -9,9 +9,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from streamsor import _checks
-from streamsor._errors import InputError
-from streamsor._types import Array, Box, box_shape, overlap, shifted, split, whole
+from streamsor.common.checks import choice, whole_number
+from streamsor.common.errors import InputError
+from streamsor.common.types import Array, Box, box_shape, overlap, shifted, split, whole
 from streamsor.results.lazy import LazyArray
 
 __all__ = ["LowRankPlusSparse", "Planted", "Scene", "noisy_low_rank", "polynomial_decay"]
@@ -23,9 +23,9 @@ class _Paged(LazyArray):
     """Made a page of rows at a time, each page from a seed of its own."""
 
     def __init__(self, shape: tuple[int, ...], dtype: Any, seed: int, page: int | None = None):
-        shape = tuple(_checks.whole_number("each length", length) for length in shape)
+        shape = tuple(whole_number("each length", length) for length in shape)
         super().__init__(shape, np.dtype(dtype), self._assemble)
-        self._seed = _checks.whole_number("seed", seed, 0)
+        self._seed = whole_number("seed", seed, 0)
         self._page = min(shape[0], page or max(1, _PAGE_ENTRIES // math.prod(shape[1:])))
         self.chunks = (self._page, *shape[1:])
 
@@ -107,7 +107,7 @@ def noisy_low_rank(
     "linear" gives its plotted errors: the first k of min(m, n) values that fall linearly from
     1 to 1e-9. "geometric" follows its text: k values that fall geometrically over that range.
     """
-    _checks.choice("decay", decay, ("linear", "geometric"))
+    choice("decay", decay, ("linear", "geometric"))
     if decay == "linear":
         values = 1 - np.arange(k) * (1 - 1e-9) / max(min(shape) - 1, 1)
     else:

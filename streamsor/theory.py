@@ -10,10 +10,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from streamsor._checks import choice, whole_number
-from streamsor._errors import InputError
-from streamsor._types import Array
-from streamsor.engine.linalg import gaussian
+from streamsor.common.checks import choice, whole_number
+from streamsor.common.errors import InputError
+from streamsor.common.types import Array
+from streamsor.engine.kernels.linalg import gaussian
 
 __all__ = [
     "amplification",

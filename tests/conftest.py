@@ -29,7 +29,7 @@ def private_scratch(tmp_path_factory, monkeypatch):
 
 @pytest.fixture
 def brief_waits(monkeypatch):
-    monkeypatch.setattr("streamsor.sources.retry.WAITS", (0.001,) * 3)
+    monkeypatch.setattr("streamsor.storage.remote.retry.WAITS", (0.001,) * 3)
 
 
 @pytest.fixture

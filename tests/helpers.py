@@ -111,7 +111,7 @@ def write_h5(path, values, name="data", **options):
 
 def read_all(data, **options):
     """The matrix as the product's readers deliver it, band by band along its favoured side."""
-    from streamsor.sources.base import Buffers
+    from streamsor.storage.buffers import Buffers
 
     with warnings.catch_warnings(action="ignore", category=streamsor.InputWarning):
         view = streamsor.open(data, **options)._view
@@ -119,6 +119,10 @@ def read_all(data, **options):
     bands = [view.read(slice(i, min(i + view.step, view.length)), Buffers()) for i in cuts]
     view.source.release()
     return np.concatenate(bands).T if view.transposed else np.concatenate(bands)
+
+
+def streams_columns(operator):
+    return operator._view.transposed
 
 
 def run(*arguments, status=0, **options):
@@ -148,7 +152,7 @@ def in_threads(*functions):
 
 def interrupted(monkeypatch, after, call, *arguments, **options):
     """Run `call`, and stop it once its checkpoint holds `after` records."""
-    from streamsor.engine.journal import Journal
+    from streamsor.engine.runtime.journal import Journal
 
     record = Journal.record
 

@@ -33,7 +33,7 @@ def test_a_page_s_examples_and_links(page, cli, tmp_path, monkeypatch):
             assert re.search(f"^#+ {anchor.replace('-', '.')}$", linked.read_text(), re.I | re.M)
 
 
-@pytest.mark.parametrize("name", ["open", "svd", "rpca"])
+@pytest.mark.parametrize("name", ["open", "svd.call", "robust.call"])
 def test_docstrings(name):
     outcome = doctest.testmod(import_module(f"streamsor.api.{name}"))
     assert outcome.attempted and not outcome.failed

@@ -68,7 +68,7 @@ def products(shape, columns, passes, own=False):
 
     Blocks that fit the cache beat whole products.
     """
-    from streamsor.engine.products import multiply
+    from streamsor.engine.kernels.products import multiply
 
     rows, width = max(shape), min(shape)
     matrix = np.full((rows, width), 0.5, "f4")

@@ -52,7 +52,7 @@ def import_streamsor():
     import zarr  # noqa: F401
 
     import streamsor
-    import streamsor.sources.hdf5_catalog
+    import streamsor.formats.hdf5.catalog
 
     streamsor.svd(np.eye(3), 1)
     streamsor.rpca(np.eye(3))

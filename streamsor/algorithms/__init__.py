@@ -1,1 +1,1 @@
-"""One file an algorithm, written in passes. Knows no file format and no Dask."""
+"""The algorithms, each written in passes over a stream. They know no file format and no Dask."""

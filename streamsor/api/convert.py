@@ -8,23 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from streamsor import _checks
-from streamsor._checks import Path, Size, StorageOptions, whole_number
-from streamsor._errors import InputError, InputWarning, warn
-from streamsor._text import format_shape, format_size
-from streamsor._types import Array, Box, Shape, along, split
-from streamsor.engine.job import Job, start
-from streamsor.engine.operator import Operator, unwritten_note
-from streamsor.engine.runner import Work, Worker, joined
-from streamsor.engine.scratch import Filed, writing
+from streamsor.api import arguments as _checks
+from streamsor.api.arguments import Path, Size, StorageOptions
+from streamsor.common.checks import whole_number
+from streamsor.common.errors import InputError, InputWarning, warn
+from streamsor.common.text import format_shape, format_size
+from streamsor.common.types import Array, Box, Shape, along, split
+from streamsor.engine.runtime.job import Job, start
+from streamsor.engine.runtime.runner import Work, Worker, joined
+from streamsor.engine.runtime.scratch import Filed, writing
+from streamsor.matrix.operator import Operator, unwritten_note
 from streamsor.results import writer
 from streamsor.results.base import prepare
 from streamsor.results.lazy import LazyArray
 from streamsor.results.rpca import is_colour
-from streamsor.sources.base import Buffers, Source
-from streamsor.sources.faults import naming
-from streamsor.sources.location import Location
 from streamsor.sources.raw import RawSource
+from streamsor.sources.source import Source
+from streamsor.storage.buffers import Buffers
+from streamsor.storage.faults import naming
+from streamsor.storage.location import Location
 
 _CHUNK_BYTES = 4 * 2**20
 _LARGEST_BAND = 32 * 2**20
@@ -72,7 +74,7 @@ def convert(
     operator = _checks.as_operator(data, dataset, frame_axis, storage_options)
     source = operator._view.source
     edit = _Edit.checked(operator, frames, grey, whole_number("bin", bin))
-    target = prepare(output, overwrite, source.files, settings)
+    target = prepare(output, overwrite, source.traits.files, settings)
     assert target is not None
     holes: list[int] = []  # the unwritten chunks that each read met
     with start(settings) as job, naming(source.name):
@@ -80,11 +82,11 @@ def convert(
             operator._check_unchanged()
             values, chunks, in_order = _frames(job, source, operator.frame_axis, edit, holes)
             stack = writer.Dataset(values, chunks, in_order, 0 if values.ndim > 2 else None)
-            attrs = {"source": source.name, "dataset": source.dataset}
+            attrs = {"source": source.name, "dataset": source.traits.dataset}
             writer.write(job, target, "stack", {"data": stack}, attrs, operator._check_unchanged)
         finally:
             source.release()
-    if any(holes) and source.unwritten is None:
+    if any(holes) and source.traits.unwritten is None:
         warn(f"{source.name}: {unwritten_note(sum(holes))}", InputWarning)
     return _checks.open_quietly(output, None, None)
 
@@ -144,17 +146,17 @@ def _frames(
     """The output as a lazy array, its chunks, and whether they must be made in order."""
     frame_shape = source.shape[:axis] + source.shape[axis + 1 :]
     frame_bytes = math.prod(frame_shape) * source.dtype.itemsize
-    copies = 5 + source.copies  # as read, as edited, and in the encoder
+    copies = 5 + source.traits.copies  # as read, as edited, and in the encoder
     unit = max(frame_bytes, math.prod(source.grain) * source.dtype.itemsize)
-    least = copies * unit + source.overhead + 12 * math.prod(frame_shape) * edit.changes
-    if (memory := job.resources.memory - source.resident) < least:
+    least = copies * unit + source.traits.overhead + 12 * math.prod(frame_shape) * edit.changes
+    if (memory := job.resources.memory - source.traits.resident) < least:
         raise InputError(
             f"a memory budget of {format_size(job.resources.memory)} is too small for "
-            f"{source.name}: it needs at least {format_size(least + source.resident)}. "
+            f"{source.name}: it needs at least {format_size(least + source.traits.resident)}. "
             "Raise --memory (memory= in Python)."
         )
     job.workers = min(job.workers, int(memory // least))
-    band = int(min(_LARGEST_BAND, (memory / job.workers - source.overhead) / copies))
+    band = int(min(_LARGEST_BAND, (memory / job.workers - source.traits.overhead) / copies))
     if source.grain[axis] > 1 and source.grain[axis] * frame_bytes > band:
         source, axis = _frames_first(job, source, axis, band, holes), 0
     grain = source.grain[axis]
@@ -175,7 +177,7 @@ def _frames(
         return out
 
     values = LazyArray((len(edit.frames), *shape), source.dtype, read)
-    return values, (count, *shape), source.sequential
+    return values, (count, *shape), source.traits.sequential
 
 
 def _frames_first(job: Job, source: Source, axis: int, nbytes: int, holes: list[int]) -> Source:

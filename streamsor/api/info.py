@@ -2,17 +2,18 @@
 
 from typing import Any
 
-from streamsor import _checks
-from streamsor._checks import StorageOptions
-from streamsor._errors import InputError
-from streamsor.api.rpca import plan_for
-from streamsor.api.svd_options import default_oversample
-from streamsor.engine import products
-from streamsor.engine.job import Settings
-from streamsor.engine.operator import Operator
-from streamsor.engine.plan import plan_sweeps
-from streamsor.sources.detect import list_arrays
-from streamsor.sources.location import Location
+from streamsor.api import arguments as _checks
+from streamsor.api.arguments import StorageOptions
+from streamsor.api.robust.call import plan_for
+from streamsor.api.svd.options import default_oversample
+from streamsor.common.checks import whole_number
+from streamsor.common.errors import InputError
+from streamsor.engine.kernels import products
+from streamsor.engine.passes.plan import plan_sweeps
+from streamsor.engine.runtime.job import Settings
+from streamsor.formats.detect import list_arrays
+from streamsor.matrix.operator import Operator
+from streamsor.storage.location import Location
 
 
 def describe(
@@ -45,14 +46,12 @@ def describe(
         "dataset": operator.dataset,
         "input_shape": source.shape,
         "dtype": operator.dtype.name,
-        "layout": source.layout,
+        "layout": source.traits.layout,
         "frame_axis": operator.frame_axis,
         "shape": operator.shape,
         "frame_shape": operator.frame_shape,
         "notes": operator.notes,
-        "plan": _plans(
-            operator, min(_checks.whole_number("k", k), *operator.shape), dtype, settings
-        ),
+        "plan": _plans(operator, min(whole_number("k", k), *operator.shape), dtype, settings),
     }
 
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from streamsor import _checks
-from streamsor._checks import StorageOptions
-from streamsor.engine.operator import Operator
+from streamsor.api import arguments as _checks
+from streamsor.api.arguments import StorageOptions
+from streamsor.matrix.operator import Operator
 
 
 def open(

@@ -7,9 +7,9 @@ from importlib.util import find_spec
 import numpy as np
 
 import streamsor
-from streamsor._errors import missing_extra
-from streamsor._text import count, format_shape, format_size
 from streamsor.cli.report import say
+from streamsor.common.errors import missing_extra
+from streamsor.common.text import count, format_shape, format_size
 from streamsor.matrices import Scene
 
 _BUDGET = "64MB"

@@ -9,9 +9,9 @@ from typing import Any, NoReturn
 
 import click
 
-from streamsor._errors import InputError, StreamsorError
 from streamsor.cli.commands import commands
 from streamsor.cli.report import say
+from streamsor.common.errors import InputError, StreamsorError
 
 
 def _interrupt(number: int, frame: Any) -> None:

@@ -5,7 +5,7 @@ import math
 import sys
 from typing import Any
 
-from streamsor._text import count, format_shape, format_size, printable
+from streamsor.common.text import count, format_shape, format_size, printable
 
 _SHOWN_VALUES = 6
 _ERROR_WORDS = {"exact": "", "estimate": "about ", "below_rounding": "below rounding, at most "}
@@ -31,7 +31,7 @@ def _matrix_line(dataset: Any, shape: Any, dtype: str, axis: int, matrix: Any) -
 
 def input_summary(operator: Any) -> None:
     source = operator._view.source
-    say(f"{source.name} ({source.format})")
+    say(f"{source.name} ({source.traits.format})")
     details = source.shape, operator.dtype.name, operator.frame_axis, operator.shape
     say(_matrix_line(operator.dataset, *details))
     for note in operator.notes:

@@ -1,1 +1,1 @@
-"""The counted operator, the memory plan, the sweep and scratch space. Knows no algorithm."""
+"""Passes over a matrix, within a memory budget. This knows no algorithm."""

@@ -7,21 +7,21 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from streamsor import _checks
-from streamsor._checks import Path, Size, StorageOptions
-from streamsor._errors import InputError
-from streamsor._text import format_shape
-from streamsor._types import Array
-from streamsor.engine.job import Job, Settings, start
-from streamsor.engine.operator import Operator
-from streamsor.engine.reader import Reader
-from streamsor.engine.scratch import Scratch
-from streamsor.engine.view import Stack
+from streamsor.api import arguments as _checks
+from streamsor.api.arguments import Path, Size, StorageOptions
+from streamsor.common.errors import InputError
+from streamsor.common.text import format_shape
+from streamsor.common.types import Array
+from streamsor.engine.passes.reader import Reader
+from streamsor.engine.runtime.job import Job, Settings, start
+from streamsor.engine.runtime.scratch import Scratch
+from streamsor.matrix.operator import Operator
+from streamsor.matrix.stack import Stack
 from streamsor.results import writer
 from streamsor.results.target import Target, check_apart
 from streamsor.results.writer import Dataset
-from streamsor.sources.base import Source
-from streamsor.sources.location import Location
+from streamsor.sources.source import Source
+from streamsor.storage.location import Location
 
 ARRAY_FIELDS = ("U", "s", "Vt", "mean", "scale", "offset")
 JSON_FIELDS = ("options", "notes")
@@ -119,7 +119,7 @@ class Result:
         source = operator._view.source
         alike = len(source.shape) == len(self.input_shape) and frame_axis is None
         # Where both axes would fit, one that other data names as time outranks this result's.
-        named = source.frame_axis is not None and operator.frame_shape == self.frame_shape
+        named = source.traits.frame_axis is not None and operator.frame_shape == self.frame_shape
         fitted = _recorded_name(source) == self.source and source.shape == self.input_shape
         alike &= fitted or not named
         if alike and Stack(source.shape, self.frame_axis).frame_shape == self.frame_shape:
@@ -141,7 +141,7 @@ class Result:
 
 
 def _recorded_name(source: Source) -> str | None:
-    return None if source.format in ("array", "Dask") else source.name
+    return None if source.traits.format in ("array", "Dask") else source.name
 
 
 def origin(reader: Reader) -> dict[str, Any]:
@@ -149,14 +149,14 @@ def origin(reader: Reader) -> dict[str, Any]:
     source = reader.view.source
     return {
         "source": _recorded_name(source),
-        "dataset": source.dataset,
+        "dataset": source.traits.dataset,
         "input_shape": source.shape,
         "frame_axis": reader.operator.frame_axis,
         "passes": reader.passes,
         "bytes_read": reader.bytes_read,
         "notes": reader.notes,
         "_memory": reader.job.resources.memory,
-        "_inputs": source.files,
+        "_inputs": source.traits.files,
         "_scratch": reader.job.scratch,
     }
 

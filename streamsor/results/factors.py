@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from streamsor._types import Array, Box, split
-from streamsor.algorithms.factors import Factors
-from streamsor.engine import linalg
-from streamsor.engine.runner import Work, Worker, joined
-from streamsor.engine.scratch import Filed
-from streamsor.engine.stream import Stream
-from streamsor.engine.tall import Loader, Tall
+from streamsor.algorithms.svd.factors import Factors
+from streamsor.common.types import Array, Box, split
+from streamsor.engine.bases.long import Loader, Tall
+from streamsor.engine.kernels import linalg
+from streamsor.engine.passes.stream import Stream
+from streamsor.engine.runtime.runner import Work, Worker, joined
+from streamsor.engine.runtime.scratch import Filed
 from streamsor.results.lazy import LazyArray
 
 _ALWAYS_IN_MEMORY = 4 * 2**20

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from streamsor._text import format_shape
-from streamsor._types import Array, Box, DType, Shape, box_shape, whole
-from streamsor.engine.view import Stack
+from streamsor.common.text import format_shape
+from streamsor.common.types import Array, Box, DType, Shape, box_shape, whole
+from streamsor.matrix.stack import Stack
 
 
 class LazyArray(NDArrayOperatorsMixin):

@@ -7,20 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from streamsor import _checks
-from streamsor._checks import Path, Size, StorageOptions
-from streamsor._errors import InputError
-from streamsor._types import Array, Box
+from streamsor.api import arguments as _checks
+from streamsor.api.arguments import Path, Size, StorageOptions
+from streamsor.common.errors import InputError
+from streamsor.common.types import Array, Box
+from streamsor.formats.detect import list_arrays
 from streamsor.results.base import ARRAY_FIELDS, JSON_FIELDS
 from streamsor.results.lazy import LazyArray, settle
 from streamsor.results.rpca import RpcaResult
 from streamsor.results.svd import SvdResult
 from streamsor.results.writer import FORMAT_VERSION
-from streamsor.sources.base import Buffers, Source
 from streamsor.sources.catalog import Catalog
-from streamsor.sources.detect import list_arrays
-from streamsor.sources.faults import naming
-from streamsor.sources.location import Location
+from streamsor.sources.source import Source
+from streamsor.storage.buffers import Buffers
+from streamsor.storage.faults import naming
+from streamsor.storage.location import Location
 
 _KINDS: dict[str, Any] = {"svd": SvdResult, "rpca": RpcaResult}
 
@@ -74,7 +75,7 @@ def _array(catalog: Catalog, name: str, shape: tuple[int, ...] | None) -> Any:
         return np.empty(shape, catalog.entries[name].description.split()[-1])
     entry = catalog.entries.get(name)
     source = entry.build() if entry and entry.build else None
-    if source is None or source.unwritten or shape not in (None, source.shape):
+    if source is None or source.traits.unwritten or shape not in (None, source.shape):
         raise _incomplete(catalog.name, name)
     # A result is only ever replaced whole, so its root is enough to watch.
     root = Location.of(catalog.name)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from streamsor._checks import Path
-from streamsor._errors import InputError, require
-from streamsor._text import format_shape, printable
-from streamsor._types import Array
+from streamsor.api.arguments import Path
+from streamsor.common.errors import InputError, require
+from streamsor.common.text import format_shape, printable
+from streamsor.common.types import Array
 from streamsor.results.base import Result
 from streamsor.results.rpca import RpcaResult, is_colour
 from streamsor.results.svd import SvdResult

@@ -7,17 +7,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from streamsor import _checks
-from streamsor._checks import Path, Size, StorageOptions
-from streamsor._errors import InputError
-from streamsor._text import format_shape
-from streamsor._types import Array, Box
-from streamsor.algorithms import foreground
-from streamsor.engine.job import Job, start
-from streamsor.engine.plan import plan_passes
-from streamsor.engine.reader import Reader
-from streamsor.engine.tiles import Copy, Tiled, Tiling
-from streamsor.engine.view import View
+from streamsor.algorithms.robust import foreground
+from streamsor.api.arguments import Path, Size, StorageOptions
+from streamsor.common.checks import choice, number
+from streamsor.common.errors import InputError
+from streamsor.common.text import format_shape
+from streamsor.common.types import Array, Box
+from streamsor.engine.blocks.view import View
+from streamsor.engine.passes.plan import plan_passes
+from streamsor.engine.passes.reader import Reader
+from streamsor.engine.runtime.job import Job, start
+from streamsor.engine.tiles.tiled import Copy, Tiled, Tiling
 from streamsor.results.base import Result, origin, prepare
 from streamsor.results.factors import Product
 from streamsor.results.lazy import LazyArray, as_stack, settle
@@ -108,10 +108,10 @@ class RpcaResult(Result):
         operator = self._open_like(data, dataset, frame_axis, storage_options)
         check_real(operator.dtype)
         check_parts(parts)
-        threshold = _checks.number("threshold", threshold, from_low=True)
+        threshold = number("threshold", threshold, from_low=True)
         settings = self._settings(memory, workers=workers, scratch=scratch, progress=progress)
         source, dtype = operator._view.source, self.s.dtype
-        target = prepare(output, overwrite, self._inputs + source.files, settings)
+        target = prepare(output, overwrite, self._inputs + source.traits.files, settings)
         view, (rows, columns) = View(source, operator.frame_axis), operator.shape
         with start(settings) as job:
             plan = plan_passes(
@@ -138,7 +138,7 @@ class RpcaResult(Result):
                 a.scan(separator)  # one pass
             left = LazyArray((rows, self.rank), dtype, weights.read, owner=job.scratch)
             result = replace(
-                self, **{**origin(a), "_inputs": self._inputs + source.files},
+                self, **{**origin(a), "_inputs": self._inputs + source.traits.files},
                 U=settle(left, job.resources.memory), sweeps=0, resumed_iterations=0,
                 threshold=self.threshold if threshold is None else threshold,
                 _sparse=as_stack(view.stack, dtype, Sparse(sparse, 0.0, missing), job.scratch),
@@ -188,7 +188,7 @@ def is_colour(frame_shape: tuple[int, ...]) -> bool:
 def check_parts(parts: Sequence[str] | None) -> Sequence[str]:
     names = [parts] if isinstance(parts, str) else list(parts or ())
     for name in names:
-        _checks.choice("each part", name, (*PARTS, "factors"))
+        choice("each part", name, (*PARTS, "factors"))
     return [name for name in names if name != "factors"]  # those are always written
 
 

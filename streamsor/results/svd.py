@@ -8,18 +8,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from streamsor import _checks
-from streamsor._checks import Path, Size, StorageOptions
-from streamsor._errors import InputError
-from streamsor._text import format_shape
-from streamsor._types import Array, DType
-from streamsor.algorithms.residual import measure
-from streamsor.engine.job import Job, start
-from streamsor.engine.operator import Operator
-from streamsor.engine.plan import Plan, plan_passes, plan_sweeps
-from streamsor.engine.reader import Reader
-from streamsor.engine.tall import GivenLong
-from streamsor.engine.view import Stack
+from streamsor.algorithms.svd.residual import measure
+from streamsor.api import arguments as _checks
+from streamsor.api.arguments import Path, Size, StorageOptions
+from streamsor.common.errors import InputError
+from streamsor.common.text import format_shape
+from streamsor.common.types import Array, DType
+from streamsor.engine.bases.long import GivenLong
+from streamsor.engine.passes.plan import Plan, plan_passes, plan_sweeps
+from streamsor.engine.passes.reader import Reader
+from streamsor.engine.runtime.job import Job, start
+from streamsor.matrix.operator import Operator
+from streamsor.matrix.stack import Stack
 from streamsor.results import writer
 from streamsor.results.base import Result, prepare
 from streamsor.results.factors import Product, materialise
@@ -198,7 +198,7 @@ class SvdResult(Result):
         return MeasuredError(frobenius, relative, spectral)
 
     def _all_inputs(self, operator: Operator | None) -> tuple[str, ...]:
-        return self._inputs + (operator._view.source.files if operator else ())
+        return self._inputs + (operator._view.source.traits.files if operator else ())
 
     def _dtype(self, operator: Operator) -> DType:
         return _checks.working_dtype(operator.dtype, self.Vt.dtype)

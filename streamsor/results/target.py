@@ -7,9 +7,9 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
-from streamsor._errors import InputError, MissingFileError, OutputExistsError
-from streamsor.engine.scratch import owned_name, remove, writing
-from streamsor.sources.location import Location
+from streamsor.common.errors import InputError, MissingFileError, OutputExistsError
+from streamsor.engine.runtime.scratch import owned_name, remove, writing
+from streamsor.storage.location import Location
 
 REMEDY = "Free some space, or choose another output. Any earlier output is unchanged."
 _SUFFIXES = {".h5": "hdf5", ".hdf5": "hdf5", ".zarr": "zarr"}

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from streamsor._types import Array, Box, Shape, box_shape, split
 from streamsor._version import __version__
-from streamsor.engine.job import Job
-from streamsor.engine.runner import Work, Worker, joined
-from streamsor.engine.scratch import Filed, require_space, writing
+from streamsor.common.types import Array, Box, Shape, box_shape, split
+from streamsor.engine.runtime.job import Job
+from streamsor.engine.runtime.runner import Work, Worker, joined
+from streamsor.engine.runtime.scratch import Filed, require_space, writing
 from streamsor.results.lazy import LazyArray
 from streamsor.results.target import REMEDY, Target
 

@@ -1,1 +1,1 @@
-"""Stored bytes to blocks, one file a format. Knows no algebra."""
+"""The `Source` interface, and the readers that several formats share."""

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from streamsor._errors import InputError
-from streamsor._text import format_shape, printable
-from streamsor._types import DType, Shape
-from streamsor.sources.base import Source, unusable
+from streamsor.common.errors import InputError
+from streamsor.common.text import format_shape, printable
+from streamsor.common.types import DType, Shape
+from streamsor.sources.limits import unusable
+from streamsor.sources.source import Source
 
 SPARSE = (
     "is a sparse matrix, and streamsor reads dense arrays. Use scipy.sparse.linalg.svds, "
@@ -47,7 +48,7 @@ class Catalog:
             subject = f"'{printable(key)}' in {self.name}" if key else self.name
             raise InputError(f"{subject} {entry.problem}")
         source = entry.build()
-        source.dataset, source.format = key or None, self.format
+        source.traits.dataset, source.traits.format = key or None, self.format
         return source
 
     def _key(self, dataset: str | None) -> str:

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from streamsor._errors import InputError, StreamsorError
-from streamsor._types import Array, Box, DType, Shape, box_shape
-from streamsor.sources import codecs
-from streamsor.sources.base import Buffers, Source
-from streamsor.sources.raw import copy_into
+from streamsor.common.errors import InputError, StreamsorError
+from streamsor.common.types import Array, Box, DType, Shape, box_shape
+from streamsor.sources.source import Source
+from streamsor.storage import codecs
+from streamsor.storage.buffers import Buffers
+from streamsor.storage.spans import copy_into
 
 Index = tuple[int, ...]
 # A chunk's stored bytes and the codecs that made them; None if it was never written.
@@ -28,7 +29,7 @@ class ChunkedSource(Source):
 
     def reserve(self, steps: Sequence[codecs.Step]) -> None:
         """Budget for the stored bytes, each decoding stage, and a chunk that is copied out."""
-        self.overhead = self.chunk_bytes * (2 + len(steps))
+        self.traits.overhead = self.chunk_bytes * (2 + len(steps))
 
     @abstractmethod
     def fetch(self, indices: Sequence[Index], buffers: Buffers) -> Iterator[Stored]:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from streamsor._types import Array, DType
+from streamsor.common.types import Array, DType
 from streamsor.sources import spot_check
-from streamsor.sources.base import Source
+from streamsor.sources.source import Source
 
 # The least and the greatest valid value; None where there is no bound.
 Bounds = tuple[Any, Any]

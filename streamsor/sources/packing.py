@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from streamsor._errors import InputError
-from streamsor._types import Array, Box, DType
-from streamsor.sources.base import Buffers, Source, Wrapper
+from streamsor.common.errors import InputError
+from streamsor.common.types import Array, Box, DType
 from streamsor.sources.packed_units import Bounds, Packing
+from streamsor.sources.source import Source, Wrapper
+from streamsor.storage.buffers import Buffers
 
 # What the NetCDF library leaves in entries that were never written. Byte types have none.
 _NETCDF_FILL = {
@@ -52,7 +53,7 @@ class Unpacked(Wrapper):
         super().__init__(inner)
         self.dtype, self.view = dtype, view or inner.dtype
         self.scale, self.offset, self.missing, self.valid = scale, offset, list(missing), valid
-        self.copies = 1 + (inner.copies * inner.dtype.itemsize + 2) / dtype.itemsize
+        self.traits.copies = 1 + (inner.traits.copies * inner.dtype.itemsize + 2) / dtype.itemsize
 
     def read(self, box: Box, buffers: Buffers) -> Array:
         stored = self.inner.read(box, buffers)
@@ -152,20 +153,22 @@ def apply_cf(source: Source, attrs: Mapping[str, Any], *, netcdf: bool) -> Sourc
         missing=filled + marked,
         valid=(low, high),
     )
-    decoded.layout += f", {stored.name} decoded by the CF conventions"
+    decoded.traits.layout += f", {stored.name} decoded by the CF conventions"
     if packing.scale == 0 or (packing.scale, packing.offset) == (1, 0):
         return decoded
     doubts = []
     for position, (marker, value) in enumerate(zip(markers, marked, strict=True), len(filled)):
         if value not in filled and np.isfinite(value):
             decoded.missing[position], doubt = packing.missing(marker, value, filled)
-            decoded.revision |= bool(decoded.missing[position] != value)
+            decoded.traits.revision |= bool(decoded.missing[position] != value)
             doubts.append(doubt)
     if bounded:
         decoded.valid, doubt = packing.valid(given, (low, high), decoded.missing)
-        decoded.revision |= packing.effective(decoded.valid) != packing.effective((low, high))
+        decoded.traits.revision |= packing.effective(decoded.valid) != packing.effective(
+            (low, high)
+        )
         doubts.append(doubt)
-    decoded.notes += tuple(filter(None, doubts))
+    decoded.traits.notes += tuple(filter(None, doubts))
     return decoded
 
 
@@ -207,5 +210,5 @@ def set_time_axis(source: Source, axis: int | None, plain_names: Sequence[Any]) 
     """Set the frame axis. Checkpoints of revision 0 went by `plain_names` alone."""
     named = [i for i, name in enumerate(plain_names) if text(name).lower() in TIME_NAMES]
     earlier = named[0] if len(named) == 1 and len(plain_names) > 2 else 0
-    source.frame_axis = axis
-    source.revision |= (axis or 0) != earlier
+    source.traits.frame_axis = axis
+    source.traits.revision |= (axis or 0) != earlier

@@ -9,61 +9,24 @@ from typing import Any
 import numpy as np
 import psutil
 
-from streamsor._errors import InputError
-from streamsor._types import Array, Box, DType, Shape, box_shape
-from streamsor.sources.base import Buffers, Source, check_limits
-from streamsor.sources.location import Location, read_ahead, read_into
-
-Spans = tuple[list[int], int]
+from streamsor.common.errors import InputError
+from streamsor.common.types import Array, Box, DType, Shape, box_shape
+from streamsor.sources.limits import check_limits
+from streamsor.sources.source import Source, Traits
+from streamsor.storage import spans
+from streamsor.storage.buffers import Buffers
+from streamsor.storage.location import Location, read_ahead, read_into
 
 _LEAST_READ = 4096
-_SHORT_ROW = 256
 _SECTOR = 4096
 _COMFORTABLE_READ = 2**17
 _MERGED_READ = 2**20
 
 
-def c_strides(shape: Shape, itemsize: int) -> Shape:
-    return tuple(math.prod(shape[axis + 1 :]) * itemsize for axis in range(len(shape)))
-
-
-def spans(box: Box, strides: Shape, itemsize: int) -> Spans:
-    """The offsets of the contiguous stretches of `box`, in C order, and their common size."""
-    shape, axis, size = box_shape(box), len(box), itemsize
-    while axis and (strides[axis - 1] == size or shape[axis - 1] == 1):
-        axis -= 1
-        size *= shape[axis]
-    offsets = [sum(part.start * stride for part, stride in zip(box, strides, strict=True))]
-    for length, stride in zip(shape[:axis], strides, strict=False):
-        offsets = [first + step for first in offsets for step in range(0, length * stride, stride)]
-    return offsets, size
-
-
-def bytes_of(array: Array) -> memoryview:
-    """The memory of a C-contiguous array."""
-    return array.reshape(-1).view(np.uint8).data
-
-
-def copy_into(target: Array, values: Array) -> None:
-    """target[...] = values. Short rows move as single items, which is several times faster."""
-    size = values.itemsize
-    if values.shape[-1] * size <= _SHORT_ROW and values.strides[-1] == target.strides[-1] == size:
-        row = np.dtype((np.void, values.shape[-1] * size))
-        target, values = target.view(row), values.view(row)
-    target[...] = values
-
-
-def read_spans(file: Any, offset: int, stretches: Spans, out: Array) -> None:
-    offsets, size = stretches
-    memory = bytes_of(out)
-    for index, start in enumerate(offsets):
-        read_into(file, offset + start, memory[index * size : (index + 1) * size])
-
-
-def _read_with_gaps(file: Any, offset: int, stretches: Spans, out: Array) -> None:
+def _read_with_gaps(file: Any, offset: int, stretches: spans.Spans, out: Array) -> None:
     """Like `read_spans`, but stretches that lie close together share a request."""
     offsets, size = stretches
-    memory, first = bytes_of(out), 0
+    memory, first = spans.bytes_of(out), 0
     while first < len(offsets):
         origin = offsets[first]
         stop = max(first + 1, bisect.bisect(offsets, origin + _MERGED_READ - size))
@@ -122,8 +85,6 @@ def comfortable_extent(stride: int) -> int:
 
 
 class RawSource(Source):
-    layout = "contiguous"
-
     def __init__(
         self,
         location: Location,
@@ -134,12 +95,16 @@ class RawSource(Source):
     ):
         shape = tuple(map(int, shape))
         check_limits(str(location), shape, dtype)
-        self.strides = strides or c_strides(shape, dtype.itemsize)
-        super().__init__(str(location), shape, dtype, raw_grain(self.strides))
+        self.strides = strides or spans.c_strides(shape, dtype.itemsize)
         self.location, self.offset, self.stored = location, offset, dtype
         self.uncached = outgrows_cache(location, math.prod(shape) * dtype.itemsize)
-        self.files, self.latent = location.files, location.remote or self.uncached
-        self.rows_only = location.remote  # a request for every short stretch would crawl
+        traits = Traits(
+            layout="contiguous",
+            files=location.files,
+            latent=location.remote or self.uncached,
+            rows_only=location.remote,  # a request for every short stretch would crawl
+        )
+        super().__init__(str(location), shape, dtype, raw_grain(self.strides), traits)
         last = sum((n - 1) * stride for n, stride in zip(shape, self.strides, strict=True))
         if (size := location.size()) < (needed := offset + last + dtype.itemsize):
             raise InputError(
@@ -148,7 +113,7 @@ class RawSource(Source):
             )
 
     def read(self, box: Box, buffers: Buffers) -> Array:
-        shape, stretches = box_shape(box), spans(box, self.strides, self.stored.itemsize)
+        shape, stretches = box_shape(box), spans.of_box(box, self.strides, self.stored.itemsize)
         if len(stretches[0]) == 1:
             start = self.offset + stretches[0][0]
             out = read_stretch(
@@ -161,11 +126,11 @@ class RawSource(Source):
             if self.location.remote:
                 _read_with_gaps(file, self.offset, stretches, out)
             else:
-                read_spans(file, self.offset, stretches, out)
+                spans.read_spans(file, self.offset, stretches, out)
         return out
 
     def advise(self, box: Box) -> None:
-        offsets, size = spans(box, self.strides, self.stored.itemsize)
+        offsets, size = spans.of_box(box, self.strides, self.stored.itemsize)
         read_ahead(self.location, ((self.offset + start, size) for start in offsets))
 
     def comfortable(self, axis: int) -> int:

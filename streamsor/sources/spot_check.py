@@ -6,9 +6,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from streamsor._types import Array, Box, Shape
-from streamsor.sources.base import Buffers, Source, chunk_grid
-from streamsor.sources.codecs import WrongSizeError
+from streamsor.common.types import Array, Box, Shape
+from streamsor.sources.limits import chunk_grid
+from streamsor.sources.source import Source
+from streamsor.storage.buffers import Buffers
+from streamsor.storage.codecs import WrongSizeError
 
 _MOST_CHUNKS, _MOST_REMOTE_CHUNKS = 5, 3
 # The chunks that are compared add up to this share of the array, within these bounds.
@@ -62,7 +64,7 @@ def _same(source: Source, read: Callable[[Box], Array], box: Box) -> bool:
 def _boxes(source: Source, written: Array | None = None) -> list[Box]:
     size = source.dtype.itemsize
     allowance = min(max(math.prod(source.shape) * size * _SHARE, _LEAST_BYTES), _MOST_BYTES)
-    most = _MOST_REMOTE_CHUNKS if source.latent else _MOST_CHUNKS
+    most = _MOST_REMOTE_CHUNKS if source.traits.latent else _MOST_CHUNKS
     count = min(most, int(allowance // (math.prod(source.grain) * size)))
     if written is None or not len(written):
         cells = scattered(chunk_grid(source.shape, source.grain), count)

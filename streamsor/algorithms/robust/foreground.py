@@ -1,0 +1,76 @@
+"""The split of new frames against a known background."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsor.common.types import Array
+from streamsor.engine.blocks.dense import Block
+from streamsor.engine.columns.survey import Survey
+from streamsor.engine.tiles.tiled import Copy
+
+_ITERATIONS, _RHO = 45, 1.4
+_USUAL_CONTRAST = 10  # of the brightest column over the median one, which those steps cover
+BLOCK_COPIES = 4
+
+
+def reach(vectors: Array, values: Array) -> Array:
+    """For each column, a size that the background does not exceed in any frame of the fit."""
+    total = np.zeros(vectors.shape[1], vectors.dtype)
+    for value, vector in zip(values, vectors, strict=True):
+        total += value * np.abs(vector)
+    return total
+
+
+def iterations_for(reach: Array) -> int:
+    """Columns far brighter than most take more steps, to get down to the scale of the rest."""
+    sizes = reach[reach > 0]
+    contrast = float(sizes.max() / np.median(sizes)) if len(sizes) else 1.0
+    return _ITERATIONS + max(0, round(math.log(contrast / _USUAL_CONTRAST, _RHO)))
+
+
+@dataclass(frozen=True)
+class Separator:
+    """A visitor that finds, for each frame x, the weights c that minimise
+
+        lambda |x - c Vt|_1 + sum(c^2 / s) / 2.
+
+    That is robust PCA's objective with the background held fixed, so a frame that was in the
+    fit gets the split it had there. Frames are independent, and all take the same steps.
+    """
+
+    vectors: Array  # Vt
+    values: Array
+    reach: Array
+    iterations: int
+    lam: float
+    weights: Copy  # receives c / s
+    sparse: Copy
+
+    def __call__(self, block: Block, survey: Survey) -> None:
+        x, state, clipped, work = block.buffers.get(
+            "separate", (BLOCK_COPIES, *block.raw.shape), block.dtype
+        )
+        for cut, tile in block.tiles():
+            x[:, cut] = tile
+        mu = 1.25 / float(self.values[0]) if len(self.values) else 1.0
+        # What no background could reach starts in S, so that its size does not matter.
+        x.clip(-self.reach, self.reach, out=work)
+        clipped[...] = 0
+        for _ in range(self.iterations):
+            gain = (mu * self.values / (mu * self.values + 1)).astype(block.dtype)
+            weights = (work @ self.vectors.T) * gain
+            np.matmul(weights, self.vectors, out=work)
+            work -= clipped
+            np.subtract(x, work, out=state)
+            state.clip(-self.lam / mu, self.lam / mu, out=clipped)
+            # This is X - S + Y / mu, formed without X, in which a huge entry would cancel.
+            work += clipped
+            clipped /= _RHO
+            work += clipped
+            mu *= _RHO
+        state -= state.clip(-self.lam * _RHO / mu, self.lam * _RHO / mu, out=clipped)  # now S
+        self.sparse.write((block.rows, slice(0, x.shape[1])), state if len(self.values) else x)
+        if len(self.values):
+            self.weights.write((block.rows, slice(0, len(self.values))), weights / self.values)

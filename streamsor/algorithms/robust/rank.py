@@ -1,0 +1,135 @@
+"""How many singular values robust PCA keeps, and how many it computes to find that out.
+
+The automatic rank has one rule. L keeps every value above its threshold, as the convex problem
+says, until that falling threshold reaches the noise. Data without noise never get there. At that
+moment the rank is fixed for good: L keeps the components that are strong beside the noise, and
+any weaker ones that a clear gap parts from the tail. The tail is noise, and faint ghosts of the
+foreground.
+"""
+
+import math
+
+import numpy as np
+
+from streamsor.algorithms.svd.factors import Schedule
+from streamsor.algorithms.svd.sor import sor_svd
+from streamsor.common.types import Array
+from streamsor.engine.kernels import linalg
+from streamsor.engine.passes.stream import Stream
+
+FIRST_WIDTH = 16
+EXACT_NUCLEAR_WIDTH = 512
+# The median entry of the state, over the threshold that S has at the usual lambda. It stays
+# below 0.6 while S is sparse, and passes 1 once most entries count as outliers, as noise does.
+_IN_NOISE = 0.65
+# A component's root mean square entry, over the noise's deviation. Ghosts stay below this.
+_STRONG = 0.3
+_CLEAR_GAP = 2.0
+_HEAVY = 0.7  # the most energy that the tail may hold, as a share of the noise's
+# A singular value, over the threshold of L. Noise stays below this, whatever the shape.
+_ABOVE_NOISE = 1.5
+
+
+def noise_level(state: Array, shape: tuple[int, int], mu: float) -> float:
+    """From a sample of the state: this passes 1 when the thresholds have fallen to the noise."""
+    if not len(state):
+        return 0.0
+    sizes = np.abs(state)
+    sizes.partition(middle := len(sizes) // 2)
+    return float(sizes[middle]) * mu * math.sqrt(max(shape)) / _IN_NOISE
+
+
+def rank_above_noise(values: Array, threshold: float, noise: float) -> int:
+    """The rank to fix. `noise` is the Frobenius norm of the noise.
+
+    The tail that is left out holds less energy than the noise, so that many weak components
+    that are strong together survive.
+    """
+    kept = np.maximum(values - threshold, 0)
+    # Noise passes the threshold too, by up to this much.
+    by_noise = (_ABOVE_NOISE - 1) * threshold
+    gaps = np.flatnonzero(kept[:-1] > _CLEAR_GAP * np.maximum(kept[1:], by_noise))
+    sizes = kept[kept > _CLEAR_GAP * by_noise] / noise
+    strong = np.count_nonzero(sizes > _STRONG)
+    heavy = np.count_nonzero(np.cumsum(sizes[::-1] ** 2) > _HEAVY)
+    return int(max(strong, heavy, gaps[-1] + 1 if len(gaps) else 0))
+
+
+class Sketch:
+    """The width of each iteration's SVD, which has to stay ahead of the rank."""
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        cap: int | None,
+        fixed: int | None,
+        short_side: int,
+        most_columns: int,
+    ):
+        self._paper, self._fixed = schedule == "paper", fixed
+        self._short_side, self._most_columns = short_side, most_columns
+        self._cap = min(cap or short_side, fixed or short_side, short_side)
+        self._rank = 0
+        self.behind = False  # strong values fill the sketch, so what it misses is not noise
+        self.cramped = False  # the sketch is full, and the budget allows no wider one
+        self.width = self._allowed(2 * cap if self._paper and cap else FIRST_WIDTH)
+
+    def _allowed(self, width: int) -> int:
+        # The products take whole vectors of 8 columns faster than part of one.
+        widest = 2 * self._cap if self._paper else 8 * math.ceil((self._cap + 2) / 8)
+        widest = self._fixed or widest
+        return max(1, min(self._fixed or width, widest, self._short_side, self._most_columns))
+
+    def lower_cap(self, cap: int) -> None:
+        self._cap = min(self._cap, cap)
+
+    def widen(self, values: Array, refined: bool) -> bool:
+        """Before the first iteration: widen a sketch that does not reach well below s_1."""
+        # Only the leading half of the values has had more than one sweep.
+        flat = values[len(values) // 2 if refined else -1] > 0.55 * values[0]
+        width = self.width
+        self.width = self._allowed(width * (2 if refined else 4)) if flat else width
+        return self.width > width
+
+    def rank(self, values: Array, mu: float, *, near_noise: bool) -> int:
+        """How many values to keep. This also sets the width of the next SVD.
+
+        `near_noise`: the rank is about to be fixed, so weak values are not worth a wider sketch.
+        """
+        above, width = int(np.count_nonzero(values > 1 / mu)), len(values)
+        previous, self._rank = self._rank, min(above, self._cap)
+        rank = self._rank
+        # The trailing values of a sketch are too low, so "nearly all" has to count as all.
+        filled = above >= width - max(2, width // 8)
+        strong = float(values[min(rank, width - 1)]) * mu > _ABOVE_NOISE
+        if near_noise and not strong:
+            wanted = width
+        elif filled:
+            wanted = width * (3 if strong else 2)
+        else:
+            growth = 2 * (rank - previous) if previous else width - rank
+            wanted = 2 * rank if self._paper else 8 * math.ceil((rank + max(4, rank / 8)) / 8)
+            wanted = max(wanted, rank + growth, FIRST_WIDTH)
+        self.width = self._allowed(wanted)
+        self.behind = filled and strong
+        self.cramped = filled and width >= self._most_columns < self._cap
+        return rank
+
+
+def nuclear_rank(a: Stream, norm: float, most_columns: int, seed: int) -> tuple[int, bool]:
+    """The paper's rank for video, (|X|_* / |X|_F)^2 rounded up, and whether it is estimated."""
+    if norm == 0:
+        return 1, False
+    short_side = a.shape[1]
+    if short_side <= min(EXACT_NUCLEAR_WIDTH, most_columns):
+        _, triangle = a.multiply(np.eye(short_side, dtype=a.dtype))  # one sweep
+        values = np.linalg.svdvals(triangle.astype(float))
+        nuclear, estimated = values.sum() / linalg.norm(values), False
+    else:
+        width = min(64, most_columns, short_side)
+        leading = sor_svd(a, width, width, 2, "exact", "fused", seed).values
+        norm = a.tally.norm or norm  # a feed that leaves out wild entries reports its own norm
+        # Taking the other values as equal gives their largest possible sum.
+        tail = max(0.0, 1 - float(np.sum((leading / norm) ** 2)))
+        nuclear, estimated = leading.sum() / norm + math.sqrt((short_side - width) * tail), True
+    return min(math.ceil(nuclear**2 - 1e-4), short_side), estimated

@@ -1,0 +1,135 @@
+"""How large the ordinary entries of a matrix are, beside its outliers and its dead pixels.
+
+A norm or a maximum is at the mercy of one entry. Robust PCA therefore takes its bearings from a
+fixed sample of the entries, which it then follows through the iterations.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsor.common.types import Array, split
+from streamsor.engine.tiles.tiled import Copy
+from streamsor.storage.buffers import Buffers
+
+SAMPLES = 2**15
+# Entries are "wild" if a gap parts them from all the smaller ones. The iteration crosses a
+# narrower gap by itself, in at most 17 more steps and within single precision.
+GAP = 1000.0
+# A fill value gives itself away by being repeated, so a narrower gap is enough for it.
+_FILL_GAP, _FILL_VALUES = 100.0, 4
+_RARE = 0.02  # wild entries of many different sizes are taken for outliers up to this share
+_PROBED_ROWS, _PROBED_COLUMNS = 16, 2**16
+_STUCK_SHARE = 7 / 8  # of the probed rows, which leaves room for outliers in a dead region
+_LEAST_LIVE = 0.02  # of the sample; with fewer live entries, the stuck ones count as well
+_LEVEL_OVER_SPREAD = 30  # more than in any ordinary picture
+_HUGE = 100  # times the typical entry
+
+
+@dataclass(frozen=True)
+class Scales:
+    entries: list[Array]  # the sample, as flat indices into each tile
+    live: Array  # which sampled entries count: those in columns that are not stuck at one value
+    values: Array  # X at the live entries; empty if the sample met only missing columns
+    detail: float  # their typical size, or less if they vary little about a large common level
+    top: float  # the largest size that is not wild
+    bound: float  # `top` if there are wild entries to keep out of the start, or else infinity
+    huge: float  # past this size an entry's rounding matters; infinity if no entry is so large
+    offset: Array | None  # for each column, a wild constant that belongs to the background
+    unexplained: float  # the share of wild entries, if they are too many to be taken for outliers
+
+
+def measure(data: Copy, peak: float, missing: Array | None, lam: float) -> Scales:
+    """`peak` is the largest size in the whole matrix, which the sample is likely to miss."""
+    rows, columns = _positions(data.tiling.shape, missing)
+    entries, order = data.tiling.locate(rows, columns)
+    constants, stuck = _stuck_columns(data)
+    live = ~stuck[columns[order]]
+    if live.sum() < _LEAST_LIVE * len(live):  # a scene without noise stands still nearly everywhere
+        live[:] = True
+    values = data.pick(entries)[live].astype(float)
+
+    sizes = np.sort(np.abs(values[values != 0]))
+    if not len(sizes):
+        sizes = np.array([peak])
+    typical = float(sizes[len(sizes) // 2])
+    top, unexplained = _last_ordinary(sizes, peak, len(values))
+
+    # Arithmetic beside a wild constant would lose all the other digits, so L takes it apart.
+    stuck &= np.abs(constants) / _FILL_GAP > min(top, _HUGE * typical)
+    height = data.tiling.shape[0]
+    if _belong_to_background(stuck, height, lam):
+        # Taking the value from a healthy entry would round that entry away.
+        stuck &= _never_change(data, constants)
+    return Scales(
+        entries=entries,
+        live=live,
+        values=values,
+        detail=min(typical, _LEVEL_OVER_SPREAD * _spread(values) or typical),
+        top=top,
+        bound=top if top < peak else math.inf,
+        huge=_HUGE * typical if peak > _HUGE * typical else math.inf,
+        offset=np.where(stuck, constants, 0) if _belong_to_background(stuck, height, lam) else None,
+        unexplained=unexplained,
+    )
+
+
+def _belong_to_background(stuck: Array, rows: int, lam: float) -> bool:
+    """With k stuck columns, the objective is lower with them in L once lam sqrt(rows k) passes 1.
+
+    A tie counts too, because the iteration would spread them over both L and S.
+    """
+    return lam * math.sqrt(rows * stuck.sum()) > 0.9
+
+
+def _spread(values: Array) -> float:
+    """The median distance from the median."""
+    return float(np.median(np.abs(values - np.median(values)))) if len(values) else 0.0
+
+
+def _never_change(data: Copy, constants: Array) -> Array:
+    """Which columns hold their constant in every row. This reads all of the copy."""
+    same, buffers = np.ones(len(constants), bool), Buffers()
+    for index, _ in data.tiling.walk(slice(0, data.tiling.shape[data.tiling.transposed])):
+        columns = data.tiling.box(index)[1]
+        same[columns] &= (data.tile(index, buffers, "copy") == constants[columns]).all(axis=0)
+    return same
+
+
+def _last_ordinary(sizes: Array, peak: float, sampled: int) -> tuple[float, float]:
+    """The largest of the sorted `sizes` that is not wild, and the share that is unexplained."""
+    upper, unexplained = np.append(sizes[len(sizes) // 2 :], peak), 0.0
+    for below in np.flatnonzero(upper[1:] / _FILL_GAP > upper[:-1]):
+        wild, wide = upper[below + 1 : -1], upper[below + 1] / GAP > upper[below]
+        varied = np.sort(np.unique(wild, return_counts=True)[1])[:-_FILL_VALUES].sum()
+        if varied <= (_RARE * sampled if wide else 0):
+            return float(upper[below]), unexplained
+        # Many wild entries that all differ may well be the data, and the rest mere noise.
+        unexplained = max(unexplained, wide * len(wild) / sampled)
+    return peak, unexplained
+
+
+def _positions(shape: tuple[int, int], missing: Array | None) -> tuple[Array, Array]:
+    """The sample's rows and columns. They depend on the shape alone, and not on the budget."""
+    height, width = shape
+    if height * width <= SAMPLES:
+        rows, columns = np.divmod(np.arange(height * width), width)
+    else:
+        rows, columns = np.random.default_rng(0).integers([[height], [width]], size=(2, SAMPLES))
+    if missing is None:
+        return rows, columns
+    return rows[~missing[columns]], columns[~missing[columns]]
+
+
+def _stuck_columns(data: Copy) -> tuple[Array, Array]:
+    """A value of each column, and whether nearly all of a few scattered rows hold that value."""
+    height, width = data.tiling.shape
+    rows = np.unique(np.linspace(0, height - 1, _PROBED_ROWS).round().astype(int)).tolist()
+    constants, stuck = np.empty(width), np.empty(width, bool)
+    for cut in split(0, width, _PROBED_COLUMNS):
+        probes = np.concatenate([data.read((slice(row, row + 1), cut)) for row in rows])
+        first, middle, last = probes[0], probes[len(rows) // 2], probes[-1]
+        constants[cut] = usual = np.where(middle == last, middle, first)
+        stuck[cut] = np.count_nonzero(probes == usual, axis=0) >= _STUCK_SHARE * len(rows)
+    return constants, stuck

@@ -1,0 +1,74 @@
+"""What every SVD algorithm returns, and the steps that they share."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from streamsor.common.types import Array
+from streamsor.engine.bases.long import Tall
+from streamsor.engine.bases.short import times
+from streamsor.engine.kernels import linalg
+from streamsor.engine.kernels.linalg import adjoint
+from streamsor.engine.passes.stream import Stream
+
+Schedule = Literal["fused", "paper"]
+Core = Literal["exact", "approx"]
+Seed = int | tuple[int, ...]
+
+
+@dataclass
+class Factors:
+    """The streamed matrix is about left @ diag(values) @ right."""
+
+    left: Tall
+    values: Array
+    right: Array  # one vector a row
+    beyond: Array  # the core's values past the rank
+    onward: Array  # a few of their right vectors: where the error is likely to lie
+    departure: float = 0.0  # d: an approximate core adds d * abs(d) to the squared error
+    estimate: float | None = None  # the Frobenius error, where only a sketch can tell it
+    missed: float = math.inf  # a likely bound on the norm of A outside the left basis
+    converged: bool | None = None
+    reached: bool = True  # whether a target for the error was met
+    resolved: bool = True  # whether the working precision can tell these values
+    gives_scores: bool = False  # whether A V = U s holds to rounding
+
+
+ONWARD = 4
+
+
+def starting_matrix(a: Stream, columns: int, seed: Seed) -> Array:
+    return linalg.gaussian(a.shape[1], columns, a.dtype, seed)
+
+
+def truncate(a: Stream, left: Tall, core: Array, right: Array, rank: int) -> Factors:
+    """The leading triplets of left @ core @ right^H."""
+    turn, values, mix = linalg.small_svd(core)
+    vectors = adjoint(times(a.job, right, adjoint(mix[: rank + ONWARD])))
+    return Factors(
+        left @ turn[:, :rank], values[:rank], vectors[:rank], values[rank:], vectors[rank:]
+    )
+
+
+def divide(triangle: Array, overlap: Array) -> Array:
+    """triangle @ pinv(overlap), leaving out directions that hold only rounding."""
+    precise = np.result_type(overlap.dtype, np.float64)
+    return triangle @ np.linalg.pinv(overlap.astype(precise), rtol=linalg.epsilon(overlap.dtype))
+
+
+def missed_norm(triangle: Array) -> float:
+    """Estimate |A - Q Q^H A|_F from A G = Q R alone, for a Gaussian G.
+
+    Each column of G tests the basis that the others span: its distance from them is one over
+    the norm of a row of R's inverse (leave-one-out, after Epperly and Tropp).
+    """
+    if triangle.shape[0] < triangle.shape[1]:  # Q spans every row
+        return 0.0
+    _, values, mix = linalg.small_svd(triangle)
+    if values[0] == 0:
+        return 0.0
+    relative = np.maximum(values / values[0], 1e-100)
+    distances = 1 / np.sum(np.abs(mix / relative[:, None]) ** 2, axis=0)
+    return float(values[0] * math.sqrt(distances.mean()))

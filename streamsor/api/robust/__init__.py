@@ -1,0 +1,1 @@
+"""`streamsor.rpca`, and the methods of its result."""

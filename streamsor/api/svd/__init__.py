@@ -1,0 +1,1 @@
+"""`streamsor.svd`, and the methods of its result."""

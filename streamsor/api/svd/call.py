@@ -1,0 +1,121 @@
+"""`streamsor.svd`."""
+
+from typing import Any, Literal
+
+from streamsor.algorithms.svd.factors import Core, Schedule
+from streamsor.api import arguments as _checks
+from streamsor.api.arguments import Path, Size, StorageOptions
+from streamsor.api.svd.options import resolve
+from streamsor.api.svd.run import Wishes, run
+from streamsor.results.base import prepare
+from streamsor.results.svd import SvdResult
+
+
+def svd(
+    data: Any,
+    k: int | None = None,
+    *,
+    method: Literal["krylov", "sor", "rsvd", "tsr"] | None = None,
+    passes: int | None = None,
+    tol: float | None = None,
+    explained: float | None = None,
+    error: float | None = None,
+    max_rank: int | None = None,
+    center: bool = False,
+    scale: bool = False,
+    core: Core | None = None,
+    power_iters: int | None = None,
+    schedule: Schedule | None = None,
+    oversample: int | None = None,
+    second_sketch: int | None = None,
+    seed: int = 0,
+    dataset: str | None = None,
+    frame_axis: int | None = None,
+    storage_options: StorageOptions = None,
+    dtype: Any = None,
+    memory: Size | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    scratch: Path | None = None,
+    checkpoint: Path | None = None,
+    output: Path | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> SvdResult:
+    """The leading singular values and vectors of an m x n matrix, in few passes over it.
+
+    Parameters
+    ----------
+    data : path, URL, Operator or array-like
+        See `streamsor.open`, which `dataset`, `frame_axis` and `storage_options` are passed to.
+    k : int
+        The rank. Give `explained` or `error` instead to have it found.
+    method : {"krylov", "sor", "rsvd", "tsr"}
+        Default: "krylov", or "sor" if an option of the paper's methods is given.
+    passes : int
+        The most reads of the data. With 1, "krylov" is single-pass SOR-SVD. Default: 50.
+    tol : float
+        Stop when the k values are estimated to be this accurate, relatively. Default: 0.001.
+        With 0, all the passes are spent.
+    explained, error : float
+        Find the least rank, up to `max_rank` (100), that explains this share of the variance,
+        or that has at most this relative Frobenius error. Without `center`, `explained` is a
+        share of the energy, the sum of all squared entries, most of which may be the mean's.
+    center, scale : bool
+        Subtract each column's mean (PCA), at no cost; and divide by its standard deviation,
+        at the cost of one pass. `scale` implies `center`.
+    core : {"exact", "approx"}
+        The paper's M or M_approx. Default: "exact", and "approx" for "tsr".
+    power_iters : int
+        The paper's q. Default: 0.
+    schedule : {"fused", "paper"}
+        Both products in one pass (the default), or one product a pass, as printed.
+    oversample : int
+        Columns beyond k. Default: 10, and up to 7 more to reach a multiple of 8.
+    second_sketch : int
+        For "tsr": the width of its second sketch. About 2 (k + oversample) + 1 works well.
+    seed : int
+    dtype : dtype
+        The working precision. Default: single for float32, float16 and integers of up to 16
+        bits, and otherwise double. By default "krylov" also goes on in double precision, and
+        returns that, where single precision cannot resolve the values.
+    memory : str or int
+        The budget, such as "1GB". Default: half of what is available.
+    workers : int
+        Threads. Default: one for each core.
+    client : distributed.Client or str
+        Run on this cluster. `memory` is then for each worker process.
+    scratch : path
+        Where to put what exceeds the budget. On a cluster, every worker must see it.
+    checkpoint : path
+        A folder from which the same call goes on after a kill.
+    output : path
+        Also save the result, as .h5 or .zarr. An existing one needs `overwrite`.
+    progress : bool
+        Show a bar for each pass, if standard error is a terminal.
+
+    Returns
+    -------
+    SvdResult
+        With U (m, k), s (k,) and Vt (k, n).
+
+    Examples
+    --------
+    >>> import numpy as np, streamsor
+    >>> U, s, Vt = streamsor.svd(np.diag([5.0, 4, 3, 2, 1]), 2)
+    >>> s.round(6)
+    array([5., 4.])
+    """
+    given = {
+        "k": k, "method": method, "passes": passes, "tol": tol, "explained": explained,
+        "error": error, "max_rank": max_rank, "center": center, "scale": scale, "core": core,
+        "power_iters": power_iters, "schedule": schedule, "oversample": oversample,
+        "second_sketch": second_sketch, "seed": seed,
+    }  # fmt: skip
+    settings = _checks.settings(memory, workers, client, scratch, checkpoint, progress)
+    operator = _checks.as_operator(data, dataset, frame_axis, storage_options)
+    request = resolve(operator, given)
+    _checks.working_dtype(operator.dtype, dtype)  # a bad one is refused before the output is made
+    target = prepare(output, overwrite, operator._view.source.traits.files, settings)
+    wishes = Wishes(converge=passes is None or tol is not None)
+    return run(operator, request, wishes, dtype, settings, target)

@@ -1,0 +1,1 @@
+"""Centring, scaling and missing columns. No other folder decides anything about them."""

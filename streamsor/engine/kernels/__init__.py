@@ -1,0 +1,1 @@
+"""Products and factorisations of arrays in memory, compiled and not."""

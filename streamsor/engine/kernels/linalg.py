@@ -1,0 +1,138 @@
+"""Small and tall-skinny dense kernels. All of them release the GIL."""
+
+import math
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from streamsor.common.types import Array, DType, split
+from streamsor.engine.kernels.products import multiply
+
+_MOST_SKEW = 24  # bounds the factor by which Cholesky QR amplifies rounding
+_MOST_GROWTH = 16  # the same for a product with a triangle's inverse
+_DOT_LENGTH = 4096  # a longer float32 sum would lose digits that the error estimate needs
+
+
+def adjoint(matrix: Array) -> Array:
+    return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
+
+
+def epsilon(dtype: DType) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+@cache
+def _householder(dtype: DType) -> tuple[Any, Any]:
+    return lapack.get_lapack_funcs(("geqrf", "orgqr"), dtype=dtype)
+
+
+def qr(matrix: Array, *, overwrite: bool = False) -> tuple[Array, Array]:
+    """Householder QR, which keeps Q orthonormal whatever the rank of `matrix`."""
+    factor, expand = _householder(matrix.dtype)
+    rank, work = min(matrix.shape), 64 * max(matrix.shape[1], 1)
+    packed, scalars, _, _ = factor(matrix, lwork=work, overwrite_a=overwrite)
+    triangle = np.triu(packed[:rank])
+    basis, _, _ = expand(packed[:, :rank], scalars, lwork=work, overwrite_a=True)
+    return basis, triangle
+
+
+def graded_qr(matrix: Array, *, overwrite: bool = False) -> tuple[Array, Array]:
+    """QR by Cholesky if the columns are nearly orthogonal already, and else by Householder.
+
+    The test is on columns of unit length, so their sizes may differ by any factor.
+    """
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        gram = multiply(adjoint(matrix), matrix).astype(np.result_type(matrix.dtype, np.float64))
+        sizes, limits = np.sqrt(gram.diagonal().real), np.finfo(matrix.dtype)
+        if sizes.min() > math.sqrt(limits.tiny) / limits.eps and np.isfinite(sizes).all():
+            triangle = np.linalg.cholesky(gram / np.outer(sizes, sizes), upper=True)
+            inverse = invert(triangle)
+            if np.vdot(inverse, inverse).real < len(inverse) + _MOST_SKEW:
+                basis = multiply(matrix, (inverse / sizes[:, None]).astype(matrix.dtype))
+                return basis, (triangle * sizes).astype(matrix.dtype)
+    return qr(matrix, overwrite=overwrite)
+
+
+def invert(triangle: Array) -> Array:
+    """The inverse of an upper triangle that has no zero on its diagonal."""
+    return lapack.get_lapack_funcs("trtri", (triangle,))(triangle)[0]
+
+
+def safe_inverse(triangle: Array) -> Array | None:
+    """R^-1, if (Y R^-1) R gives back each column of a Y like R to within a few roundings.
+
+    That holds where R's rows or columns differ in size by any factor, but not for every R.
+    """
+    if len(triangle) != triangle.shape[1] or not triangle.diagonal().all():
+        return None
+    with np.errstate(all="ignore"):
+        wide = triangle.astype(np.result_type(triangle.dtype, np.float64))
+        sizes = np.abs(wide).max(axis=0)
+        inverse = invert(unit := wide / sizes)
+        squares = np.abs(unit) ** 2
+        lengths = squares.sum(axis=0)
+        growth = lengths @ np.abs(inverse) ** 2 @ squares / lengths
+        inverse = (inverse / sizes[:, None]).astype(triangle.dtype, order="C")
+        normal = sizes.max() < epsilon(triangle.dtype) / np.finfo(triangle.dtype).tiny
+    return inverse if normal and growth.max() < _MOST_GROWTH**2 else None
+
+
+def row_tiles(matrix: Array, nbytes: int) -> list[slice]:
+    """Stretches of a tall matrix that fit the cache."""
+    rows, columns = matrix.shape
+    step = max(nbytes // (max(columns, 1) * matrix.itemsize), 16 * columns)
+    return split(0, rows, math.ceil(rows / max(1, rows // step)) or 1)
+
+
+def small_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The SVD of a core, in double precision."""
+    wide = matrix.astype(np.result_type(matrix.dtype, np.float64))
+    try:
+        return np.linalg.svd(wide, full_matrices=False)
+    except np.linalg.LinAlgError:  # divide and conquer fails on rare inputs
+        from scipy.linalg import svd
+
+        return svd(wide, full_matrices=False, lapack_driver="gesvd")
+
+
+def norm(matrix: Array) -> float:
+    """The Frobenius norm, safe from overflow and underflow; NaN if any entry is not finite."""
+    if matrix.ndim == 2 and matrix.strides[0] < matrix.strides[1]:
+        matrix = matrix.T
+    with np.errstate(all="ignore"):
+        if in_range(squares := _sum_of_squares(matrix), matrix.size, matrix.dtype):
+            return math.sqrt(squares)
+        peak = float(np.abs(matrix).max(initial=0))
+        if not 0 < peak < math.inf:
+            return 0.0 if peak == 0 else math.nan
+        return peak * math.sqrt(_sum_of_squares(matrix / peak))
+
+
+def in_range(squares: float, size: int, dtype: DType) -> bool:
+    """Whether a plain sum of `size` squares has lost nothing to overflow or underflow."""
+    limits = np.finfo(dtype)
+    return float(limits.tiny / limits.eps) * size < squares < math.inf
+
+
+def _sum_of_squares(matrix: Array) -> float:
+    if matrix.flags.c_contiguous:
+        flat = matrix.reshape(-1)
+        even = flat.size - flat.size % _DOT_LENGTH
+        parts = [flat[:even].reshape(-1, _DOT_LENGTH), flat[even:]]
+    else:
+        parts = [matrix[..., cut] for cut in split(0, matrix.shape[-1], _DOT_LENGTH)]
+    return sum(float(np.vecdot(part, part).real.sum(dtype=np.float64)) for part in parts)
+
+
+def gaussian(rows: int, columns: int, dtype: DType, seed: Any) -> Array:
+    """A standard Gaussian matrix."""
+    generator = np.random.default_rng(seed)
+    real = np.finfo(dtype).dtype
+    if dtype.kind == "c":
+        pairs = generator.standard_normal((rows, 2 * columns), real)
+        pairs *= math.sqrt(0.5)
+        return pairs.view(dtype)
+    return generator.standard_normal((rows, columns), real)

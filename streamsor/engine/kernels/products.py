@@ -1,0 +1,85 @@
+"""The product of a block with a narrow matrix, which is where the time goes.
+
+BLAS first repacks its operands, which costs a third of a product this narrow, and takes only
+floats. The compiled kernel multiplies a block where it lies, converts and centres it on the
+way, and fetches from memory during the arithmetic. BLAS does whatever the kernel does not take.
+"""
+
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from streamsor.common.types import Array, DType
+
+try:
+    KERNEL: Any = import_module("streamsor.engine.kernels._product_kernel")
+    BITS: int = KERNEL.BITS  # of the vectors to use; 0 on a processor that has none
+except ImportError:  # no C compiler, or not x86-64
+    KERNEL, BITS = None, 0
+
+_WIDEST = 256  # columns; past this, repacking pays
+# Terms that BLAS may sum in single precision, in a result of up to so many entries.
+_STRETCH, _SMALL_RESULT = 256, 1024
+
+
+def takes(stored: DType, dtype: DType) -> bool:
+    """Whether the kernel multiplies values of this type in the precision `dtype`."""
+    known = stored.isnative and (stored == dtype or stored.char in "BbHh")
+    return bool(BITS) and known and dtype.kind == "f"
+
+
+def describe(stored: DType, dtype: DType) -> str:
+    if not BITS:
+        return "BLAS (the compiled kernel needs x86-64 with AVX2, and a C compiler at install)"
+    kernel = "the compiled kernel, with " + ("AVX-512" if BITS == 512 else "AVX2")
+    if dtype.kind == "c":
+        return "BLAS"
+    return kernel if takes(stored, dtype) else f"{kernel}, after a conversion"
+
+
+def multiply(matrix: Array, narrow: Array, out: Array | None = None, *, add: bool = False) -> Array:
+    """matrix @ narrow, written or added to `out`, which must not overlap either of them."""
+    if out is None:
+        out = np.empty((len(matrix), narrow.shape[1]), np.result_type(matrix, narrow))
+    if fused(matrix, narrow, out, add=add) is not None:
+        return out
+    if len(narrow) > 4 * _STRETCH and out.size <= _SMALL_RESULT and np.finfo(out.dtype).bits == 32:
+        out[...] = _long_sum(matrix, narrow) + (out if add else 0)
+        return out
+    if not add:
+        return np.matmul(matrix, narrow, out=out)
+    out += matrix @ narrow
+    return out
+
+
+def _long_sum(matrix: Array, narrow: Array) -> Array:
+    """BLAS sums a small result straight through, which in single precision loses several digits."""
+    stretches = len(narrow) // _STRETCH
+    even = stretches * _STRETCH
+    left = matrix[:, :even].reshape(len(matrix), stretches, _STRETCH).swapaxes(0, 1)
+    parts = left @ narrow[:even].reshape(stretches, _STRETCH, narrow.shape[1])
+    total = parts.sum(axis=0, dtype=np.result_type(parts.dtype, np.float64))
+    return total + matrix[:, even:] @ narrow[even:]
+
+
+def fused(
+    matrix: Array,
+    narrow: Array,
+    out: Array,
+    table: Array | None = None,
+    *,
+    per_row: bool = False,
+    add: bool = False,
+    measure: bool = False,
+) -> float | None:
+    """`multiply` by the kernel alone. None, with nothing done, if it does not take the operands.
+
+    Each entry x counts as (x - table[0] - table[1]) * table[2], or as 0 where table[2] is. The
+    table has an entry for each column, or `per_row`. With `measure`, the answer is the sum of
+    the squares of the entries, and otherwise 0.
+    """
+    plain = matrix.dtype == out.dtype and table is None
+    if not BITS or (plain and narrow.shape[1] > _WIDEST):
+        return None
+    return KERNEL.multiply(matrix, narrow, out, table, per_row, add, measure, BITS)

@@ -1,0 +1,215 @@
+"""The arrays of an HDF5 file, read by the conventions of the format built on it."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import h5py
+import numpy as np
+
+from streamsor.common.text import printable
+from streamsor.formats import matlab
+from streamsor.formats.hdf5.dataset import dataset_source, numeric_dtype
+from streamsor.formats.hdf5.file import UNREADABLE, attribute, has_attribute
+from streamsor.formats.hdf5.nodes import BrokenLinkError, Name, Node, label
+from streamsor.formats.hdf5.remote import collector_paused
+from streamsor.formats.hdf5.values import decoded, nwb_series
+from streamsor.sources.catalog import SPARSE, Catalog, Entry
+from streamsor.sources.packing import CF_ROLES, cf_auxiliaries, text
+from streamsor.sources.source import Source
+from streamsor.storage.location import Location
+
+_UNREADABLE = "unreadable"
+
+# What a name leads to: an object, or the reason that it cannot be opened.
+Found = Node | Exception
+
+
+def catalog(location: Location, only: str | None, *, is_matlab: bool) -> Catalog:
+    """List the file. Its entries keep it open until the catalog is dropped."""
+    paused = collector_paused(location)  # as a decorator, it pauses anew for each call
+    result = paused(_list)(location, only, is_matlab=is_matlab)
+    result.attributes = paused(result.attributes)
+    for entry in result.entries.values():
+        entry.build = entry.build and paused(entry.build)
+    return result
+
+
+def _list(location: Location, only: str | None, *, is_matlab: bool) -> Catalog:
+    root = Node.root(location)
+    wanted = (only or "").strip("/")
+    result = Catalog(str(location), "MATLAB v7.3" if is_matlab else _dialect(root, wanted))
+    result.attributes = partial(_plain_attributes, root.item)
+    direct = _look(root, wanted) if wanted else None
+    if isinstance(direct, Exception) or (direct and isinstance(direct.item, h5py.Dataset)):
+        result.entries[wanted] = _entry(direct, result.format)
+        return result
+    nodes = dict(_walk(root, "", set()))
+    result.entries = {path: _entry(node, result.format) for path, node in nodes.items()}
+    if only is not None:
+        return result
+
+    datasets = {
+        path: node
+        for path, node in nodes.items()
+        if isinstance(node, Node) and isinstance(node.item, h5py.Dataset)
+    }
+    if result.format == "AnnData":
+        result.default = "X"
+        result.entries.setdefault("X", Entry("absent", problem="is absent; choose a layer"))
+    elif result.format == "NeXus":
+        result.default = _nexus_signal(root, result)
+    elif result.format == "NWB":
+        series = [p for p, node in datasets.items() if nwb_series(node) is not None]
+        series = [p for p in series if result.entries[p].candidate]
+        acquired = [p for p in series if p.startswith("acquisition/")] or series
+        result.default = acquired[0] if len(acquired) == 1 else None
+    elif result.format == "NetCDF-4":
+        roles = ({key: attribute(n.item, key) for key in CF_ROLES} for n in datasets.values())
+        helpers = set().union(*map(cf_auxiliaries, roles))
+        for path in datasets:
+            result.entries[path].candidate &= path.rpartition("/")[2] not in helpers
+    if result.default is None:
+        _doubt_choice(result)
+    return result
+
+
+def _doubt_choice(result: Catalog) -> None:
+    """An object that cannot be opened may be the array that was meant."""
+    lost = [path for path, entry in result.entries.items() if entry.description == _UNREADABLE]
+
+    def noted(build: Any) -> Source:
+        source = build()
+        source.traits.notes += (
+            f"'{printable(lost[0])}' cannot be opened, so another array was chosen",
+        )
+        return source
+
+    for entry in result.entries.values():
+        if lost and entry.build:
+            entry.build = partial(noted, entry.build)
+
+
+def _plain_attributes(file: h5py.File) -> dict[str, Any]:
+    values = {name: attribute(file, name) for name in file.attrs}
+    return {name: np.asarray(value).tolist() for name, value in values.items() if value is not None}
+
+
+def _dialect(root: Node, wanted: str) -> str:
+    file = root.item
+    if has_attribute(file, "nwb_version"):
+        return "NWB"
+    encoding = text(attribute(file, "encoding-type"))
+    if encoding == "anndata" or all(name in file for name in ("X", "obs", "var")):
+        return "AnnData"
+    names = root.names()[:100]
+    if wanted and root.location.remote:
+        # Each linked file costs requests, and its server's failure must not block another array.
+        names = [name for name in names if name == wanted.partition("/")[0] or root.holds(name)]
+    children = [node.item for node in map(root.get, names) if node]
+    if any(text(attribute(child, "NX_class")) == "NXentry" for child in children):
+        return "NeXus"
+    marks = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
+    if any(has_attribute(item, mark) for item in (file, *children) for mark in marks):
+        return "NetCDF-4"
+    return "HDF5"
+
+
+def _look(group: Node, path: Name) -> Found | None:
+    try:
+        return group.find(path)
+    except UNREADABLE as error:
+        # Its frames would keep the file open until the next garbage collection.
+        error.__traceback__ = error.__context__ = error.__cause__ = None
+        return error
+
+
+def _is_sparse(group: h5py.Group) -> bool:
+    marked = any(has_attribute(group, mark) for mark in ("h5sparse_format", "MATLAB_sparse"))
+    return marked or all(name in group for name in ("data", "indices", "indptr"))
+
+
+def _walk(group: Node, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Found]]:
+    """Each dataset and sparse group once, and each name that leads to nothing readable."""
+    seen.add(group.item.id)
+    for name in group.names():
+        if name in ("#refs#", "#subsystem#"):
+            continue
+        path, node = prefix + label(name), _look(group, name)
+        try:
+            if isinstance(node, Exception):
+                yield path, node
+            elif node is None or isinstance(node.item, h5py.Datatype) or node.item.id in seen:
+                continue
+            elif isinstance(node.item, h5py.Group) and not _is_sparse(node.item):
+                yield from _walk(node, path + "/", seen)
+            else:
+                seen.add(node.item.id)
+                yield path, node
+        except UNREADABLE as error:
+            yield path, error.with_traceback(None)
+
+
+def _entry(node: Found, dialect: str) -> Entry:
+    if isinstance(node, BrokenLinkError):
+        return Entry("broken link", problem=str(node))
+    if isinstance(node, Exception):
+        problem = f"cannot be opened by h5py ({printable(node)}); choose another array"
+        return Entry(_UNREADABLE, problem=problem, candidate=False)
+    dataset = node.item
+    if isinstance(dataset, h5py.Group):
+        return Entry("sparse", problem=SPARSE)
+    try:
+        dtype, shape = numeric_dtype(dataset), dataset.shape
+    except UNREADABLE:
+        return Entry("unknown type", problem="has a type that NumPy lacks", candidate=False)
+    if dialect.startswith("MATLAB"):
+        kind = text(attribute(dataset, "MATLAB_class"))
+        empty = text(attribute(dataset, "MATLAB_empty")) not in ("", "0")
+        build = partial(dataset_source, dataset, node.location)
+        return matlab.hdf5_entry(kind, (0, 0) if empty else shape or (), dtype, build)
+    return Entry.array(shape, dtype, partial(decoded, node, dialect))
+
+
+def _nexus_signal(root: Node, found: Catalog) -> str | None:
+    """The signal of the default NXdata group of the default entry, or of the only ones."""
+    group, path = root, ""
+    for wanted in ("NXentry", "NXdata"):
+        members = _members(group)
+        name = text(attribute(group.item, "default"))
+        if name not in members:
+            names = _marked(members, "NX_class", wanted)
+            if len(names) != 1:
+                return None
+            name = names[0]
+        if not (isinstance(chosen := members[name], Node) and isinstance(chosen.item, h5py.Group)):
+            return None
+        group, path = chosen, f"{path}{name}/"
+    members = _members(group)
+    marked, named = _marked(members, "signal", "1"), text(attribute(group.item, "signal"))
+    signal = named or next(iter(marked or members), "")
+    if not (marked or named or len(members) == 1) or (node := members.get(signal)) is None:
+        return None
+    # A Dectris series is split over numbered files; its first is not the whole of it.
+    numbered = [name for name in members if re.fullmatch(r"data_\d{6}", name)]
+    if signal in numbered and len(numbered) > 1:
+        return None
+    if path + signal not in found.entries:  # a second name of something already listed
+        found.entries[path + signal] = _entry(node, "NeXus")
+    return path + signal
+
+
+def _members(group: Node) -> dict[str, Found | None]:
+    with suppress(*UNREADABLE):
+        return {label(name): _look(group, name) for name in group.names()}
+    return {}
+
+
+def _marked(members: dict[str, Found | None], key: str, value: str) -> list[str]:
+    return [
+        name
+        for name, node in members.items()
+        if isinstance(node, Node) and text(attribute(node.item, key)) == value
+    ]

@@ -1,0 +1,169 @@
+"""The objects of an HDF5 file, reached a link at a time.
+
+HDF5 is never left to follow a link. It would look for the target of an external link in the same
+Python file object, which is the wrong file, and would open a local one with its parent's flags.
+"""
+
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import h5py
+
+from streamsor.common.errors import InputError
+from streamsor.common.text import printable
+from streamsor.formats.hdf5.file import UNREADABLE
+from streamsor.formats.hdf5.remote import open_to_list
+from streamsor.storage.location import Location
+
+MAX_DEPTH = 16  # of links that lead to links, as in HDF5
+
+Name = str | bytes  # h5py gives bytes for a name that is not UTF-8
+
+
+class BrokenLinkError(InputError):
+    """A link whose target cannot be opened."""
+
+    def __init__(self, target: str, remedy: str = "Restore it, or choose another array"):
+        super().__init__(target, remedy)
+        self.target, self.remedy = target, remedy
+
+    def __str__(self) -> str:
+        return f"links to {self.target}, which cannot be opened. {self.remedy}."
+
+
+@dataclass(frozen=True)
+class Node:
+    item: h5py.HLObject
+    location: Location  # of the file that holds the item
+    files: dict[str, tuple[h5py.File, Location]] = field(repr=False)  # each is opened once
+    # The group that it was reached from, and its name there. A link's target has another too.
+    parent: "Node | None" = None
+    name: Name = ""
+
+    @classmethod
+    def root(cls, location: Location) -> "Node":
+        file = open_to_list(location)
+        return cls(item=file, location=location, files={location.path: (file, location)})
+
+    def names(self) -> list[Name]:
+        return list(self.item) if isinstance(self.item, h5py.Group) else []
+
+    def holds(self, name: Name) -> bool:
+        """Whether this group's member `name` is an object of its own, and not a link to one."""
+        with suppress(*UNREADABLE):
+            return self.item.id.links.get_info(_encoded(name)).type == h5py.h5l.TYPE_HARD
+        return False
+
+    def get(self, path: Name) -> "Node | None":
+        """The object at `path`, if there is one that can be opened."""
+        with suppress(*UNREADABLE):
+            return self.find(path)
+        return None
+
+    def find(self, path: Name, depth: int = 0) -> "Node | None":
+        """The object at `path`, or None if no link has that name. A broken link is an error."""
+        path = _encoded(path)
+        node = replace(self, item=self.item.file) if path.startswith(b"/") else self
+        for name in path.split(b"/"):
+            if name in (b"", b"."):
+                continue
+            if not (isinstance(node.item, h5py.Group) and node.item.id.links.exists(name)):
+                return None
+            node = replace(node._follow(name, depth), parent=node, name=name)
+        return node
+
+    def _follow(self, name: bytes, depth: int) -> "Node":
+        links = self.item.id.links
+        kind = links.get_info(name).type
+        if kind == h5py.h5l.TYPE_HARD:
+            return replace(self, item=self.item[name])
+        if kind == h5py.h5l.TYPE_SOFT:
+            filename, path = None, links.get_val(name)
+        elif kind == h5py.h5l.TYPE_EXTERNAL:
+            filename, path = links.get_val(name)
+        else:
+            raise BrokenLinkError("a target that only its writer's software knows")
+        target = f"'{printable(label(path))}'"
+        if filename is not None:
+            target += f" in the file {printable(label(filename))}"
+        if depth >= MAX_DEPTH:
+            raise BrokenLinkError(target, "The links form a loop; write the file again")
+        start = self if filename is None else self._other_file(name, os.fsdecode(filename), target)
+        try:
+            found = start.find(path, depth + 1)
+        except BrokenLinkError:
+            raise
+        except UNREADABLE:
+            found = None
+        if found is None:
+            raise BrokenLinkError(target)
+        return found
+
+    def _other_file(self, name: bytes, filename: str, target: str) -> "Node":
+        remote = self.location.remote
+        remedy = "Download both files" if remote else "Put that beside this file"
+        location = locate(filename, self.location, "HDF5_EXT_PREFIX")
+        if location is None:
+            raise BrokenLinkError(target, remedy)
+        try:
+            if location.path not in self.files:
+                location = location.seekable()
+                self.files[location.path] = open_to_list(location, linked=True), location
+        except MemoryError:
+            raise
+        except Exception as error:
+            # The text of a failed request may hold the URL's token.
+            if remote:
+                raise BrokenLinkError(target, f"It was sought at {location}. {remedy}") from None
+            reason = str(error).rstrip(".")
+            raise BrokenLinkError(target, reason[:1].upper() + reason[1:]) from error
+        file, location = self.files[location.path]
+        root = Node(item=file, location=location, files=self.files)
+        if remote and location.path != self.location.path and self._is_mirrored(name, root):
+            raise BrokenLinkError(target, f"The server sends one file for both names. {remedy}")
+        return root
+
+    def _is_mirrored(self, name: bytes, root: "Node") -> bool:
+        """Whether `root` is this same file, as from a server that goes by the query alone."""
+        if root.item.id.get_filesize() != self.item.file.id.get_filesize():
+            return False
+        with suppress(*UNREADABLE):
+            twin = root.item[self.item.name]
+            return twin.id.links.get_val(name) == self.item.id.links.get_val(name)
+        return False
+
+
+def _encoded(name: Name) -> bytes:
+    return name.encode(errors="surrogateescape") if isinstance(name, str) else name
+
+
+def label(name: Name) -> str:
+    return name if isinstance(name, str) else name.decode(errors="backslashreplace")
+
+
+def locate(filename: str, master: Location, prefix_variable: str) -> Location | None:
+    """The file that `master` names, sought in the order of HDF5's H5F_prefix_open_file."""
+    if master.remote:
+        if "::" in filename or "://" in filename:  # fsspec would read that as another file system
+            return None
+        # An absolute path is one on the writer's machine, so only its last part says anything.
+        parts = filename.replace("\\", "/")
+        absolute = re.match(r"/|[a-zA-Z]:/", parts)
+        return master.sibling(parts.rpartition("/")[2] if absolute else parts)
+    places, folder = [], os.path.dirname(master.path)
+    if os.path.isabs(filename):
+        places.append(filename)
+        filename = os.path.basename(filename)
+    for prefix in filter(None, os.environ.get(prefix_variable, "").split(os.pathsep)):
+        places.append(os.path.join(prefix.replace("${ORIGIN}", folder), filename))
+    places += [os.path.join(folder, filename), filename]
+    places.append(os.path.join(os.path.dirname(os.path.realpath(master.path)), filename))
+    found = next(filter(os.path.isfile, places), None)
+    if found is None:
+        return None
+    # Tidying ".." away leads elsewhere if it follows a symbolic link.
+    tidy = os.path.abspath(found)
+    same = os.path.exists(tidy) and os.path.samefile(tidy, found)
+    return Location(tidy if same else os.path.realpath(found))

@@ -1,0 +1,1 @@
+"""Still images, and a folder of them as a stack."""

@@ -1,0 +1,99 @@
+"""A folder of images, one a frame, in natural order."""
+
+import os
+
+from streamsor.common.errors import InputError, require
+from streamsor.common.text import count, format_shape, printable
+from streamsor.common.types import Array, Box, box_shape
+from streamsor.formats.images import signatures, stills
+from streamsor.sources.catalog import Catalog, Entry, single
+from streamsor.sources.source import Source
+from streamsor.storage.buffers import Buffers
+from streamsor.storage.location import Location, stamp_of
+
+_COMMON_MAGIC = (signatures.PNG, signatures.JPEG, b"\0\0\0\x0cjP")
+# A file that starts like this is a single image, unless it is an animation.
+IMAGE_MAGIC = (
+    *(*_COMMON_MAGIC, b"GIF87a", b"GIF89a", b"\0\0\0\x0cJXL ", signatures.CODESTREAM),
+    *(b"P1\n", b"P2\n", b"P3\n", b"P4\n", b"P5\n", b"P6\n", b"P7\n", b"P5 ", b"P6 "),
+)
+# A file named like this is a frame even if its first bytes are damaged: skipping it would
+# drop a frame silently.
+_COMMON = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".webp", ".gif")
+_RARE = (".apng", ".pbm", ".pnm", ".pam", ".pfm", ".jp2", ".j2k", ".jxl", ".avif", ".exr", ".tga")
+
+
+def _frame(path: str) -> stills.Still:
+    try:
+        return stills.read(path)
+    except InputError:
+        raise
+    except stills.StackError:
+        raise InputError(
+            f"{printable(path)} holds several frames, but each file in a folder is one frame. "
+            "Pass this stack on its own, or move it away."
+        ) from None
+    except Exception as error:
+        raise InputError(
+            f"cannot read {printable(path)} as a frame: {error}. Replace it or move it away."
+        ) from error
+
+
+def _is_rare(path: str) -> bool:
+    """Whether revision 0 of this reader left the file out."""
+    if path.lower().endswith(_COMMON):
+        return False
+    with open(path, "rb") as file:
+        return not file.read(8).startswith(signatures.TIFF_MAGIC + _COMMON_MAGIC)
+
+
+def catalog(location: Location) -> Catalog:
+    names = [name for name in os.listdir(location.path) if not name.startswith(".")]
+    paths = [path for name in names if os.path.isfile(path := os.path.join(location.path, name))]
+    named = {path for path in paths if path.lower().endswith(_COMMON + _RARE)}
+    others = {path for path in paths if path not in named and stills.is_image(path)}
+    frames = [path for path in paths if path in named or path in others]
+    if not frames:
+        raise InputError(
+            f"{location} is a folder with no Zarr metadata and no images; pass a file inside it"
+        )
+    natsort = require("natsort", "images", "Reading a folder of images")
+    frames = natsort.natsorted(frames, key=os.path.basename, alg=natsort.IGNORECASE)
+    source = _Frames(location, frames)
+    if len({os.path.splitext(path)[1] for path in frames}) > 1:
+        source.traits.revision |= any(map(_is_rare, frames))
+    if ignored := len(paths) - len(frames):
+        source.traits.notes = (f"{count(ignored, 'file')} in the folder ignored: not images",)
+    entry = Entry.array(source.shape, source.dtype, lambda: source)
+    return single(str(location), "image folder", entry)
+
+
+class _Frames(Source):
+    def __init__(self, location: Location, paths: list[str]):
+        # Any stack is refused when it is read, but the largest file is the likeliest to be one.
+        tried = [
+            _frame(path) for path in dict.fromkeys((paths[0], max(paths, key=os.path.getsize)))
+        ]
+        first = tried[0].values
+        super().__init__(str(location), (len(paths), *first.shape), first.dtype, (1, *first.shape))
+        self.paths, self.traits.files, self.traits.frame_axis = paths, (location.path, *paths), 0
+        ends = [printable(os.path.basename(path)) for path in (paths[0], paths[-1])]
+        self.traits.layout = " to ".join(ends)
+        self.traits.revision = int(any(still.revised for still in tried))
+        self.traits.overhead = 3 * first.nbytes
+
+    def read(self, box: Box, buffers: Buffers) -> Array:
+        out = buffers.get("band", box_shape(box), self.dtype)
+        for row, path in zip(out, self.paths[box[0]], strict=True):
+            frame = _frame(path).values
+            if frame.shape != self.shape[1:] or frame.dtype.newbyteorder("=") != self.dtype:
+                raise InputError(
+                    f"{printable(path)} is {format_shape(frame.shape)} {frame.dtype.name}, but "
+                    f"{printable(self.paths[0])} is {format_shape(self.shape[1:])} "
+                    f"{self.dtype.name}. Every frame must be alike; move the others away."
+                )
+            row[...] = frame[box[1:]]
+        return out
+
+    def stamp(self) -> str | None:
+        return stamp_of(self.paths)

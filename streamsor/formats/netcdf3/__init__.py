@@ -1,0 +1,1 @@
+"""Classic NetCDF. NetCDF-4 is HDF5, and is read there."""

@@ -1,0 +1,1 @@
+"""Arrays, tables and lists of frames that the caller already holds."""

@@ -1,0 +1,136 @@
+"""Chooses the source for an object in memory."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from streamsor.common.errors import InputError
+from streamsor.common.text import printable
+from streamsor.formats.objects.files import files_behind
+from streamsor.formats.objects.frame_list import list_source, refuse_paths
+from streamsor.formats.objects.tables import table_values
+from streamsor.sources.packing import set_time_axis, time_axis
+from streamsor.sources.sliced import (
+    ArraySource,
+    DaskSource,
+    is_a,
+    is_array,
+    is_exactly,
+    refuse_sparse,
+    shape_and_dtype,
+)
+from streamsor.sources.source import Source
+from streamsor.storage.location import Location
+
+_NAMED = 8
+
+
+def object_source(data: Any) -> Source:
+    name = f"the {type(data).__name__}"
+    if isinstance(data, list | tuple):
+        return list_source(data, name)
+    refuse_sparse(data, name)
+    column = is_a(data, "numpy", "ndarray") or is_a(data, "pandas", "Series")
+    if isinstance(data, set | frozenset) or (column and data.ndim == 1):
+        refuse_paths(data, name)
+    if is_a(data, "pandas", "DataFrame"):
+        data = table_values(data, name)
+    if not is_array(data):
+        raise InputError(f"cannot factor {name}: {_remedy(data)}")
+    shape_and_dtype(data, name)
+    if is_exactly(data, "dask.array", "Array"):
+        return DaskSource(data, files_behind(data))
+    source: Source
+    if is_exactly(data, "xarray", "DataArray") and data.chunks:
+        source = DaskSource(data.data, files_behind(data.data) + files_behind(data))
+    else:
+        source = _stored_source(data) or ArraySource(data, name, files_behind(data))
+    _find_time_axis(source, data)
+    return source
+
+
+def _remedy(data: Any) -> str:
+    """What to pass in place of an object that holds arrays, or stands for one."""
+    if is_a(data, "anndata", "AnnData"):
+        return "pass its matrix, .X, or one of its .layers"
+    if is_a(data, "zarr", "Group") or isinstance(data, Mapping):
+        keys = list(data.keys())
+    elif is_a(data, "netCDF4", "Dataset"):
+        keys = list(data.variables)
+    elif hasattr(data, "to_dask_array"):
+        return "pass .to_dask_array(lengths=True)"
+    elif hasattr(data, "to_pandas") or hasattr(data, "to_numpy"):
+        return f"pass .{'to_pandas' if hasattr(data, 'to_pandas') else 'to_numpy'}()"
+    elif hasattr(data, "read"):
+        return "pass the file's path or URL, and not the open file"
+    elif hasattr(data, "__next__") or isinstance(data, set | frozenset):
+        return "it cannot be read twice in one order. Pass one path, or a list of frames"
+    else:
+        keys = []
+    if not keys:
+        return "pass a path, or an array with shape, dtype and slicing"
+    names = ", ".join(map(printable, keys[:_NAMED])) + (", ..." if len(keys) > _NAMED else "")
+    return f"it is a collection of arrays ({names}). Pass one of them, as data[name]"
+
+
+def _find_time_axis(source: Source, data: Any) -> None:
+    if len(source.shape) <= 2:
+        return
+    if is_a(data, "h5py", "Dataset") and data.name:
+        from streamsor.formats.hdf5.axes import find_time_axis
+        from streamsor.formats.hdf5.nodes import Node
+
+        parent = Node(item=data.parent, location=Location.of(data.file.filename), files={})
+        name = data.name.rpartition("/")[2]
+        find_time_axis(source, replace(parent, item=data, parent=parent, name=name))
+        axis = source.traits.frame_axis
+    elif is_a(data, "zarr", "Array"):
+        from streamsor.formats.zarr.axes import array_time
+
+        axis = array_time(data)
+    elif is_a(data, "xarray", "DataArray"):
+        axis = _labelled_time(data)
+    else:  # xarray's Variable, and netCDF4's
+        names = getattr(data, "dims", None) or getattr(data, "dimensions", None)
+        named = isinstance(names, tuple | list) and len(names) == len(source.shape)
+        axis = time_axis(names) if names and named else None
+    set_time_axis(source, axis, ())
+
+
+def _labelled_time(data: Any) -> int | None:
+    """By the dimensions and their coordinates, or else by another coordinate along one of them."""
+    along = {name: each for name, each in data.coords.items() if each.ndim == 1}
+    axis = time_axis(data.dims, [_marks(along[dim]) if dim in along else {} for dim in data.dims])
+    if axis is not None:
+        return axis
+    timed = {
+        data.dims.index(each.dims[0])
+        for name, each in along.items()
+        if time_axis([name, "", ""], [_marks(each), {}, {}]) == 0
+    }
+    return timed.pop() if len(timed) == 1 else None
+
+
+def _marks(coordinate: Any) -> dict[str, Any]:
+    """The attributes that a coordinate has in a file, where dates are counts since an epoch."""
+    dated = coordinate.dtype.kind == "M" or (
+        coordinate.dtype.kind == "O" and hasattr(coordinate.values[0], "year")
+    )
+    return {**coordinate.attrs, **({"units": "days since 1970"} if dated else {})}
+
+
+def _stored_source(data: Any) -> Source | None:
+    """The fast reader for an open h5py or Zarr array that lies unchanged on local disk."""
+    source = None
+    if is_exactly(data, "h5py", "Dataset") and data.file.driver == "sec2" and data.file.mode == "r":
+        from streamsor.formats.hdf5.dataset import dataset_source
+
+        source = dataset_source(data, Location.of(data.file.filename))
+        source.traits.format, source.traits.dataset = "HDF5", data.name.strip("/")
+    elif is_exactly(data, "zarr", "Array") and is_exactly(data.store, "zarr.storage", "LocalStore"):
+        from streamsor.formats.zarr.array import array_source
+        from streamsor.formats.zarr.store import Store
+
+        source = array_source(data, Store(Location.of(data.store.root)), data.path)
+        source.traits.format, source.traits.dataset = "Zarr", data.path or None
+    return source

@@ -1,0 +1,1 @@
+"""Multi-page TIFF, with the series that microscopes write."""

@@ -1,0 +1,96 @@
+"""The animations that FFmpeg cannot decode, or whose values it would change."""
+
+from collections.abc import Generator
+from contextlib import closing
+from itertools import islice
+from typing import Any
+
+from streamsor.common.errors import require
+from streamsor.common.types import Array
+from streamsor.formats.images import netpbm, signatures, stills
+from streamsor.formats.video.sequence import Sequential
+from streamsor.storage.location import Location
+
+_PNG_HEADERS = 2**22  # bytes; colour profiles and text may come before the animation's header
+
+
+def announced(location: Location, head: bytes) -> bool:
+    """Whether this is a PNG or a WebP whose header says that it has several frames."""
+    kind = signatures.image_kind(head)
+    if kind == "png":
+        with location.open(buffered=True) as file:
+            head = file.read(_PNG_HEADERS)
+    return kind in ("png", "webp") and signatures.is_animated(head)
+
+
+def recognises(location: Location, head: bytes) -> bool:
+    """Whether this file has several frames, and is for `Animation` to read."""
+    kind = signatures.image_kind(head)
+    if kind == "png":  # FFmpeg stretches samples of under 8 bits, and cannot blend them
+        return head[24:25] < b"\x08" and announced(location, head)
+    if kind == "webp":
+        return announced(location, head)
+    try:
+        if kind == "gif":
+            # Under transparent pixels FFmpeg puts a colour of its own, and not the palette's.
+            with location.open(buffered=True) as file, stills.pillow(file) as image:
+                return _shows_through(image) and image.is_animated
+        if kind in ("netpbm", "jpegxl"):
+            with closing(_frames(location, head)) as frames:
+                return len(list(islice(frames, 2))) == 2
+    except (ImportError, ValueError, RuntimeError, OSError):
+        return False
+    return False
+
+
+def _shows_through(image: Any) -> bool:
+    clear = image.info.get("transparency")
+    return clear is not None and image.histogram()[clear] > 0
+
+
+def _frames(location: Location, head: bytes) -> Generator[Array]:
+    kind = signatures.image_kind(head)
+    with location.open(buffered=True) as file:
+        if kind == "netpbm":
+            yield from netpbm.images(file, str(location))
+        elif kind == "jpegxl":
+            yield from _jpegxl_frames(location, file.read())
+        else:
+            with stills.pillow(file) as image:
+                # An APNG may begin with a picture for viewers that cannot play it.
+                for number in range(bool(image.info.get("default_image")), image.n_frames):
+                    image.seek(number)
+                    grey = kind == "png" and image.mode in ("1", "L")
+                    yield stills.values(image if grey else image.convert("RGB"), head)
+
+
+def _jpegxl_frames(location: Location, data: bytes) -> Generator[Array]:
+    codecs = require("imagecodecs", "images", f"Reading {location}")
+    # The decoder starts again for each frame that it is asked for, so it is asked for all.
+    samples = codecs.jpegxl_decode(data)
+    yield from samples if stills.is_sequence(samples) else [samples]
+
+
+class Animation(Sequential):
+    def __init__(self, location: Location, head: bytes):
+        kind = signatures.image_kind(head)
+        with closing(_frames(location, head)) as frames:
+            first = next(frames)
+            if kind in ("netpbm", "jpegxl"):
+                length = 1 + sum(1 for _ in frames)
+            else:
+                with location.open(buffered=True) as file, stills.pillow(file) as image:
+                    length = image.n_frames - bool(image.info.get("default_image"))
+        super().__init__(location, (length, *first.shape), first.dtype)
+        self.head, self.traits.layout, self.traits.revision = head, f"{kind} frames", 1
+        self.traits.overhead = 8 * first.nbytes
+        if kind in ("webp", "jpegxl"):  # their decoders take the whole file
+            self.traits.resident = location.size() + (
+                length * first.nbytes if kind == "jpegxl" else 0
+            )
+
+    def decode(self) -> Generator[Array]:
+        return _frames(self.location, self.head)
+
+    def values(self, frame: Array) -> tuple[Array, int]:
+        return frame, 0

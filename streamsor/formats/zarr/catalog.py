@@ -1,0 +1,125 @@
+"""The arrays of a Zarr store, read by OME-Zarr's, AnnData's and xarray's conventions."""
+
+import base64
+import re
+import struct
+import warnings
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from streamsor.common.errors import InputError, MissingFileError
+from streamsor.common.text import format_shape, printable
+from streamsor.formats.zarr import axes as zarr_axes
+from streamsor.formats.zarr.array import array_source
+from streamsor.formats.zarr.bridge import open_array
+from streamsor.formats.zarr.tree import Node, Tree
+from streamsor.sources.catalog import SPARSE, Catalog, Entry
+from streamsor.sources.packing import apply_cf, cf_auxiliaries, set_time_axis
+from streamsor.sources.source import Source
+
+# Records, text, objects and times, as either version of the format spells their types.
+_NOT_NUMBERS = re.compile(r"\[|[<>|=]?[SUOMmV][\d\[]*(\w+\])?$|.*(struct|str|utf|bytes|time)")
+
+
+def catalog(tree: Tree, only: str | None) -> Catalog:
+    if (root := tree.root) is None:
+        raise MissingFileError(f"{tree.store.location} has no Zarr metadata; check the path")
+    result = Catalog(str(tree.store.location), f"Zarr v{tree.version}")
+    result.attributes = root.attrs.copy
+    image = _ome_image(tree, root) if root.is_group else None
+    if image:
+        result.format, result.default = f"OME-{result.format}", image[0]
+    elif root.attrs.get("encoding-type") == "anndata":
+        result.format, result.default = f"AnnData in {result.format}", "X"
+    nodes = _nodes(tree, only, result.default) if root.is_group else {"": root}
+    helpers = set().union(*(cf_auxiliaries(node.attrs) for node in nodes.values()))
+    for path, node in nodes.items():
+        entry = _entry(tree, path, node, image[1] if image else [])
+        entry.candidate &= path.rpartition("/")[2] not in helpers
+        result.entries[path] = entry
+    if result.default and only is None:
+        absent = Entry("absent", problem="is absent; choose another array with --dataset")
+        result.entries.setdefault(result.default, absent)
+    return result
+
+
+def _nodes(tree: Tree, only: str | None, default: str | None) -> dict[str, Node]:
+    wanted = (only or "").strip("/")
+    inside = wanted and not {".", ".."} & set(wanted.split("/"))
+    if inside and (node := tree.node(wanted)) and (not node.is_group or node.is_sparse):
+        return {wanted: node}
+    nodes = dict(sorted(tree.walk(), key=lambda item: item[0]))
+    if default and (node := tree.node(default)) and (not node.is_group or node.is_sparse):
+        nodes.setdefault(default, node)
+    if not (tree.listed or default in nodes):
+        lacking = f"has no array '{printable(wanted)}', and " if wanted else ""
+        raise InputError(
+            f"{tree.store.location} is a Zarr group that {lacking}cannot be listed on its server. "
+            "Name an array with --dataset (dataset= in Python), or consolidate its metadata."
+        )
+    return nodes
+
+
+def _ome_image(tree: Tree, root: Node) -> tuple[str, list[str]] | None:
+    """The path and axis names of the first level, which OME-Zarr defines as the finest."""
+    prefix, levels = "", zarr_axes.levels(root)
+    series = "bioformats2raw.layout" in root.attrs.get("ome", root.attrs)
+    if not levels and series and tree.node("1") is None:
+        prefix, levels = "0/", zarr_axes.levels(tree.node("0"))
+    return next(((prefix + path, axes) for path, axes in levels.items()), None)
+
+
+def _entry(tree: Tree, path: str, node: Node, image_axes: list[str]) -> Entry:
+    if node.fault:
+        return Entry("unreadable", problem=node.fault)
+    if node.is_group:
+        return Entry("sparse", problem=SPARSE)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about codecs and types outside the specification
+            array = open_array(tree.store, path, node.document)
+        shape, dtype = array.shape, array.dtype
+    except Exception as error:
+        return _unreadable(node, error)
+    axes = image_axes if len(image_axes) == len(shape) else None
+    return Entry.array(shape, dtype, partial(_decoded, array, tree, path, node, axes))
+
+
+def _unreadable(node: Node, error: Exception) -> Entry:
+    """It stays a candidate unless its metadata shows that it is no numeric matrix."""
+    shape = node.document.get("shape")
+    kind = node.document.get("data_type", node.document.get("dtype"))
+    kind = str(kind.get("name") if isinstance(kind, dict) else kind)
+    known = isinstance(shape, list)
+    other = bool(_NOT_NUMBERS.match(kind))
+    if other:
+        problem = "holds records, text or dates, not numbers; choose a numeric array"
+    else:
+        problem = (
+            f"has metadata that zarr-python cannot use ({type(error).__name__}: "
+            f"{printable(error)[:200]}); install the package that provides its codec or type, "
+            "or write it again with standard ones"
+        )
+    return Entry(
+        f"{format_shape(shape) if isinstance(shape, list) else 'unknown shape'} "
+        f"{'records' if kind.startswith('[') else kind}",
+        problem=problem,
+        candidate=not (other or (known and (len(shape or ()) < 2 or 0 in (shape or ())))),
+    )
+
+
+def _decoded(array: Any, tree: Tree, path: str, node: Node, ome_axes: list[str] | None) -> Source:
+    source = array_source(array, tree.store, path)
+    axis = zarr_axes.named_time(tree, path, node, ome_axes)
+    set_time_axis(source, axis, ome_axes or zarr_axes.plain_names(node))
+    if ome_axes:
+        return source
+    attrs = dict(node.attrs)
+    # xarray keeps CF's _FillValue as the fill value in version 2, and in base64 in version 3.
+    if "_ARRAY_DIMENSIONS" in attrs and array.fill_value is not None:
+        attrs.setdefault("_FillValue", array.fill_value)
+    elif isinstance(fill := attrs.get("_FillValue"), str):
+        with suppress(ValueError, struct.error):
+            attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
+    return apply_cf(source, attrs, netcdf=False)

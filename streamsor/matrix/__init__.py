@@ -1,0 +1,1 @@
+"""The matrix that the user means: a source with a frame axis, and lazy steps on it."""

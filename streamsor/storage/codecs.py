@@ -1,0 +1,171 @@
+"""Chunk decoders that run outside the GIL and never produce more than the declared size."""
+
+import zlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import deflate
+import numpy as np
+
+from streamsor.common.types import Array
+from streamsor.storage.buffers import Buffers
+
+CHECKSUMS = ("crc32c", "fletcher32")
+_CHECKSUM_BYTES = 4
+_ZLIB_OR_GZIP = 32 + zlib.MAX_WBITS
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+
+# A codec's name and, for "shuffle", its element size.
+Step = tuple[str, int]
+
+
+class WrongSizeError(ValueError):
+    """A chunk holds more or fewer bytes than its shape declares."""
+
+
+def supported(steps: Sequence[Step]) -> bool:
+    """Whether the size of every stage is known, which takes at most one compressor."""
+    names = [name for name, _ in steps]
+    known = all(name in (*_COMPRESSORS, *CHECKSUMS, "shuffle") for name in names)
+    return known and sum(name in _COMPRESSORS for name in names) <= 1
+
+
+def largest_encoding(nbytes: int) -> int:
+    """More than any of these codecs turns `nbytes` into."""
+    return nbytes + nbytes // 4 + 4096
+
+
+def decode(data: Array, steps: Sequence[Step], out: Array, buffers: Buffers) -> None:
+    """Undo `steps`, given in the order of writing, so that the bytes `data` fill `out` exactly."""
+    for position in reversed(range(len(steps))):
+        name, itemsize = steps[position]
+        if name in CHECKSUMS:
+            data = _verify(name, data)
+            continue
+        checksums = sum(earlier in CHECKSUMS for earlier, _ in steps[:position])
+        size = data.size if name == "shuffle" else out.size + _CHECKSUM_BYTES * checksums
+        last = position == 0 and size == out.size
+        target = out if last else buffers.get(f"stage{position % 2}", (size,), np.uint8)
+        if name == "shuffle":
+            data = _unshuffle(data, itemsize, target)
+        else:
+            data = _COMPRESSORS[name](data, target)
+    _expect(data.size, out)
+    if data is not out:
+        out[:] = data
+
+
+def _expect(size: int, target: Array) -> None:
+    if size != target.size:
+        raise WrongSizeError(f"it holds {size} bytes where its shape declares {target.size}")
+
+
+def _verify(name: str, data: Array) -> Array:
+    payload = data[:-_CHECKSUM_BYTES]
+    if name == "fletcher32":
+        from numcodecs import Fletcher32
+
+        Fletcher32().decode(data)
+        return payload
+    import google_crc32c
+
+    if google_crc32c.value(payload.tobytes()) != _little(data[-_CHECKSUM_BYTES:]):
+        raise ValueError("its checksum does not match")
+    return payload
+
+
+def _little(data: Array) -> int:
+    return int.from_bytes(data.tobytes(), "little")
+
+
+def _unshuffle(data: Array, itemsize: int, target: Array) -> Array:
+    used = data.size - data.size % itemsize
+    elements = target[:used].reshape(-1, itemsize)
+    # A plane at a time: NumPy transposes a long, thin byte matrix several times slower.
+    for byte, plane in enumerate(data[:used].reshape(itemsize, -1)):
+        elements[:, byte] = plane
+    target[used:] = data[used:]
+    return target
+
+
+def _inflater(inflate: Callable[[Any, int], Any]) -> Callable[[Array, Array], Array]:
+    def run(data: Array, target: Array) -> Array:
+        try:
+            return np.frombuffer(inflate(data.data, target.size), np.uint8)
+        except deflate.DeflateError:
+            if _inflates_past(data, target.size):
+                raise WrongSizeError("it inflates past its declared size") from None
+            raise ValueError("it is corrupt") from None
+
+    return run
+
+
+def _inflates_past(data: Array, size: int) -> bool:
+    """libdeflate has one error for this and for corrupt data, so zlib is asked which it was."""
+    try:
+        return len(zlib.decompressobj(_ZLIB_OR_GZIP).decompress(data.data, size + 1)) > size
+    except zlib.error:
+        return False
+
+
+# numcodecs accepts a chunk that is too short for its target, so each header is checked here.
+
+
+def _zstd(data: Array, target: Array) -> Array:
+    from numcodecs import zstd
+
+    if data[:4].tobytes() != _ZSTD_MAGIC or data.size < 6:
+        raise ValueError("it is not zstd data")
+    flags = int(data[4])
+    single_segment = flags >> 5 & 1
+    width = (single_segment, 2, 4, 8)[flags >> 6]
+    if width:  # streaming writers leave the size out, and numcodecs then checks it itself
+        start = 6 - single_segment + (0, 1, 2, 4)[flags & 3]
+        _expect(_little(data[start : start + width]) + (256 if width == 2 else 0), target)
+    try:
+        zstd.decompress(data, target)
+    except (RuntimeError, ValueError) as error:
+        if width:
+            raise
+        raise WrongSizeError(f"it is corrupt, or not of its declared size ({error})") from None
+    return target
+
+
+def _blosc(data: Array, target: Array) -> Array:
+    from numcodecs import blosc
+
+    if data.size < 16 or _little(data[12:16]) > data.size:
+        raise WrongSizeError("it is truncated")
+    _expect(_little(data[4:8]), target)
+    blosc.decompress(data, target)
+    return target
+
+
+def _lz4(data: Array, target: Array) -> Array:
+    from numcodecs import lz4
+
+    _expect(_little(data[:4]), target)
+    lz4.decompress(data, target)
+    return target
+
+
+def _bounded(module: str, decompressor: str) -> Callable[[Array, Array], Array]:
+    def run(data: Array, target: Array) -> Array:
+        stream = getattr(__import__(module), decompressor)()
+        plain = stream.decompress(data.data, target.size + 1)
+        if not stream.eof:
+            raise WrongSizeError("it is truncated, or inflates past its declared size")
+        return np.frombuffer(plain, np.uint8)
+
+    return run
+
+
+_COMPRESSORS: dict[str, Callable[[Array, Array], Array]] = {
+    "zlib": _inflater(deflate.zlib_decompress),
+    "gzip": _inflater(deflate.gzip_decompress),
+    "zstd": _zstd,
+    "blosc": _blosc,
+    "lz4": _lz4,
+    "bz2": _bounded("bz2", "BZ2Decompressor"),
+    "lzma": _bounded("lzma", "LZMADecompressor"),
+}
