@@ -1,1 +1,1 @@
-"""One file or folder for each format. Each turns a file or an object into a `Source`."""
+"""One file or folder for each format. `registry.py` lists them, and says how to add one."""

@@ -1,4 +1,4 @@
-"""NetCDF-3, whose values are read straight from the file."""
+"""Lists and opens the variables of a NetCDF-3 file, whose values lie uncompressed in it."""
 
 from functools import partial
 
@@ -23,29 +23,35 @@ def catalog(location: Location) -> Catalog:
         sync_writers(location.path)
     with location.open(buffered=True) as file:
         variables = {variable.name: variable for variable in read_variables(file, str(location))}
-    result = Catalog(str(location), "NetCDF-3")
-    helpers = set().union(*(cf_auxiliaries(v.attributes) for v in variables.values()))
+    result = Catalog(name=str(location), format="NetCDF-3")
+    auxiliaries = set().union(*(cf_auxiliaries(each.attributes) for each in variables.values()))
     for name, variable in variables.items():
         build = partial(_decoded, location, variable, variables)
-        result.entries[name] = entry = Entry.array(variable.shape, variable.dtype, build)
-        entry.candidate &= name not in helpers
+        entry = Entry.array(variable.shape, variable.dtype, build)
+        entry.candidate &= name not in auxiliaries
+        result.entries[name] = entry
     return result
 
 
 def _decoded(location: Location, variable: Variable, variables: dict[str, Variable]) -> Source:
     source = _stored(location, variable)
-    names = variable.dimensions
-    auxiliary = [variables.get(n) for n in text(variable.attributes.get("coordinates")).split()]
-    axis = time_axis(names, [variables[n].attributes if n in variables else None for n in names])
-    for other in filter(None, auxiliary):
-        if axis is None:
-            along = [other.dimensions == (name,) for name in names]
-            axis = time_axis(
-                [other.name if match else "" for match in along],
-                [other.attributes if match else None for match in along],
-            )
-    set_time_axis(source, axis, names)
+    set_time_axis(source, _find_time_axis(variable, variables), variable.dimensions)
     return apply_cf(source, variable.attributes, netcdf=True)
+
+
+def _find_time_axis(variable: Variable, variables: dict[str, Variable]) -> int | None:
+    """Look at the dimensions first, and then at each variable that `coordinates` names."""
+    dimensions = variable.dimensions
+    attributes = [variables[name].attributes if name in variables else None for name in dimensions]
+    axis = time_axis(dimensions, attributes)
+    for name in text(variable.attributes.get("coordinates")).split():
+        if axis is None and (coordinate := variables.get(name)):
+            along = [coordinate.dimensions == (dimension,) for dimension in dimensions]
+            axis = time_axis(
+                [coordinate.name if match else "" for match in along],
+                [coordinate.attributes if match else None for match in along],
+            )
+    return axis
 
 
 def _stored(location: Location, variable: Variable) -> Source:

@@ -1,0 +1,21 @@
+"""Recognises a video or an animation, without asking FFmpeg about files that are neither."""
+
+from streamsor.formats.format import Format, InputFile
+from streamsor.formats.images.folder import IMAGE_MAGIC
+from streamsor.formats.refusals import is_known_unreadable
+from streamsor.formats.video.catalog import catalog, recognises
+
+# A Y4M video has a header of text, and its uncompressed pixels can pass for text too.
+Y4M_MAGIC = b"YUV4M"
+
+
+def _recognises(file: InputFile) -> bool:
+    # FFmpeg finds frames in text and in many other kinds of file, so it is not shown those. It is
+    # shown images, because an animation starts like a single image.
+    may_be_video = file.head.startswith((Y4M_MAGIC, *IMAGE_MAGIC))
+    if not may_be_video and is_known_unreadable(file.head):
+        return False
+    return recognises(file.location, file.head)
+
+
+FORMAT = Format(recognises=_recognises, catalog=lambda file: catalog(file.location))
