@@ -17,6 +17,7 @@ from streamsor.common.types import box_shape, whole
 from streamsor.formats.detect import open_source
 from streamsor.formats.hdf5 import dataset as hdf5
 from streamsor.formats.hdf5 import index as hdf5_index
+from streamsor.formats.hdf5.sliced import Sliced
 from streamsor.sources import spot_check
 from streamsor.sources.sliced import ArraySource
 from streamsor.storage import spans
@@ -79,14 +80,14 @@ def test_every_index_is_read_fast_and_right(tmp_path_factory, history, version, 
     with h5py.File(path) as file:
         wanted = file["x"][...]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(hdf5, "_SMALL_CHUNK", 0)
+        patch.setattr(hdf5, "_SMALL_CHUNK_BYTES", 0)
         patch.setattr(spot_check, "agrees", lambda *_: True)  # the index must be right by itself
         source = open_source(path)
     np.testing.assert_array_equal(values_of(source), wanted)
     # A compressed edge chunk may happen to have its plain size, and is then left to h5py. So
     # is a file in which runs of the fill value hide whether the offsets count the user block.
     ragged = any(n % step for n, step in zip(wanted.shape, chunks, strict=True))
-    assert not isinstance(source, hdf5._Sliced) or (gzip and ragged) or block
+    assert not isinstance(source, Sliced) or (gzip and ragged) or block
 
 
 @pytest.mark.parametrize("libver", ["earliest", "latest"])
@@ -99,7 +100,7 @@ def test_growth_along_a_later_axis(tmp_path, libver, part):
         wanted = file["x"][...]
     source = open_source(tmp_path / "a.h5")
     np.testing.assert_array_equal(values_of(source), wanted)
-    assert not isinstance(source, hdf5._Sliced)
+    assert not isinstance(source, Sliced)
     assert libver == "latest" or source.traits.revision == 0
 
 
@@ -147,7 +148,7 @@ def test_a_wrong_index_sends_the_read_to_h5py(tmp_path, monkeypatch, fault):
 
     monkeypatch.setattr(hdf5, "read_index", read_index)
     source = open_source(path)
-    assert isinstance(source, hdf5._Sliced) and source.traits.revision == 1
+    assert isinstance(source, Sliced) and source.traits.revision == 1
     np.testing.assert_array_equal(values_of(source), MATRIX)
 
 

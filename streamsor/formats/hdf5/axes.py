@@ -1,78 +1,114 @@
-"""Finds the time axis of an HDF5 dataset, in each of the places where writers name axes."""
+"""Finds the time axis of an HDF5 dataset, in each of the places where writers name axes.
+
+A scale is HDF5's word for a dataset that is attached to an axis and holds its coordinates.
+"""
 
 import json
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
-from streamsor.formats.hdf5.file import UNREADABLE, attribute
-from streamsor.formats.hdf5.nodes import Node, label
+from streamsor.formats.hdf5.file import UNREADABLE
+from streamsor.formats.hdf5.nodes import Node, attribute, label
 from streamsor.sources.packing import TIME_ATTRIBUTES, set_time_axis, text, time_axis
 from streamsor.sources.source import Source
 
-_NAME_LISTS = (
-    *("DIMENSION_LABELS", "axes", "dims", "dimensions", "dimension_names", "dimension_labels"),
-    *("_ARRAY_DIMENSIONS", "axis_names", "axis_labels", "axis_order"),
+# The attributes in which various writers list the names of a dataset's axes.
+_NAMING_ATTRIBUTES = (
+    "DIMENSION_LABELS",
+    "axes",
+    "dims",
+    "dimensions",
+    "dimension_names",
+    "dimension_labels",
+    "_ARRAY_DIMENSIONS",
+    "axis_names",
+    "axis_labels",
+    "axis_order",
 )
 
-# A name for each axis, and the datasets that hold each axis's coordinates where they are known.
-Naming = tuple[list[str], list[h5py.Dataset | None]]
+
+class _Naming(NamedTuple):
+    """One account of a dataset's axes, with an item for each axis in both lists."""
+
+    names: list[str]  # "" where it gives no name
+    coordinates: list[h5py.Dataset | None]
+
+    def time_axis(self) -> int | None:
+        marks = [
+            {key: attribute(coordinate, key) for key in TIME_ATTRIBUTES}
+            for coordinate in self.coordinates
+        ]
+        return time_axis(self.names, marks)
 
 
 def find_time_axis(source: Source, node: Node) -> None:
-    """Set the frame axis of the source that reads `node`."""
+    """Set the frame axis of the source that reads `node`.
+
+    HDF5's own labels and each axis's first scale are asked first, and then the other namings.
+    """
     dataset = node.item
     if dataset.ndim <= 2:
         return
     scales = _scales(dataset)
     labels = _names(attribute(dataset, "DIMENSION_LABELS"), dataset.ndim) or [""] * dataset.ndim
-    first = [next(iter(attached), None) for attached in scales]
-    plain = [name or _basename(scale) for name, scale in zip(labels, first, strict=True)]
-    axis = time_axis(plain, [_marks(scale) for scale in first])
+    first_scales = [attached[0] if attached else None for attached in scales]
+    names = [name or _basename(scale) for name, scale in zip(labels, first_scales, strict=True)]
+    axis = _Naming(names=names, coordinates=first_scales).time_axis()
     if axis is None:
-        axes = (time_axis(names, [*map(_marks, held)]) for names, held in _namings(node, scales))
         with suppress(*UNREADABLE):
-            axis = next((each for each in axes if each is not None), None)
-    set_time_axis(source, axis, plain)
+            for naming in _other_namings(node, scales):
+                if (axis := naming.time_axis()) is not None:
+                    break
+    set_time_axis(source, axis, names)
 
 
-def _namings(node: Node, scales: list[list[h5py.Dataset]]) -> Iterator[Naming]:
+def _other_namings(node: Node, scales: list[list[h5py.Dataset]]) -> Iterator[_Naming]:
+    """Every further account of the axes, in the order in which they are believed."""
     dataset = node.item
+    # An axis may have several scales, and each has both a path and a NAME attribute.
     for turn in range(max(map(len, scales))):
         held = [attached[turn] if turn < len(attached) else None for attached in scales]
-        yield [_basename(scale) for scale in held], held
-        yield [text(attribute(scale, "NAME")) for scale in held], held
+        yield _Naming(names=[_basename(scale) for scale in held], coordinates=held)
+        yield _Naming(names=[text(attribute(scale, "NAME")) for scale in held], coordinates=held)
     if not all(scales) and (held := _numbered_dimensions(node)):
-        yield [_basename(scale) for scale in held], held
-    lists = [_axistags(dataset), *(attribute(dataset, key) for key in _NAME_LISTS)]
+        yield _Naming(names=[_basename(scale) for scale in held], coordinates=held)
+    lists = [_axistags(dataset), *(attribute(dataset, key) for key in _NAMING_ATTRIBUTES)]
     for value in (*lists, *_nexus_axes(node)):
         if names := _names(value, dataset.ndim):
-            yield names, [_beside(node, name) for name in names]
-    # CF lets a dimension without a coordinate variable have an auxiliary one.
+            yield _Naming(names=names, coordinates=[_beside(node, name) for name in names])
+    # CF lets a variable list auxiliary coordinates. One lies along the axis whose scale it shares.
     for name in text(attribute(dataset, "coordinates")).split():
-        if (other := _beside(node, name)) is not None and other.ndim == 1:
-            along = _scales(other)[0][:1]
-            held = [other if along and along == attached[:1] else None for attached in scales]
-            yield ["" if each is None else name for each in held], held
+        if (auxiliary := _beside(node, name)) is not None and auxiliary.ndim == 1:
+            along = _scales(auxiliary)[0][:1]
+            held = [auxiliary if along and along == attached[:1] else None for attached in scales]
+            yield _Naming(names=["" if each is None else name for each in held], coordinates=held)
 
 
 def _names(value: Any, ndim: int) -> list[str] | None:
-    """A name an axis, from a list, from "time:y:x" and its like, or from letters such as "TYX"."""
+    """The axis names in an attribute, or None unless it has one for each axis.
+
+    The attribute may be a list, text with separators such as "time:y:x", or letters such as "TYX".
+    """
     names = [text(each) for each in np.ravel(value)] if value is not None else []
     if len(names) == 1:
-        parts = re.split(r"[:,;]" if re.search(r"[:,;]", names[0]) else r"\s+", names[0].strip())
-        names = [part.strip(" []()'\"") for part in parts]
-        if re.fullmatch(r"[a-zA-Z]*[xyXY][a-zA-Z]*", names[0]) and len(names) == 1:
+        separator = r"[:,;]" if re.search(r"[:,;]", names[0]) else r"\s+"
+        names = [part.strip(" []()'\"") for part in re.split(separator, names[0].strip())]
+        # One word is taken as a letter for each axis only if x or y is among its letters.
+        if len(names) == 1 and re.fullmatch(r"[a-zA-Z]*[xyXY][a-zA-Z]*", names[0]):
             names = list(names[0])
     return names if len(names) == ndim else None
 
 
 def _scales(dataset: h5py.Dataset) -> list[list[h5py.Dataset]]:
-    """The scales on each axis. HDF5's own calls for this can crash on a malformed attribute."""
+    """The scales that are attached to each axis.
+
+    The attribute is parsed here, because HDF5's own calls for this can crash on a malformed one.
+    """
     scales: list[list[h5py.Dataset]] = [[] for _ in range(dataset.ndim)]
     with suppress(*UNREADABLE):
         for attached, references in zip(scales, attribute(dataset, "DIMENSION_LIST"), strict=True):
@@ -84,7 +120,11 @@ def _scales(dataset: h5py.Dataset) -> list[list[h5py.Dataset]]:
 
 
 def _numbered_dimensions(node: Node) -> list[h5py.Dataset | None]:
-    """NetCDF's dimensions by number, for a variable to which no scale can be attached."""
+    """The scale of each axis, found by the numbers that NetCDF-4 gives its dimensions.
+
+    NetCDF records these for a variable that is itself a scale, since HDF5 attaches no scales to
+    such a one. A dimension is defined in the variable's group or in a group above it.
+    """
     numbers = attribute(node.item, "_Netcdf4Coordinates")
     if np.shape(numbers) != (node.item.ndim,):
         return []
@@ -99,7 +139,7 @@ def _numbered_dimensions(node: Node) -> list[h5py.Dataset | None]:
 
 
 def _axistags(dataset: h5py.Dataset) -> Any:
-    """The axes as VIGRA and ilastik record them."""
+    """The axis names that VIGRA and ilastik record as JSON, or else the attribute as it is."""
     tags = attribute(dataset, "axistags")
     with suppress(*UNREADABLE):
         return [axis["key"] for axis in json.loads(text(tags))["axes"]]
@@ -107,7 +147,11 @@ def _axistags(dataset: h5py.Dataset) -> Any:
 
 
 def _nexus_axes(node: Node) -> Iterator[Any]:
-    """An NXdata group names the axes of its signals, as a list and as `<axis>_indices`."""
+    """Lists of axis names from the NeXus group around the dataset.
+
+    The group names its signal's axes in `axes`, and each one's position in `<name>_indices`. These
+    hold for any dataset that has the signal's shape.
+    """
     if node.parent is None:
         return
     group = node.parent.item
@@ -122,13 +166,10 @@ def _nexus_axes(node: Node) -> Iterator[Any]:
 
 
 def _beside(node: Node, name: str) -> h5py.Dataset | None:
+    """The dataset called `name` in the group that `node` was reached from."""
     found = node.parent.get(name) if node.parent and name else None
     return found.item if found and isinstance(found.item, h5py.Dataset) else None
 
 
 def _basename(scale: h5py.Dataset | None) -> str:
     return "" if scale is None else label(scale.name or "").rpartition("/")[2]
-
-
-def _marks(scale: h5py.Dataset | None) -> dict[str, Any]:
-    return {key: attribute(scale, key) for key in TIME_ATTRIBUTES}

@@ -1,7 +1,10 @@
-"""The arrays of an HDF5 file, read by the conventions of the format built on it."""
+"""Lists the arrays of an HDF5 file, and finds the one that its dialect makes the default.
+
+A dialect is a format that is built on HDF5, such as NWB or NetCDF-4.
+"""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -12,23 +15,31 @@ import numpy as np
 from streamsor.common.text import printable
 from streamsor.formats import matlab
 from streamsor.formats.hdf5.dataset import dataset_source, numeric_dtype
-from streamsor.formats.hdf5.file import UNREADABLE, attribute, has_attribute
-from streamsor.formats.hdf5.nodes import BrokenLinkError, Name, Node, label
-from streamsor.formats.hdf5.remote import collector_paused
+from streamsor.formats.hdf5.file import UNREADABLE, collector_paused
+from streamsor.formats.hdf5.nodes import (
+    BrokenLinkError,
+    Name,
+    Node,
+    attribute,
+    has_attribute,
+    label,
+)
 from streamsor.formats.hdf5.values import decoded, nwb_series
 from streamsor.sources.catalog import SPARSE, Catalog, Entry
 from streamsor.sources.packing import CF_ROLES, cf_auxiliaries, text
 from streamsor.sources.source import Source
 from streamsor.storage.location import Location
 
-_UNREADABLE = "unreadable"
+_UNOPENED = "unreadable"  # the description of an entry that h5py cannot open
+_MEMBERS_INSPECTED = 100  # how many of the root's members are searched for signs of a dialect
+_MATLAB_INTERNALS = ("#refs#", "#subsystem#")  # groups that hold no variables of the user's
 
 # What a name leads to: an object, or the reason that it cannot be opened.
 Found = Node | Exception
 
 
 def catalog(location: Location, only: str | None, *, is_matlab: bool) -> Catalog:
-    """List the file. Its entries keep it open until the catalog is dropped."""
+    """List the file, or just the dataset `only`. The file stays open while the catalog lives."""
     paused = collector_paused(location)  # as a decorator, it pauses anew for each call
     result = paused(_list)(location, only, is_matlab=is_matlab)
     result.attributes = paused(result.attributes)
@@ -42,15 +53,22 @@ def _list(location: Location, only: str | None, *, is_matlab: bool) -> Catalog:
     wanted = (only or "").strip("/")
     result = Catalog(str(location), "MATLAB v7.3" if is_matlab else _dialect(root, wanted))
     result.attributes = partial(_plain_attributes, root.item)
+    # A dataset that is asked for by name is opened directly, which spares a walk of the file.
     direct = _look(root, wanted) if wanted else None
     if isinstance(direct, Exception) or (direct and isinstance(direct.item, h5py.Dataset)):
         result.entries[wanted] = _entry(direct, result.format)
         return result
-    nodes = dict(_walk(root, "", set()))
+    nodes = dict(_walk(root, prefix="", seen=set()))
     result.entries = {path: _entry(node, result.format) for path, node in nodes.items()}
-    if only is not None:
-        return result
+    if only is None:
+        _apply_dialect(result, root, nodes)
+        if result.default is None:
+            _warn_of_unopened(result)
+    return result
 
+
+def _apply_dialect(result: Catalog, root: Node, nodes: dict[str, Found]) -> None:
+    """Set the default entry, or rule out entries that only describe others."""
     datasets = {
         path: node
         for path, node in nodes.items()
@@ -62,34 +80,33 @@ def _list(location: Location, only: str | None, *, is_matlab: bool) -> Catalog:
     elif result.format == "NeXus":
         result.default = _nexus_signal(root, result)
     elif result.format == "NWB":
-        series = [p for p, node in datasets.items() if nwb_series(node) is not None]
-        series = [p for p in series if result.entries[p].candidate]
-        acquired = [p for p in series if p.startswith("acquisition/")] or series
+        series = [path for path, node in datasets.items() if nwb_series(node) is not None]
+        series = [path for path in series if result.entries[path].candidate]
+        acquired = [path for path in series if path.startswith("acquisition/")] or series
         result.default = acquired[0] if len(acquired) == 1 else None
     elif result.format == "NetCDF-4":
-        roles = ({key: attribute(n.item, key) for key in CF_ROLES} for n in datasets.values())
-        helpers = set().union(*map(cf_auxiliaries, roles))
+        auxiliaries = set()
+        for node in datasets.values():
+            auxiliaries |= cf_auxiliaries({key: attribute(node.item, key) for key in CF_ROLES})
         for path in datasets:
-            result.entries[path].candidate &= path.rpartition("/")[2] not in helpers
-    if result.default is None:
-        _doubt_choice(result)
-    return result
+            result.entries[path].candidate &= path.rpartition("/")[2] not in auxiliaries
 
 
-def _doubt_choice(result: Catalog) -> None:
-    """An object that cannot be opened may be the array that was meant."""
-    lost = [path for path, entry in result.entries.items() if entry.description == _UNREADABLE]
+def _warn_of_unopened(result: Catalog) -> None:
+    """Make any chosen source warn if an object cannot be opened, since that may be the data."""
+    unopened = [path for path, entry in result.entries.items() if entry.description == _UNOPENED]
+    if not unopened:
+        return
+    note = f"'{printable(unopened[0])}' cannot be opened, so another array was chosen"
 
-    def noted(build: Any) -> Source:
+    def build_with_note(build: Callable[[], Source]) -> Source:
         source = build()
-        source.traits.notes += (
-            f"'{printable(lost[0])}' cannot be opened, so another array was chosen",
-        )
+        source.traits.notes += (note,)
         return source
 
     for entry in result.entries.values():
-        if lost and entry.build:
-            entry.build = partial(noted, entry.build)
+        if entry.build:
+            entry.build = partial(build_with_note, entry.build)
 
 
 def _plain_attributes(file: h5py.File) -> dict[str, Any]:
@@ -104,9 +121,9 @@ def _dialect(root: Node, wanted: str) -> str:
     encoding = text(attribute(file, "encoding-type"))
     if encoding == "anndata" or all(name in file for name in ("X", "obs", "var")):
         return "AnnData"
-    names = root.names()[:100]
+    names = root.names()[:_MEMBERS_INSPECTED]
     if wanted and root.location.remote:
-        # Each linked file costs requests, and its server's failure must not block another array.
+        # Other links are not followed: each costs requests, and its failure would block `wanted`.
         names = [name for name in names if name == wanted.partition("/")[0] or root.holds(name)]
     children = [node.item for node in map(root.get, names) if node]
     if any(text(attribute(child, "NX_class")) == "NXentry" for child in children):
@@ -118,10 +135,11 @@ def _dialect(root: Node, wanted: str) -> str:
 
 
 def _look(group: Node, path: Name) -> Found | None:
+    """Like `group.find`, but an error is returned, and not raised."""
     try:
         return group.find(path)
     except UNREADABLE as error:
-        # Its frames would keep the file open until the next garbage collection.
+        # A traceback's stack would keep the file open until the next garbage collection.
         error.__traceback__ = error.__context__ = error.__cause__ = None
         return error
 
@@ -131,13 +149,14 @@ def _is_sparse(group: h5py.Group) -> bool:
     return marked or all(name in group for name in ("data", "indices", "indptr"))
 
 
-def _walk(group: Node, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Found]]:
-    """Each dataset and sparse group once, and each name that leads to nothing readable."""
+def _walk(group: Node, prefix: str, seen: set[object]) -> Iterator[tuple[str, Found]]:
+    """Yield each dataset and sparse group once, and each name that cannot be opened, by path."""
     seen.add(group.item.id)
     for name in group.names():
-        if name in ("#refs#", "#subsystem#"):
+        if name in _MATLAB_INTERNALS:
             continue
-        path, node = prefix + label(name), _look(group, name)
+        path = prefix + label(name)
+        node = _look(group, name)
         try:
             if isinstance(node, Exception):
                 yield path, node
@@ -157,12 +176,13 @@ def _entry(node: Found, dialect: str) -> Entry:
         return Entry("broken link", problem=str(node))
     if isinstance(node, Exception):
         problem = f"cannot be opened by h5py ({printable(node)}); choose another array"
-        return Entry(_UNREADABLE, problem=problem, candidate=False)
+        return Entry(_UNOPENED, problem=problem, candidate=False)
     dataset = node.item
     if isinstance(dataset, h5py.Group):
         return Entry("sparse", problem=SPARSE)
     try:
-        dtype, shape = numeric_dtype(dataset), dataset.shape
+        dtype = numeric_dtype(dataset)
+        shape = dataset.shape
     except UNREADABLE:
         return Entry("unknown type", problem="has a type that NumPy lacks", candidate=False)
     if dialect.startswith("MATLAB"):
@@ -173,31 +193,38 @@ def _entry(node: Found, dialect: str) -> Entry:
     return Entry.array(shape, dtype, partial(decoded, node, dialect))
 
 
-def _nexus_signal(root: Node, found: Catalog) -> str | None:
-    """The signal of the default NXdata group of the default entry, or of the only ones."""
-    group, path = root, ""
-    for wanted in ("NXentry", "NXdata"):
+def _nexus_signal(root: Node, result: Catalog) -> str | None:
+    """The path of the dataset that a NeXus file marks as its data, which is added if unlisted.
+
+    The way leads through an NXentry group and an NXdata group in it. Each is the one that its
+    parent names as `default`, or else the only one of its class.
+    """
+    group = root
+    path = ""
+    for nexus_class in ("NXentry", "NXdata"):
         members = _members(group)
         name = text(attribute(group.item, "default"))
         if name not in members:
-            names = _marked(members, "NX_class", wanted)
+            names = _marked(members, "NX_class", nexus_class)
             if len(names) != 1:
                 return None
             name = names[0]
         if not (isinstance(chosen := members[name], Node) and isinstance(chosen.item, h5py.Group)):
             return None
-        group, path = chosen, f"{path}{name}/"
+        group = chosen
+        path += f"{name}/"
     members = _members(group)
-    marked, named = _marked(members, "signal", "1"), text(attribute(group.item, "signal"))
+    marked = _marked(members, "signal", "1")  # the older convention
+    named = text(attribute(group.item, "signal"))
     signal = named or next(iter(marked or members), "")
     if not (marked or named or len(members) == 1) or (node := members.get(signal)) is None:
         return None
-    # A Dectris series is split over numbered files; its first is not the whole of it.
+    # Dectris detectors split a series over numbered datasets, so no one of them is the data.
     numbered = [name for name in members if re.fullmatch(r"data_\d{6}", name)]
     if signal in numbered and len(numbered) > 1:
         return None
-    if path + signal not in found.entries:  # a second name of something already listed
-        found.entries[path + signal] = _entry(node, "NeXus")
+    if path + signal not in result.entries:  # the walk listed this dataset under another name
+        result.entries[path + signal] = _entry(node, "NeXus")
     return path + signal
 
 
@@ -208,6 +235,7 @@ def _members(group: Node) -> dict[str, Found | None]:
 
 
 def _marked(members: dict[str, Found | None], key: str, value: str) -> list[str]:
+    """The names of the members whose attribute `key` is `value`."""
     return [
         name
         for name, node in members.items()

@@ -1,7 +1,12 @@
-"""Opens an HDF5 file, whoever else has it open, and reads attributes that may be unreadable."""
+"""Opens an HDF5 file, at a URL or on disk, even if this process has it open already."""
 
 import errno
+import gc
+import io
 import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import h5py
@@ -12,22 +17,28 @@ from streamsor.storage.location import Location
 
 # What h5py raises for an object, a type or a link that it cannot make sense of.
 UNREADABLE = (KeyError, OSError, RuntimeError, TypeError, ValueError)
-# HDF5 shares one handle among all who open a file in a process, and they must agree on this.
+# The values of h5py's `locking` option. HDF5 shares one handle among all who open a file in a
+# process, and refuses anyone who asks for another value than the first did, so each may be tried.
 LOCKINGS = (None, False, True, "best-effort")
-_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)  # from a file system without locks
+
+_METADATA_BYTES = 2**12  # a shorter read from a URL is taken to be for metadata, and is cached
+_LINKED_CACHE_BYTES = 2**17  # the cache of each remote file that an external link leads to
+_COLLECTOR_LOCK = threading.RLock()  # the garbage collector has one switch for all threads
 
 
 def open_file(location: Location, locking: bool | str | None = None) -> h5py.File:
-    """The file for reading."""
+    """Open the file for reading. `locking` is tried first, and then the other `LOCKINGS`."""
     if location.remote:
         return h5py.File(location.open(buffered=True), "r")
-    if sync_writers(location.path):  # they have their own copy of HDF5, whose lock keeps ours out
+    if sync_writers(location.path):
+        # A NetCDF writer in this process has its own copy of HDF5, whose lock would keep ours out.
         locking = False
     lockings = [locking, *(other for other in LOCKINGS if other != locking)]
-    swmr = False
+    swmr = False  # HDF5's "single writer, multiple readers" mode, which must also match
     while True:
         try:
-            file = h5py.File(location.path, "r", locking=lockings[0], swmr=swmr)
+            return h5py.File(location.path, "r", locking=lockings[0], swmr=swmr)
         except OSError as error:
             if "SWMR" in str(error) and "not the same" in str(error) and not swmr:
                 swmr = True
@@ -40,8 +51,68 @@ def open_file(location: Location, locking: bool | str | None = None) -> h5py.Fil
                 ) from error
             else:
                 raise
-        else:
-            return file
+
+
+def open_to_list(location: Location, *, linked: bool = False) -> h5py.File:
+    """Open the file to read its metadata and a few chunks, fetching little else from a URL.
+
+    `linked` says that an external link led to it. One file may link to hundreds of others, so
+    each of those gets only a small cache.
+    """
+    if not location.remote:
+        return open_file(location)
+    if linked:
+        cached = io.BufferedReader(location.open(), _LINKED_CACHE_BYTES)
+    else:
+        cached = location.open(buffered=True)
+    return h5py.File(_MetadataCache(location, cached), "r")
+
+
+class _MetadataCache(io.RawIOBase):
+    """A remote file whose short reads go through a cache, and whose long reads bypass it.
+
+    Through the cache, reading one chunk would fetch whole cache blocks around it.
+    """
+
+    def __init__(self, location: Location, cached: io.BufferedIOBase):
+        self.location = location
+        self.cached = cached
+        self.direct: io.RawIOBase | None = None
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return self.cached.seek(offset, whence)
+
+    def tell(self) -> int:
+        return self.cached.tell()
+
+    def readinto(self, target: Any) -> int:
+        if len(target) < _METADATA_BYTES:
+            return self.cached.readinto(target)
+        self.direct = self.direct or self.location.open()
+        self.direct.seek(self.tell())
+        done = self.direct.readinto(target)
+        self.seek(done, os.SEEK_CUR)
+        return done
+
+
+@contextmanager
+def collector_paused(location: Location) -> Iterator[None]:
+    """Hold off garbage collection while h5py may be waiting for a URL.
+
+    h5py keeps its lock while fsspec's thread fetches. If a collection in that thread met any
+    h5py object, it would wait for the lock, and neither thread would go on.
+    """
+    if not location.remote:
+        yield
+        return
+    with _COLLECTOR_LOCK:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_enabled:
+                gc.enable()
 
 
 def flags_differ(error: OSError) -> bool:
@@ -55,40 +126,27 @@ def _locking_differs(error: OSError) -> bool:
 
 
 def is_writable(file: h5py.File) -> bool:
-    """Whether the handle is shared with a writer in this process."""
+    """Whether this process has the file open for writing, through this handle or another."""
     return bool(file.id.get_intent() & h5py.h5f.ACC_RDWR)
 
 
 def flush_pending(dataset: h5py.Dataset) -> None:
-    """Put on disk what a writer in this process has written, which our own readers would miss."""
+    """Flush what this process has written, since readers that bypass HDF5 see only the disk."""
     if is_writable(dataset.file):
         dataset.flush()
         dataset.file.flush()
 
 
 def is_found_by_name(dataset: h5py.Dataset) -> bool:
-    """Whether the names of an open dataset and of its file still lead to it."""
+    """Whether opening the file's path, and the dataset's name in it, would give this dataset.
+
+    That is not so if either has been deleted, renamed or replaced since it was opened.
+    """
     file = dataset.file
     try:
         named = os.stat(file.filename)
-        # On Windows the handle is not one of Python's, and an open file cannot be replaced.
+        # On Windows, Python cannot use HDF5's handle, but nor can an open file be replaced there.
         same_file = os.name == "nt" or os.path.samestat(os.fstat(file.id.get_vfd_handle()), named)
         return same_file and file[dataset.name] == dataset
-    except UNREADABLE:
-        return False
-
-
-def attribute(node: h5py.HLObject | None, name: str) -> Any:
-    """The attribute's value, or None if it is absent, empty or unreadable."""
-    try:
-        value = node.attrs[name] if node is not None and name in node.attrs else None
-    except UNREADABLE:
-        return None
-    return None if isinstance(value, h5py.Empty) else value
-
-
-def has_attribute(node: h5py.HLObject, name: str) -> bool:
-    try:
-        return name in node.attrs
     except UNREADABLE:
         return False

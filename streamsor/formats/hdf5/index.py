@@ -1,4 +1,8 @@
-"""The index of an HDF5 dataset's chunks, listed at once and checked before it is believed."""
+"""Lists where each chunk of an HDF5 dataset lies in its file, and checks that list.
+
+The list comes from HDF5's `chunk_iter`, which reports wrong positions for some datasets. A cell is
+a chunk's position in the grid of chunks, counted in chunks.
+"""
 
 import array
 import math
@@ -8,41 +12,46 @@ import h5py
 import numpy as np
 
 from streamsor.common.errors import InputError
-from streamsor.common.types import Array
+from streamsor.common.types import Array, Shape
 from streamsor.formats.hdf5.file import UNREADABLE
 from streamsor.sources.limits import chunk_grid
 from streamsor.sources.spot_check import scattered
 from streamsor.storage import codecs
 from streamsor.storage.location import Location
 
-_LOOK_UPS = 8
+_LOOK_UPS = 8  # how many listed cells are looked up as a check, and how many cells of the grid
+_LARGEST_DIVISOR = 2**62  # beyond any slot's number, and still within int64
 
 
 @dataclass
 class ChunkIndex:
-    """A row for each chunk that is stored, in C order."""
+    """Three arrays with a row for each chunk that is stored, in C order."""
 
-    cells: Array  # its place in the grid of chunks
-    numbers: Array  # that place as one number
-    places: Array  # its offset in the file, its size there, and the filters that it skipped
-    corrected: bool  # HDF5 listed other coordinates
+    cells: Array  # the chunk's cell
+    numbers: Array  # that cell as a flat index into the grid
+    places: Array  # its offset in the file, its size there, and a bit for each filter it skipped
+    corrected: bool  # HDF5 listed wrong cells, and `cells` holds the true ones
     anchored: bool = False  # the offsets are known to count from the start of the file
 
 
 def read_index(dataset: h5py.Dataset, location: Location, count: int) -> ChunkIndex | None:
-    """The index, or None if it cannot be right. `count` is the library's number of chunks."""
+    """The index, or None if it cannot be right. `count` is how many chunks HDF5 says it stores."""
     found = array.array("Q")
     try:
         dataset.id.chunk_iter(
-            lambda c: found.extend((c.byte_offset, c.size, c.filter_mask, *c.chunk_offset))
+            lambda chunk: found.extend(
+                (chunk.byte_offset, chunk.size, chunk.filter_mask, *chunk.chunk_offset)
+            )
         )
         table = np.frombuffer(found, np.int64).reshape(-1, 3 + dataset.ndim)
     except UNREADABLE:
         return None
-    listed, unaligned = np.divmod(table[:, 3:], dataset.chunks)
+    places, corners = table[:, :3], table[:, 3:]
+    listed, unaligned = np.divmod(corners, dataset.chunks)
     if len(table) != count or unaligned.any() or (table < 0).any():
         return None
-    cells, grid = _true_cells(dataset, listed), chunk_grid(dataset.shape, dataset.chunks)
+    cells = _true_cells(dataset, listed)
+    grid = chunk_grid(dataset.shape, dataset.chunks)
     if (cells >= grid).any():
         return None
     numbers = np.ravel_multi_index(tuple(cells.T), grid)
@@ -50,20 +59,29 @@ def read_index(dataset: h5py.Dataset, location: Location, count: int) -> ChunkIn
     index = ChunkIndex(
         cells=cells[order],
         numbers=numbers[order],
-        places=table[order, :3],
+        places=places[order],
         corrected=not np.array_equal(cells, listed),
     )
-    if not (np.diff(index.numbers).all() and _look_ups_agree(dataset, index)):
+    all_distinct = np.diff(index.numbers).all()
+    if not (all_distinct and _look_ups_agree(dataset, index)):
         return None
-    index.anchored = _skip_user_block(dataset, location, index)
+    index.anchored = _anchor_offsets(dataset, location, index)
     return index if _lie_apart(dataset, index) else None
 
 
+def _corner(dataset: h5py.Dataset, cell: Array) -> Shape:
+    """The coordinates of the chunk's first entry, by which HDF5 names a chunk."""
+    return tuple((cell * dataset.chunks).tolist())
+
+
 def _is_stored(dataset: h5py.Dataset, cell: Array) -> bool:
-    """Asks the look-up that reads use. get_chunk_info_by_coord shares the faults of chunk_iter."""
+    """Whether HDF5 finds a chunk at `cell` when it is asked to read one.
+
+    The obvious call, `get_chunk_info_by_coord`, has the same faults as `chunk_iter`.
+    """
     try:
-        dataset.id.read_direct_chunk(tuple((cell * dataset.chunks).tolist()), out=bytearray(1))
-    except ValueError:  # the chunk is there, and does not fit
+        dataset.id.read_direct_chunk(_corner(dataset, cell), out=bytearray(1))
+    except ValueError:  # the chunk is there, and does not fit into one byte
         return True
     except UNREADABLE:
         return False
@@ -71,28 +89,34 @@ def _is_stored(dataset: h5py.Dataset, cell: Array) -> bool:
 
 
 def _true_cells(dataset: h5py.Dataset, listed: Array) -> Array:
-    """Undo a fault of chunk_iter in the index for one unlimited axis, the extensible array.
+    """The listed cells, corrected for a fault of `chunk_iter`.
 
-    That index numbers its slots with the unlimited axis slowest, but chunk_iter counts them off in
-    the dataset's own order of axes. The unlimited axis never carries, so those before it stay 0.
+    HDF5 can index a dataset that has one unlimited axis with an "extensible array", whose slots
+    are numbered with that axis varying slowest. `chunk_iter` turns a slot's number into a cell as
+    if the axes were in the dataset's own order. The unlimited axis has no end at which to carry
+    over, so it takes up the counts of all the axes before it, and those are listed as 0.
     """
     unlimited = [axis for axis, most in enumerate(dataset.maxshape) if most is None]
-    if len(unlimited) != 1 or not len(listed) or listed[:, : (axis := unlimited[0])].any():
+    if len(unlimited) != 1 or not len(listed):
         return listed
-    before = chunk_grid(dataset.maxshape[:axis], dataset.chunks[:axis])
-    # Under the fault, the chunk that is listed furthest along lies beyond every stored one.
-    # A B-tree, which is listed correctly, has a chunk there.
-    if math.prod(before) == 1 or _is_stored(dataset, listed[listed[:, axis].argmax()]):
+    axis = unlimited[0]
+    if listed[:, :axis].any():
         return listed
-    cells, slots = listed.copy(), listed[:, axis]
+    grid_before = chunk_grid(dataset.maxshape[:axis], dataset.chunks[:axis])
+    # The other kind of index, a B-tree, is listed correctly. The cell that is listed furthest
+    # along tells them apart: under the fault, it lies beyond every chunk that is stored.
+    if math.prod(grid_before) == 1 or _is_stored(dataset, listed[listed[:, axis].argmax()]):
+        return listed
+    cells = listed.copy()
+    slots = listed[:, axis]
     for earlier in reversed(range(axis)):
-        slots, cells[:, earlier] = np.divmod(slots, min(before[earlier], 2**62))
+        slots, cells[:, earlier] = np.divmod(slots, min(grid_before[earlier], _LARGEST_DIVISOR))
     cells[:, axis] = slots
     return cells
 
 
 def _look_ups_agree(dataset: h5py.Dataset, index: ChunkIndex) -> bool:
-    """Whether HDF5 finds a few of the listed chunks, and none at a few places that have none."""
+    """Whether HDF5 and the index agree, for a few scattered cells, on which hold a chunk."""
     grid = chunk_grid(dataset.shape, dataset.chunks)
     if len(index.cells) == math.prod(grid) or not len(index.cells):
         return True
@@ -104,9 +128,13 @@ def _look_ups_agree(dataset: h5py.Dataset, index: ChunkIndex) -> bool:
     )
 
 
-def _skip_user_block(dataset: h5py.Dataset, location: Location, index: ChunkIndex) -> bool:
-    """Count the offsets from the start of the file. Releases of HDF5 differ on whether they do."""
-    if not (len(index.places) and (block := dataset.file.userblock_size)):
+def _anchor_offsets(dataset: h5py.Dataset, location: Location, index: ChunkIndex) -> bool:
+    """Make the offsets count from the start of the file, and say whether that succeeded.
+
+    A file may start with a user block, and releases of HDF5 differ on whether offsets include it.
+    So the first chunk's bytes are sought at both offsets, and must be found at exactly one.
+    """
+    if not (len(index.places) and (user_block := dataset.file.userblock_size)):
         return True
     offset, size, _ = index.places[0].tolist()
     if size > codecs.largest_encoding(math.prod(dataset.chunks) * dataset.dtype.itemsize):
@@ -114,12 +142,13 @@ def _skip_user_block(dataset: h5py.Dataset, location: Location, index: ChunkInde
             f"the first chunk of {location} is damaged: it is stored in {size} bytes, more than "
             "its shape allows. Restore the file from a good copy."
         )
-    _, expected = dataset.id.read_direct_chunk(tuple((index.cells[0] * dataset.chunks).tolist()))
+    _, expected = dataset.id.read_direct_chunk(_corner(dataset, index.cells[0]))
     matches = []
     with location.open() as file:
-        for shift in (0, block):
+        for shift in (0, user_block):
             file.seek(offset + shift)
-            matches += [shift] if file.read(size) == expected else []
+            if file.read(size) == expected:
+                matches.append(shift)
     if len(matches) != 1:
         return False
     index.places[:, 0] += matches[0]

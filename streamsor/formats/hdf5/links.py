@@ -1,6 +1,8 @@
-"""Finds the files behind virtual data sets and external storage.
+"""Finds the other files that hold a dataset's values, and checks that they are there.
 
-HDF5 reads a virtual data set whose source is absent as its fill value, with no error.
+A virtual dataset takes its values from other datasets, which HDF5 calls its sources, and a dataset
+with external storage keeps them in raw files. Where a source is absent, HDF5 reads the fill value
+and reports no error.
 """
 
 import math
@@ -17,14 +19,16 @@ from streamsor.formats.hdf5.nodes import MAX_DEPTH, BrokenLinkError, Node, locat
 from streamsor.sources.limits import check_limits
 from streamsor.storage.location import Location
 
+_ENDLESS = 2**31  # more members than any series of sources has
+
 
 @dataclass
 class Parts:
-    """What a dataset draws on beside its own file."""
+    """The files and datasets that a dataset takes its values from, summed up."""
 
-    files: list[str] = field(default_factory=list)
-    filters: list[int] = field(default_factory=list)
-    grain: Shape | None = None
+    files: list[str] = field(default_factory=list)  # local paths
+    filters: list[int] = field(default_factory=list)  # HDF5's numbers for the sources' filters
+    grain: Shape | None = None  # the largest chunk of any source with the same number of axes
 
 
 def files_of(dataset: h5py.Dataset) -> tuple[str, ...]:
@@ -36,17 +40,18 @@ def files_of(dataset: h5py.Dataset) -> tuple[str, ...]:
 def follow(dataset: h5py.Dataset, location: Location) -> Parts:
     """Check that everything `dataset` reads from is there, and list it."""
     parts = Parts()
-    _follow(dataset, location, parts, 0)
+    _follow(dataset, location, parts, depth=0)
     parts.files = list(dict.fromkeys(parts.files))
     return parts
 
 
 def _follow(dataset: h5py.Dataset, location: Location, parts: Parts, depth: int) -> None:
+    """Add to `parts`. `depth` counts the virtual datasets that led to this one."""
     subject = f"'{printable(dataset.name)}' in {location}"
     if depth > MAX_DEPTH:
         raise InputError(f"{subject} is a virtual data set that refers to itself; write it again")
     if dataset.external:
-        _external_storage(dataset, subject, location, parts)
+        _add_external_storage(dataset, subject, location, parts)
     if not dataset.is_virtual:
         return
     properties = dataset.id.get_create_plist()
@@ -57,16 +62,24 @@ def _follow(dataset: h5py.Dataset, location: Location, parts: Parts, depth: int)
     if not targets:
         raise InputError(f"{subject} is a virtual data set with no sources; write it again")
     for filename, path in targets:
-        # "%b" numbers an open-ended series, which HDF5 ends at its first missing member.
-        series = "%b" in filename + path
-        for block in range(2**31 if series else 1):
-            names = [n.replace("%b", str(block)).replace("%%", "%") for n in (filename, path)]
+        # "%b" stands for 0, 1, 2, ... in a series of sources, which ends at the first missing one.
+        is_series = "%b" in filename + path
+        for number in range(_ENDLESS if is_series else 1):
             try:
-                _source(dataset, subject, location, names[0], names[1], parts, depth)
+                source = _open_source(
+                    dataset, subject, location, _expand(filename, number), _expand(path, number)
+                )
+                _add_source(source, subject, dataset.ndim, parts)
+                _follow(source.item, source.location, parts, depth + 1)
+                del source  # a series may be long, so only one of its files is open at a time
             except MissingFileError:
-                if block == 0:
+                if number == 0:
                     raise
                 break
+
+
+def _expand(pattern: str, number: int) -> str:
+    return pattern.replace("%b", str(number)).replace("%%", "%")
 
 
 def _absent(subject: str, what: str) -> MissingFileError:
@@ -83,16 +96,11 @@ def _elsewhere(subject: str, filename: str) -> InputError:
     )
 
 
-def _source(
-    dataset: h5py.Dataset,
-    subject: str,
-    location: Location,
-    filename: str,
-    path: str,
-    parts: Parts,
-    depth: int,
-) -> None:
-    if filename == ".":
+def _open_source(
+    dataset: h5py.Dataset, subject: str, location: Location, filename: str, path: str
+) -> Node:
+    """One source of the virtual `dataset`. `subject` names that dataset in errors."""
+    if filename == ".":  # HDF5's name for the virtual dataset's own file
         root = Node(item=dataset.file, location=location, files={})
     elif location.remote:
         raise _elsewhere(subject, filename)
@@ -104,22 +112,27 @@ def _source(
         node = root.find(path)
     except BrokenLinkError as link:
         raise _absent(subject, link.target) from None
-    if node is None or not isinstance(source := node.item, h5py.Dataset):
+    if node is None or not isinstance(node.item, h5py.Dataset):
         raise _absent(subject, f"'{printable(path)}' in the file {printable(root.location)}")
-    if location.remote and root.files:  # HDF5 would follow the link into the wrong file
+    # An external link led to another remote file, which HDF5 would confuse with this one.
+    if location.remote and root.files:
         raise _elsewhere(subject, str(node.location))
+    return node
+
+
+def _add_source(node: Node, subject: str, ndim: int, parts: Parts) -> None:
+    source = node.item
     flush_pending(source)
     parts.files += node.location.files
     properties = source.id.get_create_plist()
     parts.filters += [properties.get_filter(i)[0] for i in range(properties.get_nfilters())]
     if source.chunks:
         check_limits(subject, source.shape, source.dtype, source.chunks)
-        if source.ndim == dataset.ndim and math.prod(source.chunks) > math.prod(parts.grain or ()):
+        if source.ndim == ndim and math.prod(source.chunks) > math.prod(parts.grain or ()):
             parts.grain = source.chunks
-    _follow(source, node.location, parts, depth + 1)
 
 
-def _external_storage(
+def _add_external_storage(
     dataset: h5py.Dataset, subject: str, location: Location, parts: Parts
 ) -> None:
     if location.remote:
@@ -131,7 +144,7 @@ def _external_storage(
         path = os.path.abspath(os.path.join(prefix, filename))
         needed = min(size, left)
         left -= needed
-        # HDF5 reads past the end of such a file as zeros.
+        # HDF5 would read zeros past the end of a file that is too short, and report no error.
         if not os.path.isfile(path) or os.path.getsize(path) < offset + needed:
             raise MissingFileError(
                 f"{subject} keeps its data in {printable(path)}, which is missing or truncated. "

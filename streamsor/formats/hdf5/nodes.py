@@ -1,23 +1,24 @@
-"""The objects of an HDF5 file, reached a link at a time.
+"""The objects of an HDF5 file and their attributes, reached by following one link at a time.
 
-HDF5 is never left to follow a link. It would look for the target of an external link in the same
-Python file object, which is the wrong file, and would open a local one with its parent's flags.
+Links are followed here, and never by HDF5. For a file at a URL, HDF5 would look for the target of
+an external link in the same Python file object, which is the wrong file. For a local file, it
+would open the target with the flags of the linking file, which fails if it is open with others.
 """
 
 import os
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import h5py
 
 from streamsor.common.errors import InputError
 from streamsor.common.text import printable
-from streamsor.formats.hdf5.file import UNREADABLE
-from streamsor.formats.hdf5.remote import open_to_list
+from streamsor.formats.hdf5.file import UNREADABLE, open_to_list
 from streamsor.storage.location import Location
 
-MAX_DEPTH = 16  # of links that lead to links, as in HDF5
+MAX_DEPTH = 16  # the longest chain of links that is followed, which is HDF5's own limit
 
 Name = str | bytes  # h5py gives bytes for a name that is not UTF-8
 
@@ -27,7 +28,8 @@ class BrokenLinkError(InputError):
 
     def __init__(self, target: str, remedy: str = "Restore it, or choose another array"):
         super().__init__(target, remedy)
-        self.target, self.remedy = target, remedy
+        self.target = target
+        self.remedy = remedy
 
     def __str__(self) -> str:
         return f"links to {self.target}, which cannot be opened. {self.remedy}."
@@ -35,10 +37,14 @@ class BrokenLinkError(InputError):
 
 @dataclass(frozen=True)
 class Node:
+    """A group, dataset or named type, together with the way in which it was reached."""
+
     item: h5py.HLObject
     location: Location  # of the file that holds the item
-    files: dict[str, tuple[h5py.File, Location]] = field(repr=False)  # each is opened once
-    # The group that it was reached from, and its name there. A link's target has another too.
+    # The files opened so far, by path. All nodes from one root share this, so none opens twice.
+    files: dict[str, tuple[h5py.File, Location]] = field(repr=False)
+    # The group that the item was reached from, and its name there. If that name is a soft or
+    # external link, these differ from `item.parent` and `item.name`.
     parent: "Node | None" = None
     name: Name = ""
 
@@ -51,7 +57,7 @@ class Node:
         return list(self.item) if isinstance(self.item, h5py.Group) else []
 
     def holds(self, name: Name) -> bool:
-        """Whether this group's member `name` is an object of its own, and not a link to one."""
+        """Whether this group's member `name` is stored here, and is no soft or external link."""
         with suppress(*UNREADABLE):
             return self.item.id.links.get_info(_encoded(name)).type == h5py.h5l.TYPE_HARD
         return False
@@ -63,7 +69,10 @@ class Node:
         return None
 
     def find(self, path: Name, depth: int = 0) -> "Node | None":
-        """The object at `path`, or None if no link has that name. A broken link is an error."""
+        """The object at `path`, or None if no link has that name.
+
+        A link that leads nowhere raises `BrokenLinkError`. `depth` counts the links that led here.
+        """
         path = _encoded(path)
         node = replace(self, item=self.item.file) if path.startswith(b"/") else self
         for name in path.split(b"/"):
@@ -75,12 +84,14 @@ class Node:
         return node
 
     def _follow(self, name: bytes, depth: int) -> "Node":
+        """The object that this group's link `name` leads to."""
         links = self.item.id.links
         kind = links.get_info(name).type
         if kind == h5py.h5l.TYPE_HARD:
             return replace(self, item=self.item[name])
         if kind == h5py.h5l.TYPE_SOFT:
-            filename, path = None, links.get_val(name)
+            filename = None
+            path = links.get_val(name)
         elif kind == h5py.h5l.TYPE_EXTERNAL:
             filename, path = links.get_val(name)
         else:
@@ -102,6 +113,7 @@ class Node:
         return found
 
     def _other_file(self, name: bytes, filename: str, target: str) -> "Node":
+        """The root of the file that the external link `name` leads to. `target` is for errors."""
         remote = self.location.remote
         remedy = "Download both files" if remote else "Put that beside this file"
         location = locate(filename, self.location, "HDF5_EXT_PREFIX")
@@ -114,7 +126,7 @@ class Node:
         except MemoryError:
             raise
         except Exception as error:
-            # The text of a failed request may hold the URL's token.
+            # The error of a failed request is not passed on, since it may show the URL's token.
             if remote:
                 raise BrokenLinkError(target, f"It was sought at {location}. {remedy}") from None
             reason = str(error).rstrip(".")
@@ -126,7 +138,10 @@ class Node:
         return root
 
     def _is_mirrored(self, name: bytes, root: "Node") -> bool:
-        """Whether `root` is this same file, as from a server that goes by the query alone."""
+        """Whether `root` seems to be this same file: it has this size, and the same link `name`.
+
+        A server that picks the file by the URL's query alone sends one file for every path.
+        """
         if root.item.id.get_filesize() != self.item.file.id.get_filesize():
             return False
         with suppress(*UNREADABLE):
@@ -140,19 +155,41 @@ def _encoded(name: Name) -> bytes:
 
 
 def label(name: Name) -> str:
+    """A name as text, with escapes for any bytes that are not UTF-8."""
     return name if isinstance(name, str) else name.decode(errors="backslashreplace")
 
 
+def attribute(item: h5py.HLObject | None, name: str) -> Any:
+    """The attribute's value, or None if it is absent, empty or unreadable."""
+    try:
+        value = item.attrs[name] if item is not None and name in item.attrs else None
+    except UNREADABLE:
+        return None
+    return None if isinstance(value, h5py.Empty) else value
+
+
+def has_attribute(item: h5py.HLObject, name: str) -> bool:
+    try:
+        return name in item.attrs
+    except UNREADABLE:
+        return False
+
+
 def locate(filename: str, master: Location, prefix_variable: str) -> Location | None:
-    """The file that `master` names, sought in the order of HDF5's H5F_prefix_open_file."""
+    """Where the file is that the file `master` refers to as `filename`, or None if nowhere.
+
+    Local folders are searched in the order of HDF5's own `H5F_prefix_open_file`, including those
+    that the environment variable `prefix_variable` lists. A URL is not checked for existence.
+    """
     if master.remote:
         if "::" in filename or "://" in filename:  # fsspec would read that as another file system
             return None
-        # An absolute path is one on the writer's machine, so only its last part says anything.
-        parts = filename.replace("\\", "/")
-        absolute = re.match(r"/|[a-zA-Z]:/", parts)
-        return master.sibling(parts.rpartition("/")[2] if absolute else parts)
-    places, folder = [], os.path.dirname(master.path)
+        # An absolute path is one on the writer's machine, so only its last part is of use here.
+        path = filename.replace("\\", "/")
+        is_absolute = re.match(r"/|[a-zA-Z]:/", path)
+        return master.sibling(path.rpartition("/")[2] if is_absolute else path)
+    folder = os.path.dirname(master.path)
+    places = []
     if os.path.isabs(filename):
         places.append(filename)
         filename = os.path.basename(filename)
@@ -163,7 +200,7 @@ def locate(filename: str, master: Location, prefix_variable: str) -> Location | 
     found = next(filter(os.path.isfile, places), None)
     if found is None:
         return None
-    # Tidying ".." away leads elsewhere if it follows a symbolic link.
+    # `abspath` drops ".." by the text alone, which leads elsewhere after a symbolic link.
     tidy = os.path.abspath(found)
     same = os.path.exists(tidy) and os.path.samefile(tidy, found)
     return Location(tidy if same else os.path.realpath(found))

@@ -1,4 +1,7 @@
-"""Lets an open h5py data set inside a Dask graph travel to a cluster, as its file and name."""
+"""Sends an open h5py dataset inside a Dask graph to a cluster, as its file's path and its name.
+
+h5py refuses to pickle its objects. It is slow to import, so it is not imported before it is needed.
+"""
 
 import copyreg
 import os
@@ -7,7 +10,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,11 +18,17 @@ from streamsor.common.errors import InputError, MissingFileError
 from streamsor.common.types import Array, DType, Shape
 from streamsor.storage.faults import naming
 
-_REGISTRY = threading.Lock()  # pickle has one table of reducers for all threads
+if TYPE_CHECKING:
+    import h5py
+
+_REDUCERS_LOCK = threading.Lock()  # pickle has one table of reducers for all threads
+_DISK_DRIVERS = ("sec2", "stdio", "windows", "direct")  # those that keep one ordinary file
 
 
 @dataclass(frozen=True)
 class _Reopened:
+    """What a worker gets in place of the dataset. It opens the file for each read."""
+
     path: str
     name: str
     shape: Shape
@@ -36,7 +45,7 @@ class _Reopened:
         import h5py
 
         with suppress(ImportError):
-            import hdf5plugin  # noqa: F401
+            import hdf5plugin  # noqa: F401 (importing it registers its filters with HDF5)
         if not os.path.exists(self.path):
             raise MissingFileError(
                 f"cannot see {self.path}. On a cluster, it must have the same path on every worker."
@@ -52,15 +61,15 @@ class _Reopened:
 
 @contextmanager
 def datasets_by_name() -> Iterator[None]:
-    """Within this, pickle sends an h5py data set as the way to open it again."""
-    if (h5py := sys.modules.get("h5py")) is None:
+    """Within this context, an h5py dataset pickles as the path and name that open it again."""
+    if (loaded_h5py := sys.modules.get("h5py")) is None:  # then no dataset can exist
         yield
         return
-    refusals = []
+    refusals = []  # kept here, because Dask replaces an error in pickling with its own
 
-    def reduce(dataset: Any) -> tuple[Any, ...]:
+    def reduce(dataset: "h5py.Dataset") -> tuple[Any, ...]:
         file = dataset.file
-        if file.driver not in ("sec2", "stdio", "windows", "direct") or dataset.name is None:
+        if file.driver not in _DISK_DRIVERS or dataset.name is None:
             refusals.append(
                 "the Dask array reads an HDF5 data set that is in no file on disk, so workers "
                 "cannot open it. Pass the file's path or URL, or run without a cluster."
@@ -71,8 +80,9 @@ def datasets_by_name() -> Iterator[None]:
         path = os.path.abspath(file.filename)
         return _Reopened, (path, dataset.name, dataset.shape, dataset.dtype)
 
-    with _REGISTRY:
-        ours = copyreg.dispatch_table.setdefault(h5py.Dataset, reduce) is reduce
+    with _REDUCERS_LOCK:
+        # A reducer that the caller has registered is left in place.
+        is_ours = copyreg.dispatch_table.setdefault(loaded_h5py.Dataset, reduce) is reduce
         try:
             yield
         except Exception as error:
@@ -80,5 +90,5 @@ def datasets_by_name() -> Iterator[None]:
                 raise InputError(refusals[0]) from error
             raise
         finally:
-            if ours:
-                del copyreg.dispatch_table[h5py.Dataset]
+            if is_ours:
+                del copyreg.dispatch_table[loaded_h5py.Dataset]

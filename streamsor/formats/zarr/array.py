@@ -1,178 +1,160 @@
-"""One Zarr array as a source.
+"""Builds the source for one Zarr array, which decodes its chunks itself where it can.
 
-zarr-python reads the metadata. Chunks are decoded straight into the block's buffer, which
-saves the copies and the event loop of its own pipeline. Unknown codecs go through it.
+zarr-python parses the metadata. Chunks are decoded straight into the band's buffer, which saves
+that library's copies and its event loop. A few chunks are first compared with what it reads.
 """
 
-import itertools
-import math
 import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import zarr
 
-from streamsor.common.errors import InputError
 from streamsor.common.text import format_shape, printable
-from streamsor.common.types import Array, Box, DType, Shape
-from streamsor.formats.zarr.bridge import open_array
-from streamsor.formats.zarr.shards import ABSENT, Shards
+from streamsor.common.types import Array, Box
+from streamsor.formats.zarr.encoding import Json, Pipeline, key_pattern, pipeline_of, v3_pipeline
+from streamsor.formats.zarr.shards import ABSENT, Shards, shards_of
+from streamsor.formats.zarr.sliced import Sliced
 from streamsor.formats.zarr.store import Store
 from streamsor.sources import spot_check
 from streamsor.sources.chunked import ChunkedSource, Index, Stored
-from streamsor.sources.limits import check_limits, chunk_grid, count_unwritten
-from streamsor.sources.source import Source, Traits
+from streamsor.sources.limits import check_limits, count_unwritten
+from streamsor.sources.source import Source
 from streamsor.storage import codecs, ranges
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.remote.retry import ServerError
 from streamsor.storage.remote.web import Span
 
-_MAX_SHARD_CHUNKS = 2**24
+_CHUNK_KEY = re.compile(r"(c[./])?\d+([./]\d+)*")  # such as "c/0/1" or "0.1"
 
 
-@dataclass(frozen=True)
-class _Pipeline:
-    order: Shape
-    stored: DType
-    steps: tuple[codecs.Step, ...]
+class _Encoding(NamedTuple):
+    codec_names: list[str]  # as the user is shown them
+    pipeline: Pipeline | None  # None if only zarr-python can decode the chunks
+    shards: Shards | None = None  # None if there are none, or only zarr-python can index them
 
 
-def array_source(array: Any, store: Store, path: str) -> Source:
+def array_source(array: zarr.Array, store: Store, path: str) -> Source:
+    """The stored numbers of `array`, which lies at `path` in `store`."""
     name = str(store.location.child(path))
     check_limits(name, array.shape, array.dtype, array.chunks)
     metadata = array.metadata.to_dict()
-    sharding = None
     if metadata["zarr_format"] == 2:
-        specs = [*(metadata["filters"] or ()), *filter(None, [metadata["compressor"]])]
-        names = [spec["id"] for spec in specs]
-        order = tuple(range(array.ndim))[:: -1 if metadata["order"] == "F" else 1]
-        pipeline = _pipeline(order, np.dtype(metadata["dtype"]), zip(names, specs, strict=True))
+        encoding = _v2_encoding(array, metadata)
     else:
-        specs = list(metadata["codecs"])
-        if len(specs) == 1 and specs[0]["name"] == "sharding_indexed":
-            config = specs[0]["configuration"]
-            if sharding := _shards(array, store, config, name):
-                specs = list(config["codecs"])
-        names = [spec["name"] for spec in specs if spec["name"] != "bytes"]
-        pipeline = _v3_pipeline(specs, array.ndim, array.dtype)
+        encoding = _v3_encoding(array, metadata, store, name)
 
-    source: Source | None = None
-    if pipeline and not metadata.get("storage_transformers"):
-        source = _Chunks(array, store, path, pipeline, sharding)
-    if source is None or not _agrees(source, array, store, sharding):
-        overruled, source = source is not None, _Sliced(array, store, path, sharding)
-        source.traits.revision = int(overruled)
-    source.traits.files, source.traits.latent = store.location.files, store.location.remote
-    shards = [f"in shards of {format_shape(array.shards)}"] if array.shards else []
-    source.traits.layout = ", ".join(
-        [f"chunks of {format_shape(array.chunks)}", *shards, *map(printable, names)]
-    )
+    source: Source
+    if encoding.pipeline and not metadata.get("storage_transformers"):
+        source = _Chunks(array, store, path, encoding.pipeline, encoding.shards)
+        if not _agrees(source, array, store, encoding.shards):
+            source = Sliced(array, store, path, encoding.shards)
+            source.traits.revision = 1  # an earlier release decoded it without this check
+    else:
+        source = Sliced(array, store, path, encoding.shards)
+
+    layout = [f"chunks of {format_shape(array.chunks)}"]
+    if array.shards:
+        layout.append(f"in shards of {format_shape(array.shards)}")
+    source.traits.layout = ", ".join([*layout, *map(printable, encoding.codec_names)])
     if (keys := store.keys(path)) is not None:
-        written = sum(bool(re.fullmatch(r"(c[./])?\d+([./]\d+)*", key)) for key in keys)
-        files = array.shards or array.chunks
-        unwritten = count_unwritten(name, array.shape, array.dtype, files, written)
-        if not sharding:  # a shard's holes show only when it is read
+        written = sum(bool(_CHUNK_KEY.fullmatch(key)) for key in keys)
+        per_key = array.shards or array.chunks
+        # This also refuses a huge array that was hardly written at all, sharded or not.
+        unwritten = count_unwritten(name, array.shape, array.dtype, per_key, written)
+        if not encoding.shards:  # the unwritten chunks of a shard show only when it is read
             source.traits.unwritten = unwritten
     return source
 
 
-def _agrees(source: Source, array: Any, store: Store, shards: Shards | None) -> bool:
-    source.traits.latent = store.location.remote
+def _v2_encoding(array: zarr.Array, metadata: Json) -> _Encoding:
+    specs = list(metadata["filters"] or ())
+    if metadata["compressor"]:
+        specs.append(metadata["compressor"])
+    names = [spec["id"] for spec in specs]
+    axes = tuple(range(array.ndim))
+    order = axes[::-1] if metadata["order"] == "F" else axes
+    pipeline = pipeline_of(order, np.dtype(metadata["dtype"]), zip(names, specs, strict=True))
+    return _Encoding(codec_names=names, pipeline=pipeline)
+
+
+def _v3_encoding(array: zarr.Array, metadata: Json, store: Store, name: str) -> _Encoding:
+    specs = list(metadata["codecs"])
+    shards = None
+    if len(specs) == 1 and specs[0]["name"] == "sharding_indexed":
+        options = specs[0]["configuration"]
+        if shards := shards_of(array, store, options, name):
+            specs = list(options["codecs"])  # those of the chunks inside a shard
+    return _Encoding(
+        codec_names=[spec["name"] for spec in specs if spec["name"] != "bytes"],
+        pipeline=v3_pipeline(specs, array.ndim, array.dtype),
+        shards=shards,
+    )
+
+
+def _agrees(source: Source, array: zarr.Array, store: Store, shards: Shards | None) -> bool:
+    """Whether `source` and zarr-python read the same values from a few chunks."""
     tables = shards.tables if shards else {}
     with store.remembering():
         agreed = spot_check.agrees(source, array.__getitem__)
-    if shards:  # the first pass needs the same indexes
+    if shards:
+        # The check ends by releasing the source, but the first pass needs the indexes it fetched.
         shards.tables = tables
     return agreed
 
 
-def _shards(array: Any, store: Store, config: dict[str, Any], name: str) -> Shards | None:
-    grid = chunk_grid(array.shards, array.chunks)
-    if math.prod(grid) > _MAX_SHARD_CHUNKS:
-        raise InputError(
-            f"the shards of {name} declare more than the limit of {_MAX_SHARD_CHUNKS} chunks. "
-            "Write it again with larger chunks."
-        )
-    index = _v3_pipeline(config["index_codecs"], array.ndim + 1, np.dtype("u8"))
-    if index is None or any(step != "crc32c" for step, _ in index.steps):
-        return None
-    at_end = config["index_location"] == "end"
-    return Shards(
-        store, grid=grid, order=index.order, stored=index.stored, steps=index.steps, at_end=at_end
-    )
-
-
-def _key_pattern(array: Any, path: str) -> str:
-    """The key of chunk (0, 0, ...) shows the prefix and the separator."""
-    first = array.metadata.encode_chunk_key((0,) * array.ndim)
-    return (path + "/" if path else "").replace("%", "%%") + first.replace("0", "%d")
-
-
-def _pipeline(order: Shape, stored: DType, specs: Any) -> _Pipeline | None:
-    steps = []
-    for name, config in specs:
-        name = name.removeprefix("numcodecs.")
-        if name in codecs.CHECKSUMS and config.get("location") == "start":
-            return None
-        if name == "lzma" and config.get("format", 1) == 3:  # raw, with no header to go by
-            return None
-        steps.append((name, max(1, config.get("elementsize", 4))))
-    return _Pipeline(order, stored, tuple(steps)) if codecs.supported(steps) else None
-
-
-def _v3_pipeline(specs: Sequence[Any], ndim: int, dtype: DType) -> _Pipeline | None:
-    order = tuple(range(ndim))
-    named = [(spec["name"], spec.get("configuration") or {}) for spec in specs]
-    while named and named[0][0] == "transpose":
-        order = tuple(order[axis] for axis in named.pop(0)[1]["order"])
-    if not named or named[0][0] != "bytes":
-        return None
-    stored = dtype.newbyteorder(">" if named[0][1].get("endian") == "big" else "<")
-    return _pipeline(order, stored, named[1:])
-
-
 class _Chunks(ChunkedSource):
+    """Fetches chunks from the store, and decodes them without zarr-python."""
+
     def __init__(
-        self, array: Any, store: Store, path: str, pipeline: _Pipeline, sharding: Shards | None
+        self, array: zarr.Array, store: Store, path: str, pipeline: Pipeline, shards: Shards | None
     ):
         fill = 0 if array.fill_value is None else array.fill_value
         name = str(store.location.child(path))
         super().__init__(name, array.shape, pipeline.stored, array.chunks, fill)
-        self.store, self.path, self.sharding = store, path, sharding
-        self.order, self.steps = pipeline.order, pipeline.steps
-        self.key = _key_pattern(array, path)
+        self.store = store
+        self.path = path
+        self.shards = shards
+        self.order = pipeline.order
+        self.steps = pipeline.steps
+        self.key = key_pattern(array, path)
         self.reserve(self.steps)
-        self.traits.overhead += (store.parallel - 1) * self.chunk_bytes
+        self.traits.overhead += (store.parallel - 1) * self.chunk_bytes  # chunks fetched ahead
+        self.traits.files = store.location.files
+        self.traits.latent = store.location.remote
 
     def _places(self, indices: Sequence[Index]) -> Iterator[ranges.Place | None]:
-        if (sharding := self.sharding) is None:
+        """Each chunk's key and its part of the bytes there, or None if no shard holds it."""
+        if (shards := self.shards) is None:
             yield from ((self.key % index, None) for index in indices)
             return
-        cells = [tuple(zip(*map(divmod, index, sharding.grid), strict=True)) for index in indices]
+        # For each chunk, the index of its shard and its own index inside that shard.
+        cells = [tuple(zip(*map(divmod, index, shards.grid), strict=True)) for index in indices]
         keys = {shard: self.key % shard for shard, _ in cells}
         tables: dict[str, Array | None] = {}
         if self.store.parallel > 1 and len(keys) > 1:
-            # A wrong index is met again below, where the error can name its chunk.
+            # An index that is wrong fails again below, where the error can name its chunk.
             with ThreadPoolExecutor(self.store.parallel) as pool, suppress(codecs.WrongSizeError):
-                found = pool.map(sharding.table, keys.values())
+                found = pool.map(shards.table, keys.values())
                 tables.update(zip(keys.values(), found, strict=True))
         for shard, inner in cells:
             if (key := keys[shard]) not in tables:
-                tables[key] = sharding.table(key)
+                tables[key] = shards.table(key)
             if (table := tables[key]) is None or table[inner][0] == ABSENT:
                 yield None
             else:
-                self.check_stored_size(size := int(table[inner][1]))
-                yield key, (int(table[inner][0]), size)
+                offset, size = table[inner].tolist()
+                self.check_stored_size(size)
+                yield key, (offset, size)
 
     def fetch(self, indices: Sequence[Index], buffers: Buffers) -> Iterator[Stored]:
         most = codecs.largest_encoding(self.chunk_bytes)
 
         def get(key: str, span: Span) -> Array | None:
-            data = self.store.get(key, span, None if span else most, buffers)
+            data = self.store.get(key, buffers, span=span, most=None if span else most)
             if span and data is None:
                 raise ServerError(
                     f"a shard of {self.name} was removed while it was being read. Wait for its "
@@ -188,7 +170,7 @@ class _Chunks(ChunkedSource):
         return (None if data is None else (data, self.steps) for data in found)
 
     def advise(self, box: Box) -> None:
-        if self.sharding is None:
+        if self.shards is None:
             for index, _, _ in self.cover(box):
                 self.store.advise(self.key % index)
 
@@ -197,55 +179,5 @@ class _Chunks(ChunkedSource):
 
     def release(self) -> None:
         self.store.release()
-        if self.sharding:
-            self.sharding.tables = {}
-
-
-class _Sliced(Source):
-    """The fallback: zarr-python's own slicing."""
-
-    def __init__(self, array: Any, store: Store, path: str, sharding: Shards | None):
-        name = str(store.location.child(path))
-        super().__init__(
-            name, array.shape, array.dtype, array.shards or array.chunks, Traits(copies=3.0)
-        )
-        self.store, self.path, self.sharding = store, path, sharding
-        self.key, self.chunks = _key_pattern(array, path), array.chunks
-        self.metadata = array.metadata
-
-    def read(self, box: Box, buffers: Buffers) -> Array:
-        if self.sharding:
-            buffers.unwritten += self._holes(box, self.sharding)
-        array = open_array(self.store, self.path, self.metadata)
-        values = array[box]
-        if not self.sharding:
-            buffers.unwritten += len(array.store.absent)
-        return values
-
-    def _holes(self, box: Box, sharding: Shards) -> int:
-        """The unwritten chunks in `box`. Reading each index here also has it checked."""
-        spans = [
-            range(part.start // step, -(-part.stop // step))
-            for part, step in zip(box, self.chunks, strict=True)
-        ]
-        axes = [
-            [
-                (shard, slice(max(span.start - shard * n, 0), min(span.stop - shard * n, n)))
-                for shard in range(span.start // n, -(-span.stop // n))
-            ]
-            for span, n in zip(spans, sharding.grid, strict=True)
-        ]
-        written = 0
-        for cell in itertools.product(*axes):
-            shard, inside = zip(*cell, strict=True)
-            if (table := sharding.table(self.key % shard)) is not None:
-                written += int((table[inside][..., 0] != ABSENT).sum())
-        return math.prod(map(len, spans)) - written
-
-    def stamp(self) -> str | None:
-        return self.store.stamp(self.path)
-
-    def release(self) -> None:
-        self.store.release()
-        if self.sharding:
-            self.sharding.tables = {}
+        if self.shards:
+            self.shards.tables = {}

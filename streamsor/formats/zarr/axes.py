@@ -1,25 +1,28 @@
-"""Where a Zarr store names an array's axes: in the array, its coordinates or an OME-Zarr image."""
+"""Finds a Zarr array's time axis, from its own metadata, its coordinates or an OME-Zarr image."""
 
 import posixpath
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import zarr
+
 from streamsor.formats.zarr.tree import Node, Tree
 from streamsor.sources.packing import TIME_NAMES, text, time_axis
 from streamsor.storage.remote.retry import ServerError
 
 _NAMING_ATTRIBUTES = ("dimension_names", "DIMENSION_LABELS", "dims", "dimensions", "axes")
-_LEVEL = re.compile(r"s?\d+")  # how the levels of an image are usually named
+_LEVEL = re.compile(r"s?\d+")  # the usual names of an image's levels, such as "0" or "s0"
 
 
 def plain_names(node: Node) -> Sequence[Any]:
-    """The names that xarray and Zarr 3 give."""
+    """The names of the axes as xarray or Zarr 3 records them."""
     return node.attrs.get("_ARRAY_DIMENSIONS") or node.document.get("dimension_names") or ()
 
 
 def own_names(node: Node) -> list[str]:
     """The names of the axes, from wherever the array's own metadata has one for each."""
+    # NetCDF's own Zarr writer records the path of each dimension, in one of several places.
     netcdf = [
         holder.get(key)
         for holder in (node.attrs, node.document)
@@ -36,76 +39,97 @@ def own_names(node: Node) -> list[str]:
     return []
 
 
-def _name(axis: Any) -> str:
+def _name(axis: object) -> str:
+    """An axis's name. OME-Zarr may describe an axis by a record, whose type then counts first."""
     if isinstance(axis, Mapping):
         return "t" if axis.get("type") == "time" else str(axis.get("name", ""))
     return str(axis or "")
 
 
 def levels(group: Node | None) -> dict[str, list[str]]:
-    """The path and axis names of each level of an OME-Zarr image. The first is the finest."""
+    """The axis names of each resolution level of an OME-Zarr image, by path, the finest first."""
     attrs = group.attrs.get("ome", group.attrs) if group else {}
     try:
         return {
-            # The axes were fixed before version 0.3.
+            # Before version 0.3, OME-Zarr did not name the axes, which were always "tczyx".
             posixpath.normpath(level["path"]): list(map(_name, scale.get("axes", "tczyx")))
             for scale in attrs.get("multiscales") or ()
             for level in scale["datasets"]
         }
-    except (AttributeError, KeyError, TypeError):  # another convention's "multiscales"
+    except (AttributeError, KeyError, TypeError):  # "multiscales" of some other convention
         return {}
 
 
 def named_time(tree: Tree, path: str, node: Node, image_axes: list[str] | None) -> int | None:
     """The time axis of the array at `path`. `image_axes` are those of the store's main image."""
-    ndim, names = len(node.document["shape"]), own_names(node)
+    ndim = len(node.document["shape"])
+    names = own_names(node)
     if ndim <= 2:
         return None
-    plain = sum(name.lower() in TIME_NAMES for name in names) == 1
-    if not path and not plain:  # the array was named directly, and may lie in a group
+    names_time = sum(name.lower() in TIME_NAMES for name in names) == 1
+    if not path and not names_time:
+        # The user gave the array's own location. Its coordinates or its image, if it has any, are
+        # in the group above it.
         name = str(tree.store.location).rstrip("/").rpartition("/")[2]
-        if (names or _LEVEL.fullmatch(name)) and (around := _around(tree)):
-            tree, path = around, name
-    folder = path
-    while folder:
-        folder = posixpath.dirname(folder)
-        axes = levels(_optional(tree, folder)).get(posixpath.relpath(path, folder or "."))
-        if axes and len(axes) == ndim:
-            return time_axis(axes)
-    if plain or not (names and path):
+        if (names or _LEVEL.fullmatch(name)) and (above := _group_above(tree)):
+            tree = above
+            path = name
+    if axes := _level_axes(tree, path, ndim):
+        return time_axis(axes)
+    if names_time or not (names and path):
         return time_axis(names or image_axes or ())
-    folder = posixpath.dirname(path)
-
-    def beside(name: str) -> Node:
-        inside = name and not {".", ".."} & set(name.split("/"))
-        return (_optional(tree, posixpath.join(folder, name)) if inside else None) or Node()
-
-    if (axis := time_axis(names, [beside(name).attrs for name in names])) is not None:
-        return axis
-    timed = set()
-    for name in text(node.attrs.get("coordinates")).split():
-        along = plain_names(coordinate := beside(name))
-        if len(along) == 1 and time_axis([name, "", ""], [coordinate.attrs, {}, {}]) == 0:
-            timed |= {i for i, each in enumerate(names) if each == along[0]}
-    return timed.pop() if len(timed) == 1 else time_axis(image_axes or ())
+    axis = _time_by_coordinates(tree, path, node, names)
+    return time_axis(image_axes or ()) if axis is None else axis
 
 
-def array_time(array: Any) -> int | None:
+def array_time(array: zarr.Array) -> int | None:
     """The time axis that an open array names in its own metadata."""
     return time_axis(own_names(Node(document=array.metadata.to_dict())))
 
 
-def _around(tree: Tree) -> Tree | None:
+def _level_axes(tree: Tree, path: str, ndim: int) -> list[str] | None:
+    """The axis names from the nearest group above `path` that lists it as a level of an image."""
+    folder = path
+    while folder:
+        folder = posixpath.dirname(folder)
+        axes = levels(_unless_refused(tree, folder)).get(posixpath.relpath(path, folder or "."))
+        if axes and len(axes) == ndim:
+            return axes
+    return None
+
+
+def _time_by_coordinates(tree: Tree, path: str, node: Node, names: list[str]) -> int | None:
+    """The time axis according to the coordinate arrays that lie beside the array, as CF has it."""
+    folder = posixpath.dirname(path)
+
+    def beside(name: str) -> Node:
+        if not name or {".", ".."} & set(name.split("/")):
+            return Node()
+        return _unless_refused(tree, posixpath.join(folder, name)) or Node()
+
+    if (axis := time_axis(names, [beside(name).attrs for name in names])) is not None:
+        return axis
+    time_axes = set()
+    for name in text(node.attrs.get("coordinates")).split():
+        auxiliary = beside(name)
+        along = plain_names(auxiliary)
+        # `time_axis` answers only for three axes or more, so two blank ones are added.
+        if len(along) == 1 and time_axis([name, "", ""], [auxiliary.attrs, {}, {}]) == 0:
+            time_axes |= {axis for axis, each in enumerate(names) if each == along[0]}
+    return time_axes.pop() if len(time_axes) == 1 else None
+
+
+def _group_above(tree: Tree) -> Tree | None:
     try:
-        around = Tree(store) if (store := tree.store.parent()) else None
+        above = Tree(store) if (store := tree.store.parent()) else None
     except ServerError as error:
-        if error.refused:  # a token may reach no further than the array
+        if error.refused:  # the user's token may give access to the array alone
             return None
         raise
-    return around if around and around.root and around.root.is_group else None
+    return above if above and above.root and above.root.is_group else None
 
 
-def _optional(tree: Tree, path: str) -> Node | None:
+def _unless_refused(tree: Tree, path: str) -> Node | None:
     try:
         return tree.node(path)
     except ServerError as error:

@@ -1,4 +1,4 @@
-"""The arrays of a Zarr store, read by OME-Zarr's, AnnData's and xarray's conventions."""
+"""Lists the arrays of a Zarr store, by OME-Zarr's, AnnData's and xarray's conventions."""
 
 import base64
 import re
@@ -6,37 +6,49 @@ import struct
 import warnings
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import NamedTuple
+
+import zarr
 
 from streamsor.common.errors import InputError, MissingFileError
 from streamsor.common.text import format_shape, printable
-from streamsor.formats.zarr import axes as zarr_axes
 from streamsor.formats.zarr.array import array_source
+from streamsor.formats.zarr.axes import levels, named_time, plain_names
 from streamsor.formats.zarr.bridge import open_array
 from streamsor.formats.zarr.tree import Node, Tree
 from streamsor.sources.catalog import SPARSE, Catalog, Entry
 from streamsor.sources.packing import apply_cf, cf_auxiliaries, set_time_axis
 from streamsor.sources.source import Source
 
-# Records, text, objects and times, as either version of the format spells their types.
+# Matches the types of records, text, objects and times, as Zarr 2 or Zarr 3 spells them.
 _NOT_NUMBERS = re.compile(r"\[|[<>|=]?[SUOMmV][\d\[]*(\w+\])?$|.*(struct|str|utf|bytes|time)")
 
 
+class _Image(NamedTuple):
+    """The finest level of an OME-Zarr image."""
+
+    path: str
+    axes: list[str]
+
+
 def catalog(tree: Tree, only: str | None) -> Catalog:
+    """List the store, or just the array `only`."""
     if (root := tree.root) is None:
         raise MissingFileError(f"{tree.store.location} has no Zarr metadata; check the path")
     result = Catalog(str(tree.store.location), f"Zarr v{tree.version}")
     result.attributes = root.attrs.copy
     image = _ome_image(tree, root) if root.is_group else None
     if image:
-        result.format, result.default = f"OME-{result.format}", image[0]
+        result.format = f"OME-{result.format}"
+        result.default = image.path
     elif root.attrs.get("encoding-type") == "anndata":
-        result.format, result.default = f"AnnData in {result.format}", "X"
+        result.format = f"AnnData in {result.format}"
+        result.default = "X"
     nodes = _nodes(tree, only, result.default) if root.is_group else {"": root}
-    helpers = set().union(*(cf_auxiliaries(node.attrs) for node in nodes.values()))
+    auxiliaries = set().union(*(cf_auxiliaries(node.attrs) for node in nodes.values()))
     for path, node in nodes.items():
-        entry = _entry(tree, path, node, image[1] if image else [])
-        entry.candidate &= path.rpartition("/")[2] not in helpers
+        entry = _entry(tree, path, node, image.axes if image else [])
+        entry.candidate &= path.rpartition("/")[2] not in auxiliaries
         result.entries[path] = entry
     if result.default and only is None:
         absent = Entry("absent", problem="is absent; choose another array with --dataset")
@@ -45,6 +57,7 @@ def catalog(tree: Tree, only: str | None) -> Catalog:
 
 
 def _nodes(tree: Tree, only: str | None, default: str | None) -> dict[str, Node]:
+    """The arrays of a group by path. `only` and `default` are found even without a listing."""
     wanted = (only or "").strip("/")
     inside = wanted and not {".", ".."} & set(wanted.split("/"))
     if inside and (node := tree.node(wanted)) and (not node.is_group or node.is_sparse):
@@ -61,13 +74,15 @@ def _nodes(tree: Tree, only: str | None, default: str | None) -> dict[str, Node]
     return nodes
 
 
-def _ome_image(tree: Tree, root: Node) -> tuple[str, list[str]] | None:
-    """The path and axis names of the first level, which OME-Zarr defines as the finest."""
-    prefix, levels = "", zarr_axes.levels(root)
-    series = "bioformats2raw.layout" in root.attrs.get("ome", root.attrs)
-    if not levels and series and tree.node("1") is None:
-        prefix, levels = "0/", zarr_axes.levels(tree.node("0"))
-    return next(((prefix + path, axes) for path, axes in levels.items()), None)
+def _ome_image(tree: Tree, root: Node) -> _Image | None:
+    prefix = ""
+    found = levels(root)
+    # bioformats2raw writes its images as the groups "0", "1", ... A lone one is the default.
+    is_series = "bioformats2raw.layout" in root.attrs.get("ome", root.attrs)
+    if not found and is_series and tree.node("1") is None:
+        prefix = "0/"
+        found = levels(tree.node("0"))
+    return next((_Image(path=prefix + path, axes=axes) for path, axes in found.items()), None)
 
 
 def _entry(tree: Tree, path: str, node: Node, image_axes: list[str]) -> Entry:
@@ -79,7 +94,8 @@ def _entry(tree: Tree, path: str, node: Node, image_axes: list[str]) -> Entry:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about codecs and types outside the specification
             array = open_array(tree.store, path, node.document)
-        shape, dtype = array.shape, array.dtype
+        shape = array.shape
+        dtype = array.dtype
     except Exception as error:
         return _unreadable(node, error)
     axes = image_axes if len(image_axes) == len(shape) else None
@@ -87,13 +103,17 @@ def _entry(tree: Tree, path: str, node: Node, image_axes: list[str]) -> Entry:
 
 
 def _unreadable(node: Node, error: Exception) -> Entry:
-    """It stays a candidate unless its metadata shows that it is no numeric matrix."""
+    """The entry of an array that zarr-python cannot open.
+
+    Unless the metadata shows that it is no numeric matrix, it stays a candidate, so that another
+    array is not silently chosen in its place.
+    """
     shape = node.document.get("shape")
     kind = node.document.get("data_type", node.document.get("dtype"))
     kind = str(kind.get("name") if isinstance(kind, dict) else kind)
-    known = isinstance(shape, list)
-    other = bool(_NOT_NUMBERS.match(kind))
-    if other:
+    not_a_matrix = isinstance(shape, list) and (len(shape) < 2 or 0 in shape)
+    not_numbers = bool(_NOT_NUMBERS.match(kind))
+    if not_numbers:
         problem = "holds records, text or dates, not numbers; choose a numeric array"
     else:
         problem = (
@@ -105,18 +125,22 @@ def _unreadable(node: Node, error: Exception) -> Entry:
         f"{format_shape(shape) if isinstance(shape, list) else 'unknown shape'} "
         f"{'records' if kind.startswith('[') else kind}",
         problem=problem,
-        candidate=not (other or (known and (len(shape or ()) < 2 or 0 in (shape or ())))),
+        candidate=not (not_numbers or not_a_matrix),
     )
 
 
-def _decoded(array: Any, tree: Tree, path: str, node: Node, ome_axes: list[str] | None) -> Source:
+def _decoded(
+    array: zarr.Array, tree: Tree, path: str, node: Node, ome_axes: list[str] | None
+) -> Source:
+    """The source, with its frame axis set and, unless it is an image, CF packing undone."""
     source = array_source(array, tree.store, path)
-    axis = zarr_axes.named_time(tree, path, node, ome_axes)
-    set_time_axis(source, axis, ome_axes or zarr_axes.plain_names(node))
+    axis = named_time(tree, path, node, ome_axes)
+    set_time_axis(source, axis, ome_axes or plain_names(node))
     if ome_axes:
         return source
     attrs = dict(node.attrs)
-    # xarray keeps CF's _FillValue as the fill value in version 2, and in base64 in version 3.
+    # xarray stores CF's _FillValue as the array's fill value in Zarr 2. In Zarr 3 it is an
+    # attribute, in which a float is written as base64 text.
     if "_ARRAY_DIMENSIONS" in attrs and array.fill_value is not None:
         attrs.setdefault("_FillValue", array.fill_value)
     elif isinstance(fill := attrs.get("_FillValue"), str):
