@@ -1,4 +1,4 @@
-"""Have a release write the checkpoints that tests/promises resumes.
+"""Have a release write the checkpoints and results that tests/promises resumes and opens.
 
     python scripts/release_fixtures.py CHECKOUT tests/promises/format-N
 
@@ -7,6 +7,7 @@ tests/promises/released_runs.py. A fixture that exists is never written again.
 """
 
 import argparse
+import io
 import json
 import sys
 import tempfile
@@ -14,21 +15,14 @@ import zipfile
 from pathlib import Path
 from unittest import mock
 
+import fsspec
 import h5py
 import numpy as np
 import zarr
+from release_interface import import_release
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests/promises"))
-from released_runs import INTERRUPTED, MANIFEST, Chunked, restore_times
-
-
-def import_release(checkout):
-    sys.path.insert(0, str(checkout))
-    import streamsor
-
-    if not Path(streamsor.__file__).is_relative_to(checkout):
-        sys.exit(f"{checkout} is not a checkout of streamsor")
-    return streamsor
+from released_runs import INTERRUPTED, MANIFEST, SAVED, Chunked, restore_times
 
 
 def write_input(path, run):
@@ -66,6 +60,18 @@ def write_checkpoint(streamsor, run, folder):
         (checkpoint / MANIFEST).write_text(json.dumps(manifest))
 
 
+def write_results(streamsor, run, folder):
+    data = run.values
+    if run.dataset:
+        # A result records where its input was. A URL keeps this machine's paths out of it.
+        data, content = "memory://input.h5", io.BytesIO()
+        with h5py.File(content, "w") as file:
+            file[run.dataset] = run.values
+        fsspec.filesystem("memory").pipe(data, content.getvalue())
+    for name in ("result.h5", "result.zarr"):
+        getattr(streamsor, run.function)(data, output=folder / name, **run.options)
+
+
 def write_archive(archive, write, streamsor, run):
     """Zip what `write` leaves in an empty folder."""
     if archive.exists():
@@ -85,10 +91,13 @@ def main():
     parser.add_argument("checkout", type=Path)
     parser.add_argument("fixtures", type=Path)
     arguments = parser.parse_args()
-    streamsor = import_release(arguments.checkout.resolve())
+    streamsor = import_release(arguments.checkout)
     for name, run in INTERRUPTED.items():
         archive = arguments.fixtures / "checkpoints" / f"{name}.zip"
         write_archive(archive, write_checkpoint, streamsor, run)
+    for name, run in SAVED.items():
+        archive = arguments.fixtures / "results" / f"{name}.zip"
+        write_archive(archive, write_results, streamsor, run)
 
 
 if __name__ == "__main__":

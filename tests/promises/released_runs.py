@@ -172,3 +172,65 @@ INTERRUPTED = {
         records=7,
     ),
 }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Saved:
+    """A call whose result was saved, both as HDF5 and as Zarr."""
+
+    function: str
+    values: np.ndarray
+    options: dict
+    dataset: str | None = None  # the values' name in an HDF5 file, if they were read from one
+
+
+def frames_last(values):
+    return np.moveaxis(values, 0, -1)
+
+
+SAVED = {
+    "svd-from-a-file": Saved(
+        function="svd",
+        values=matrix(40, 24, "i2").reshape(40, 4, 6),
+        dataset="session/frames",
+        options={"k": 3},
+    ),
+    "svd-scaled-with-missing-columns": Saved(
+        function="svd",
+        values=with_missing_columns(matrix(40, 24, "f8")).reshape(40, 4, 6),
+        options={"k": 3, "scale": True},
+    ),
+    "svd-centred-frames-last": Saved(
+        function="svd",
+        values=frames_last(matrix(40, 24, "f4").reshape(40, 4, 6)),
+        options={"k": 3, "center": True, "frame_axis": 2},
+    ),
+    "svd-complex": Saved(
+        function="svd",
+        values=matrix(40, 24, "c16") + 1j * matrix(41, 24, "c16")[1:],
+        options={"k": 3, "center": True},
+    ),
+    # This method has no tolerance, so `converged` is None and is left out of the file.
+    "svd-sor": Saved(
+        function="svd",
+        values=matrix(40, 24, "f8"),
+        options={"k": 3, "method": "sor", "power_iters": 2},
+    ),
+    "rpca-from-a-file": Saved(
+        function="rpca", values=movie(50, 6, 8), dataset="session/frames", options={}
+    ),
+    "rpca-colour": Saved(function="rpca", values=movie(50, 4, 5, 3), options={}),
+    "rpca-frames-last": Saved(
+        function="rpca", values=frames_last(movie(50, 6, 8, dtype="f4")), options={"frame_axis": 2}
+    ),
+    "rpca-with-missing-columns": Saved(
+        function="rpca", values=with_missing_columns(movie(50, 60, dtype="f8")), options={}
+    ),
+    "rpca-only-mask": Saved(function="rpca", values=movie(50, 6, 8), options={"parts": ["mask"]}),
+    "rpca-only-sparse": Saved(
+        function="rpca", values=movie(50, 6, 8), options={"parts": ["sparse"]}
+    ),
+    "rpca-only-factors": Saved(
+        function="rpca", values=movie(50, 6, 8), options={"parts": ["factors"]}
+    ),
+}
