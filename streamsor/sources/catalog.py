@@ -1,4 +1,9 @@
-"""The arrays in a file, and the rule that picks one. Size is never a reason."""
+"""The arrays in a file, and the rule that picks one.
+
+An array is picked because the user names it, because the format's convention points to it, or
+because it is the only candidate. Otherwise the user is asked to choose. The largest array is not
+preferred, since a wrong guess would give a plausible result for the wrong data.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,45 +15,54 @@ from streamsor.common.types import DType, Shape
 from streamsor.sources.limits import unusable
 from streamsor.sources.source import Source
 
+# The end of a sentence that refuses a sparse matrix.
 SPARSE = (
     "is a sparse matrix, and streamsor reads dense arrays. Use scipy.sparse.linalg.svds, "
     "or store it dense"
 )
-_LISTED = 30
+_LISTED = 30  # the most arrays that an error lists
 
 
 @dataclass
 class Entry:
-    """One array of a file. `problem` ends a sentence that says why it cannot be used."""
+    """One array of a file."""
 
-    description: str
-    build: Callable[[], Source] | None = None
-    problem: str | None = None
-    # Data that is absent or sparse is still a candidate: no other array may take its place.
+    description: str  # for listings; usually the shape and the dtype
+    build: Callable[[], Source] | None = None  # called only if this entry is chosen
+    problem: str | None = None  # why it cannot be used, as the end of a sentence about it
+    # Whether this may be the array that the user means. Data that is absent or sparse is still a
+    # candidate, so that it is refused by name and no other array is silently taken in its place.
     candidate: bool = True
 
     @classmethod
     def array(cls, shape: Shape | None, dtype: DType, build: Callable[[], Source]) -> "Entry":
         problem = unusable(shape, dtype)
-        return cls(f"{format_shape(shape or ())} {dtype.name}", build, problem, problem is None)
+        return cls(
+            description=f"{format_shape(shape or ())} {dtype.name}",
+            build=build,
+            problem=problem,
+            candidate=problem is None,
+        )
 
 
 @dataclass
 class Catalog:
-    name: str
-    format: str
-    entries: dict[str, Entry] = field(default_factory=dict)
-    default: str | None = None  # what the format's own convention points to
-    attributes: Callable[[], dict[str, Any]] = dict  # of the root, as plain Python values
+    name: str  # of the file, for messages
+    format: str  # the format's name, as the user sees it
+    entries: dict[str, Entry] = field(default_factory=dict)  # an unnamed array has the key ""
+    default: str | None = None  # the entry that the format's own convention points to
+    attributes: Callable[[], dict[str, Any]] = dict  # reads the root's, as plain Python values
 
     def choose(self, dataset: str | None) -> Source:
+        """The source of the array named `dataset`, or of the one that the rule above picks."""
         key = self._key(dataset)
         entry = self.entries[key]
         if entry.problem or entry.build is None:
             subject = f"'{printable(key)}' in {self.name}" if key else self.name
             raise InputError(f"{subject} {entry.problem}")
         source = entry.build()
-        source.traits.dataset, source.traits.format = key or None, self.format
+        source.traits.dataset = key or None
+        source.traits.format = self.format
         return source
 
     def _key(self, dataset: str | None) -> str:
@@ -89,4 +103,4 @@ class Catalog:
 
 def single(name: str, format: str, entry: Entry) -> Catalog:
     """The catalog of a format that holds one unnamed array."""
-    return Catalog(name, format, {"": entry})
+    return Catalog(name=name, format=format, entries={"": entry})

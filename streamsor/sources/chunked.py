@@ -15,20 +15,24 @@ from streamsor.storage import codecs
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.spans import copy_into
 
-Index = tuple[int, ...]
+Index = tuple[int, ...]  # a chunk's place in the grid of chunks
 # A chunk's stored bytes and the codecs that made them; None if it was never written.
 Stored = tuple[Array, Sequence[codecs.Step]] | None
 
 
 class ChunkedSource(Source):
+    """An array that is stored in chunks of one shape. A subclass implements `fetch`."""
+
     def __init__(self, name: str, shape: Shape, stored: DType, chunks: Shape, fill: Any):
         super().__init__(name, shape, stored, chunks)
-        self.stored, self.chunks, self.fill = stored, chunks, fill
+        self.stored = stored  # the dtype in the file's byte order
+        self.chunks = chunks  # unlike the grain, this may be larger than the array
+        self.fill = fill  # the value of a chunk that was never written
         self.order = tuple(range(len(shape)))  # the axes of a decoded chunk, slowest first
         self.chunk_bytes = math.prod(chunks) * stored.itemsize
 
     def reserve(self, steps: Sequence[codecs.Step]) -> None:
-        """Budget for the stored bytes, each decoding stage, and a chunk that is copied out."""
+        """Set the overhead: room for a chunk as stored, at each decoding stage, and as decoded."""
         self.traits.overhead = self.chunk_bytes * (2 + len(steps))
 
     @abstractmethod
@@ -36,26 +40,32 @@ class ChunkedSource(Source):
         """The chunks at `indices`, each valid until the next is asked for."""
 
     def check_stored_size(self, size: int) -> None:
+        """Refuse a chunk that is stored in more bytes than any encoding of it could take."""
         if size > codecs.largest_encoding(self.chunk_bytes):
             raise codecs.WrongSizeError(
                 f"it is stored in {size} bytes, but declares {self.chunk_bytes}"
             )
 
     def cover(self, box: Box) -> list[tuple[Index, Box, Box]]:
-        """Each chunk that meets `box`, with the common part in its terms and in the box's."""
+        """Each chunk that meets `box`, as (index, part of the chunk, same part of the box)."""
         axes = []
         for part, step in zip(box, self.chunks, strict=True):
             cells = []
             for index in range(part.start // step, -(-part.stop // step)):
                 origin = index * step
-                start, stop = max(part.start, origin), min(part.stop, origin + step)
+                start = max(part.start, origin)
+                stop = min(part.stop, origin + step)
                 inside = slice(start - origin, stop - origin)
                 cells.append((index, inside, slice(start - part.start, stop - part.start)))
             axes.append(cells)
         return [tuple(zip(*cell, strict=True)) for cell in itertools.product(*axes)]
 
     def band(self, box: Box, buffers: Buffers) -> Array:
-        """Room for `box`. A chunk of several frames needs it gapless to be decoded in place."""
+        """Memory for the values of `box`.
+
+        Gaps between frames suit the products, but are left out if a chunk spans several frames,
+        since that chunk could then not be decoded in place.
+        """
         room = buffers.staggered if buffers.for_products and self.chunks[0] == 1 else buffers.get
         return room("band", box_shape(box), self.stored)
 
@@ -66,7 +76,7 @@ class ChunkedSource(Source):
         for index, inside, where in cells:
             try:
                 self._place(next(chunks), inside, out[where], buffers)
-            except StreamsorError:  # it names its own cause
+            except StreamsorError:  # this already names its cause, which need not be damage
                 raise
             except (ValueError, RuntimeError, EOFError) as error:
                 corner = tuple(i * step for i, step in zip(index, self.chunks, strict=True))
@@ -77,6 +87,7 @@ class ChunkedSource(Source):
         return out
 
     def _place(self, stored: Stored, inside: Box, target: Array, buffers: Buffers) -> None:
+        """Decode a chunk, and put its part `inside` into `target`."""
         if stored is None:
             target[...] = self.fill
             buffers.unwritten += 1

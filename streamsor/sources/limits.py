@@ -10,7 +10,8 @@ MAX_ARRAY_BYTES = 10**15
 MAX_AXIS = 2**36
 MAX_CHUNK_BYTES = 2**32
 MAX_CHUNKS = 2**30
-# Past both of these a file is a declaration with next to no data behind it.
+# An array is refused as all but empty if its unwritten chunks exceed both this size and this
+# multiple of its written ones.
 MAX_UNWRITTEN_BYTES = 10**11
 MAX_UNWRITTEN_RATIO = 1000
 
@@ -52,11 +53,12 @@ def check_limits(name: str, shape: Shape, dtype: DType, chunks: Shape | None = N
 
 
 def chunk_grid(shape: Shape, chunks: Shape) -> Shape:
+    """The number of chunks along each axis."""
     return tuple(-(-length // step) for length, step in zip(shape, chunks, strict=True))
 
 
 def count_unwritten(name: str, shape: Shape, dtype: DType, chunks: Shape, written: int) -> int:
-    """The chunks that were never written. An array of next to nothing else is refused."""
+    """How many chunks were never written. A huge array that is almost all unwritten is refused."""
     total = math.prod(chunk_grid(shape, chunks))
     unwritten = max(total - written, 0)
     nbytes = math.prod(shape) * dtype.itemsize * unwritten / total

@@ -6,7 +6,7 @@ them to the stored type. Where the numbers allow both readings, a sample of the 
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -14,17 +14,29 @@ from streamsor.common.types import Array, DType
 from streamsor.sources import spot_check
 from streamsor.sources.source import Source
 
+Meaning = TypeVar("Meaning")
+Number = Any  # a Python number or a NumPy scalar, whose exact type matters in comparisons
 # The least and the greatest valid value; None where there is no bound.
-Bounds = tuple[Any, Any]
+Bounds = tuple[Number | None, Number | None]
 
 # Flags outside a valid range take fewer distinct values than this, and measurements take more.
 _MANY = 16
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
+class Reading(Generic[Meaning]):
+    """What an attribute is taken to mean."""
+
+    stored: Meaning  # in stored units
+    doubt: str | None = None  # a note for the user, if the attribute might mean something else
+
+
+@dataclass(kw_only=True)
 class Packing:
-    source: Source
-    view: DType
+    """How a variable is packed: physical = stored * scale + offset."""
+
+    source: Source  # of the stored values
+    view: DType  # the type that the stored bytes are taken as, which `_Unsigned` may change
     scale: float
     offset: float
 
@@ -35,82 +47,99 @@ class Packing:
         return values[np.isfinite(values)]
 
     @property
-    def whole(self) -> bool:
+    def stores_integers(self) -> bool:
         return self.view.kind != "f"
 
-    def pack(self, value: Any) -> float:
+    def pack(self, value: Number) -> float:
         """The stored number that is nearest to a physical one."""
         packed = (float(value) - self.offset) / self.scale
-        return float(np.rint(packed)) if self.whole else packed
+        return float(np.rint(packed)) if self.stores_integers else packed
 
-    def storable(self, value: Any) -> bool:
-        if value is None or not self.whole:
+    def storable(self, value: Number | None) -> bool:
+        if value is None or not self.stores_integers:
             return True
         limits = np.iinfo(self.view)
         return float(value).is_integer() and limits.min <= float(value) <= limits.max
 
     def effective(self, bounds: Bounds) -> Bounds:
         """`bounds` without any that no stored value can cross."""
-        limits = np.iinfo(self.view) if self.whole else np.finfo(self.view)
+        limits = np.iinfo(self.view) if self.stores_integers else np.finfo(self.view)
         low, high = bounds
         return (
             None if low is None or low <= limits.min else low,
             None if high is None or high >= limits.max else high,
         )
 
-    def missing(self, given: Any, stored: Any, fills: list[Any]) -> tuple[Any, str | None]:
-        """The stored value that `missing_value` means, and any doubt about it."""
+    def missing(self, given: Number, stored: Number, fills: list[Number]) -> Reading[Number]:
+        """What a `missing_value` means. `stored` is `given` cast to the stored type."""
         if not self.storable(stored):
-            return (self.pack(given) if self.storable(self.pack(given)) else stored), None
+            packed = self.pack(given)
+            return Reading(stored=packed if self.storable(packed) else stored)
         values = self.sample[~np.isin(self.sample, fills)]
         if len(values) < 3 or stored in (values[0], values[-1]):
-            return stored, None
-        # A marker stands far from the measurements, at one end of the sample.
+            return Reading(stored=stored)
+        # The value is in physical units if, once packed, it is at one end of the sample and
+        # further from the other values than they are from each other.
         for end, rest in ((values[0], values[1:]), (values[-1], values[:-1])):
             apart = np.abs(rest.astype(float) - float(end)).min() > np.ptp(rest.astype(float))
             if apart and np.isclose(end, self.pack(given), rtol=1e-6, atol=0):
-                return end, f"missing_value ({given:g}) is taken in physical units, as the data has"
-        return stored, None
+                doubt = f"missing_value ({given:g}) is taken in physical units, as the data has"
+                return Reading(stored=end, doubt=doubt)
+        return Reading(stored=stored)
 
-    def valid(self, given: Bounds, stored: Bounds, missing: list[Any]) -> tuple[Bounds, str | None]:
-        """The range in stored units, and any doubt. `stored` is `given` cast to the stored type."""
+    def valid(self, given: Bounds, stored: Bounds, missing: list[Number]) -> Reading[Bounds]:
+        """What a valid range means. `stored` is `given` cast to the stored type.
+
+        The bounds themselves make one reading the likely one. The other reading takes its place
+        if it keeps clearly more of the sample's distinct values.
+        """
         physical = self._packed_range(given)
-        if self.scale < 0 and None not in stored:
-            stored = min(stored), max(stored)
+        low, high = stored
+        if self.scale < 0 and low is not None and high is not None:
+            stored = min(low, high), max(low, high)
         values = self.sample[~np.isin(self.sample, missing)]
-        # The type of the bounds says nothing if the stored values are floats too.
-        floats = self.whole and any(isinstance(bound, np.floating) for bound in given)
-        possible = all(map(self.storable, stored))
-        is_physical = not possible or (floats and all(map(self.storable, physical)))
+        # Float bounds suggest physical units, unless the stored values are floats too.
+        float_bounds = self.stores_integers and any(isinstance(end, np.floating) for end in given)
+        may_be_stored = all(map(self.storable, stored))
+        is_physical = not may_be_stored or (float_bounds and all(map(self.storable, physical)))
         likely, other = (physical, stored) if is_physical else (stored, physical)
-        kept, kept_otherwise = _inside(values, likely), _inside(values, other)
+        kept = _inside(values, likely)
+        kept_otherwise = _inside(values, other)
         gain = kept_otherwise.sum() - kept.sum()
-        ambiguous = floats and possible
-        if ambiguous:
+        if float_bounds and may_be_stored:  # the bounds fit both readings
             switch = gain >= _MANY or (gain > 0 and not kept.any())
             doubtful = not switch and (gain > 0 or not values.size)
-        else:
+        else:  # the bounds point one way, and only a sample that wholly fits the other overrules
             switch = doubtful = gain >= _MANY and kept_otherwise.all()
         if switch:
-            likely, kept, is_physical = other, kept_otherwise, not is_physical
-        low, high = ("any" if bound is None else f"{bound:g}" for bound in given)
-        doubt = f"the valid range ({low} to {high}) is taken in "
-        doubt += "physical units" if is_physical else "stored units"
+            likely = other
+            kept = kept_otherwise
+            is_physical = not is_physical
+        least, most = ("any" if bound is None else f"{bound:g}" for bound in given)
+        units = "physical" if is_physical else "stored"
+        taken = f"the valid range ({least} to {most}) is taken in {units} units"
+        doubt = None
         if (~kept).sum() >= max(_MANY, kept.sum()):
-            return likely, f"{doubt}, and makes most values missing; check that it is right"
-        if doubtful:
-            return likely, f"{doubt}, though the file leaves that in doubt"
-        return likely, None
+            doubt = f"{taken}, and makes most values missing; check that it is right"
+        elif doubtful:
+            doubt = f"{taken}, though the file leaves that in doubt"
+        return Reading(stored=likely, doubt=doubt)
 
     def _packed_range(self, given: Bounds) -> Bounds:
-        ends = []
-        for bound, outwards in zip(given[:: 1 if self.scale > 0 else -1], (-1, 1), strict=True):
-            packed = None if bound is None else self.pack(bound)
-            if packed is not None and not self.whole:  # a value on the bound was rounded twice
-                slack = (abs(float(bound)) + abs(self.offset)) / abs(self.scale)
-                packed += outwards * slack * 4 * float(np.finfo(np.float32).eps)
-            ends.append(packed)
-        return ends[0], ends[1]
+        """The stored range that `given` means if it is in physical units."""
+        low, high = given if self.scale > 0 else given[::-1]
+        return self._packed_bound(low, outwards=-1), self._packed_bound(high, outwards=1)
+
+    def _packed_bound(self, bound: Number | None, *, outwards: int) -> float | None:
+        if bound is None:
+            return None
+        packed = self.pack(bound)
+        if not self.stores_integers:
+            # The bound and a value that lies on it were rounded separately, so the range is
+            # widened by a few rounding errors to keep that value.
+            slack = (abs(float(bound)) + abs(self.offset)) / abs(self.scale)
+            packed += outwards * slack * 4 * float(np.finfo(np.float32).eps)
+        return packed
 
 
 def _inside(values: Array, bounds: Bounds) -> Array:

@@ -1,4 +1,7 @@
-"""Stored numbers to the values they stand for: CF packing, fill values and NWB's conversion."""
+"""Turns stored numbers into the values that they stand for, by a scale, an offset and fill values.
+
+The CF (Climate and Forecast) conventions say how NetCDF and Zarr attributes describe these.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,7 +11,7 @@ import numpy as np
 
 from streamsor.common.errors import InputError
 from streamsor.common.types import Array, Box, DType
-from streamsor.sources.packed_units import Bounds, Packing
+from streamsor.sources.packed_units import Bounds, Number, Packing
 from streamsor.sources.source import Source, Wrapper
 from streamsor.storage.buffers import Buffers
 
@@ -23,13 +26,21 @@ _NETCDF_FILL = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
+# The attributes by which a CF variable names others that only describe it.
 CF_ROLES = ("bounds", "climatology", "coordinates", "ancillary_variables", "cell_measures")
 TIME_NAMES = ("t", "time", "times", "valid_time", "frame", "frames")
+# The attributes of a coordinate variable that can mark it as time.
 TIME_ATTRIBUTES = (
-    *("axis", "cartesian_axis", "standard_name", "_CoordinateAxisType", "units", "long_name"),
+    "axis",
+    "cartesian_axis",
+    "standard_name",
+    "_CoordinateAxisType",
+    "units",
+    "long_name",
 )
-_SINCE = re.compile(r"[a-z_]+\s+since\s+[-+]?\d")
-# Not every name with "time" in it: a lifetime or a time of flight does not number frames.
+_SINCE = re.compile(r"[a-z_]+\s+since\s+[-+]?\d")  # units such as "days since 1970-01-01"
+# Names such as "time_counter" or "t (s)". Not every name with "time" in it matches, because a
+# lifetime or a time of flight does not number frames.
 _TIME_LIKE = re.compile(
     r"(t|frames?|(ocean_|date_?|x)?time(s|_?\d+|[_ ]?(counter|index|(step|point|stamp)s?))?)"
     r"(\s*[(\[].*[)\]])?"
@@ -37,22 +48,30 @@ _TIME_LIKE = re.compile(
 
 
 class Unpacked(Wrapper):
-    """stored * scale + offset, with NaN wherever the stored value means "missing"."""
+    """Reads as stored * scale + offset, with NaN wherever the stored value means "missing".
+
+    A stored value means that if it is one of `missing` or lies outside `valid`. It is first
+    reinterpreted as the type `view`, if that is given. An array as `scale` is broadcast.
+    """
 
     def __init__(
         self,
         inner: Source,
         dtype: DType,
-        scale: Any = 1.0,
+        scale: float | Array = 1.0,
         offset: float = 0.0,
         *,
         view: DType | None = None,
-        missing: Sequence[Any] = (),
-        valid: tuple[Any, Any] = (None, None),
+        missing: Sequence[Number] = (),
+        valid: Bounds = (None, None),
     ):
-        super().__init__(inner)
-        self.dtype, self.view = dtype, view or inner.dtype
-        self.scale, self.offset, self.missing, self.valid = scale, offset, list(missing), valid
+        super().__init__(inner, dtype=dtype)
+        self.view = view or inner.dtype
+        self.scale = scale
+        self.offset = offset
+        self.missing = list(missing)
+        self.valid = valid
+        # A read holds the result, what the inner read needs, and two bytes a value for masks.
         self.traits.copies = 1 + (inner.traits.copies * inner.dtype.itemsize + 2) / dtype.itemsize
 
     def read(self, box: Box, buffers: Buffers) -> Array:
@@ -74,7 +93,7 @@ class Unpacked(Wrapper):
         return out
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     """An attribute as text, whichever of its several forms a writer chose."""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
@@ -84,6 +103,7 @@ def text(value: Any) -> str:
 
 
 def _numbers(value: Any) -> Array:
+    """An attribute's numbers in one row, which is empty if it is absent or not numeric."""
     values = np.ravel(value if value is not None else [])
     if values.dtype.kind in "SU":  # some writers store numbers as text
         try:
@@ -93,9 +113,10 @@ def _numbers(value: Any) -> Array:
     return values if values.dtype.kind in "iuf" else np.empty(0)
 
 
-def _as_stored(values: Array, stored: DType, view: DType) -> list[Any]:
+def _as_stored(values: Array, stored: DType, view: DType) -> list[Number]:
     """An attribute's numbers, ready to be compared with the stored values."""
     if view != stored and values.dtype.kind == "i":
+        # The attributes of an `_Unsigned` variable may be written as signed, like its values.
         limits = np.iinfo(stored)
         return [value.astype(view) if limits.min <= value < 0 else value for value in values]
     with np.errstate(over="ignore"):
@@ -105,12 +126,20 @@ def _as_stored(values: Array, stored: DType, view: DType) -> list[Any]:
 def _given_range(attrs: Mapping[str, Any]) -> Bounds:
     bounds = list(_numbers(attrs.get("valid_range")))
     if len(bounds) != 2:
-        bounds = [next(iter(_numbers(attrs.get(n))), None) for n in ("valid_min", "valid_max")]
+        ends = (_numbers(attrs.get(name)) for name in ("valid_min", "valid_max"))
+        bounds = [end[0] if end.size else None for end in ends]
     low, high = (None if bound is None or np.isnan(bound) else bound for bound in bounds)
     return low, high
 
 
+def _markers(attrs: Mapping[str, Any], name: str, stored: DType) -> Array:
+    """The values that an attribute marks as missing. A stored NaN needs no marking."""
+    values = _numbers(attrs.get(name))
+    return values[~np.isnan(values)] if stored.kind == "f" else values
+
+
 def _factor(source: Source, attrs: Mapping[str, Any], name: str) -> Array:
+    """The scale or the offset, as an array of one number in its own type, or else of none."""
     values = _numbers(attrs.get(name))
     if len(np.unique(values)) > 1:
         raise InputError(
@@ -121,22 +150,29 @@ def _factor(source: Source, attrs: Mapping[str, Any], name: str) -> Array:
 
 
 def apply_cf(source: Source, attrs: Mapping[str, Any], *, netcdf: bool) -> Source:
-    """Decode by the CF conventions, as netCDF4-python does: mask first, then unpack."""
+    """Decode `source` by the CF conventions, as netCDF4-python does: mask first, then unpack.
+
+    If it is a `netcdf` variable with no fill value of its own, the library's default applies.
+    """
     stored = source.dtype
     if stored.kind not in "iuf":
         return source
     unsigned = stored.kind == "i" and text(attrs.get("_Unsigned")).lower() == "true"
     view = np.dtype(f"u{stored.itemsize}") if unsigned else stored
-    fills, markers = (_numbers(attrs.get(name)) for name in ("_FillValue", "missing_value"))
-    fills, markers = (v[~np.isnan(v)] if stored.kind == "f" else v for v in (fills, markers))
-    filled, marked = _as_stored(fills, stored, view), _as_stored(markers, stored, view)
+    fills = _as_stored(_markers(attrs, "_FillValue", stored), stored, view)
     if netcdf and "_FillValue" not in attrs and (fill := _NETCDF_FILL.get(stored.str[1:])):
-        filled.append(np.array(fill, stored).view(view)[()])
-    given = _given_range(attrs)
-    low, high = (b if b is None else _as_stored(np.ravel(b), stored, view)[0] for b in given)
+        fills.append(np.array(fill, stored).view(view)[()])
+    given_markers = _markers(attrs, "missing_value", stored)
+    markers = _as_stored(given_markers, stored, view)
+    given_range = _given_range(attrs)
+    low, high = (
+        None if bound is None else _as_stored(np.ravel(bound), stored, view)[0]
+        for bound in given_range
+    )
     bounded = low is not None or high is not None
-    scale, offset = _factor(source, attrs, "scale_factor"), _factor(source, attrs, "add_offset")
-    if not (filled or marked or unsigned or scale.size or offset.size or bounded):
+    scale = _factor(source, attrs, "scale_factor")
+    offset = _factor(source, attrs, "add_offset")
+    if not (fills or markers or unsigned or scale.size or offset.size or bounded):
         return source
     packing = Packing(
         source=source,
@@ -147,27 +183,30 @@ def apply_cf(source: Source, attrs: Mapping[str, Any], *, netcdf: bool) -> Sourc
     decoded = Unpacked(
         source,
         np.result_type(view, np.float32, *(each.dtype for each in (scale, offset) if each.size)),
-        packing.scale,
-        packing.offset,
+        scale=packing.scale,
+        offset=packing.offset,
         view=view,
-        missing=filled + marked,
+        missing=fills + markers,
         valid=(low, high),
     )
     decoded.traits.layout += f", {stored.name} decoded by the CF conventions"
     if packing.scale == 0 or (packing.scale, packing.offset) == (1, 0):
         return decoded
+
+    # The markers and the range may be in physical units. Revision 0 always took them in stored
+    # units, so the revision is raised wherever that makes a difference.
     doubts = []
-    for position, (marker, value) in enumerate(zip(markers, marked, strict=True), len(filled)):
-        if value not in filled and np.isfinite(value):
-            decoded.missing[position], doubt = packing.missing(marker, value, filled)
-            decoded.traits.revision |= bool(decoded.missing[position] != value)
-            doubts.append(doubt)
+    for number, (given, marker) in enumerate(zip(given_markers, markers, strict=True)):
+        if marker not in fills and np.isfinite(marker):
+            missing = packing.missing(given, marker, fills)
+            decoded.missing[len(fills) + number] = missing.stored
+            decoded.traits.revision |= bool(missing.stored != marker)
+            doubts.append(missing.doubt)
     if bounded:
-        decoded.valid, doubt = packing.valid(given, (low, high), decoded.missing)
-        decoded.traits.revision |= packing.effective(decoded.valid) != packing.effective(
-            (low, high)
-        )
-        doubts.append(doubt)
+        valid = packing.valid(given_range, (low, high), decoded.missing)
+        decoded.valid = valid.stored
+        decoded.traits.revision |= packing.effective(valid.stored) != packing.effective((low, high))
+        doubts.append(valid.doubt)
     decoded.traits.notes += tuple(filter(None, doubts))
     return decoded
 
@@ -178,12 +217,13 @@ def cf_auxiliaries(attrs: Mapping[str, Any]) -> set[str]:
 
 
 def time_axis(
-    names: Sequence[Any], coordinates: Sequence[Mapping[str, Any] | None] = ()
+    names: Sequence[object], coordinates: Sequence[Mapping[str, Any] | None] = ()
 ) -> int | None:
-    """The axis of a stack that is named as time. A matrix keeps its rows.
+    """The one axis that is marked as time, or None. The frames of a matrix are always its rows.
 
-    `coordinates` holds, for each axis, the attributes of its coordinate variable, if it has one.
-    Of these, `TIME_ATTRIBUTES` count. Where several axes show one sign, the next sign decides.
+    `names` holds each axis's name. `coordinates` holds the attributes of each axis's coordinate
+    variable, if it has one, of which only `TIME_ATTRIBUTES` are looked at. The signs of time are
+    tried from the surest down, and if several axes show one sign, the next decides among them.
     """
     if len(names) <= 2:
         return None
@@ -206,8 +246,12 @@ def time_axis(
     return axes[0] if len(axes) == 1 else None
 
 
-def set_time_axis(source: Source, axis: int | None, plain_names: Sequence[Any]) -> None:
-    """Set the frame axis. Checkpoints of revision 0 went by `plain_names` alone."""
+def set_time_axis(source: Source, axis: int | None, plain_names: Sequence[object]) -> None:
+    """Set the frame axis, and raise the revision if revision 0 chose another axis.
+
+    Revision 0 looked only for one of `TIME_NAMES` among the axes' `plain_names`, and otherwise
+    took the first axis. A checkpoint that was made along another axis must not be resumed.
+    """
     named = [i for i, name in enumerate(plain_names) if text(name).lower() in TIME_NAMES]
     earlier = named[0] if len(named) == 1 and len(plain_names) > 2 else 0
     source.traits.frame_axis = axis

@@ -4,7 +4,7 @@ import bisect
 import math
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import BinaryIO
 
 import numpy as np
 import psutil
@@ -17,16 +17,18 @@ from streamsor.storage import spans
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.location import Location, read_ahead, read_into
 
-_LEAST_READ = 4096
-_SECTOR = 4096
-_COMFORTABLE_READ = 2**17
-_MERGED_READ = 2**20
+# All of these are in bytes.
+_LEAST_READ = 4096  # a shorter stretch costs a whole page of the file anyway
+_COMFORTABLE_READ = 2**17  # from this size on, the cost of the call no longer matters
+_SECTOR = 4096  # a read that bypasses the page cache must be aligned to this
+_MERGED_READ = 2**20  # the longest request that several stretches of a remote file may share
 
 
-def _read_with_gaps(file: Any, offset: int, stretches: spans.Spans, out: Array) -> None:
+def _read_with_gaps(file: BinaryIO, offset: int, stretches: spans.Spans, out: Array) -> None:
     """Like `read_spans`, but stretches that lie close together share a request."""
     offsets, size = stretches
-    memory, first = spans.bytes_of(out), 0
+    memory = spans.bytes_of(out)
+    first = 0
     while first < len(offsets):
         origin = offsets[first]
         stop = max(first + 1, bisect.bisect(offsets, origin + _MERGED_READ - size))
@@ -49,8 +51,9 @@ def outgrows_cache(location: Location, nbytes: int) -> bool:
 def read_stretch(
     location: Location, offset: int, shape: Shape, dtype: DType, buffers: Buffers, *, uncached: bool
 ) -> Array | None:
-    """A contiguous stretch, if there is a faster way to it than a plain read."""
-    nbytes, memory = math.prod(shape) * dtype.itemsize, None
+    """A contiguous stretch, mapped or read past the page cache. None if a plain read is needed."""
+    nbytes = math.prod(shape) * dtype.itemsize
+    memory = None
     if uncached:
         memory = _read_uncached(location, offset, nbytes, buffers)
     elif buffers.window and offset % dtype.alignment == 0:
@@ -59,9 +62,10 @@ def read_stretch(
 
 
 def _read_uncached(location: Location, offset: int, nbytes: int, buffers: Buffers) -> Array | None:
-    """Bytes from past the page cache. None where the file system cannot do that.
+    """Read bytes without going through the page cache. None if the file system cannot do that.
 
-    Filling and evicting the cache takes as much processor time as the products do.
+    For a file that outgrows the cache, filling and evicting it would take as much processor time
+    as the products do.
     """
     skipped = offset % _SECTOR
     memory = buffers.get("band", (math.ceil((skipped + nbytes) / _SECTOR) * _SECTOR,), np.uint8)
@@ -77,6 +81,7 @@ def _read_uncached(location: Location, offset: int, nbytes: int, buffers: Buffer
 
 
 def raw_grain(strides: Shape) -> Shape:
+    """One entry of the first axis, and enough of each other axis to span `_LEAST_READ` bytes."""
     return (1, *(-(-_LEAST_READ // stride) for stride in strides[1:]))
 
 
@@ -85,6 +90,8 @@ def comfortable_extent(stride: int) -> int:
 
 
 class RawSource(Source):
+    """The array that starts at byte `offset`. It is in C order, unless `strides` are given."""
+
     def __init__(
         self,
         location: Location,
@@ -96,7 +103,9 @@ class RawSource(Source):
         shape = tuple(map(int, shape))
         check_limits(str(location), shape, dtype)
         self.strides = strides or spans.c_strides(shape, dtype.itemsize)
-        self.location, self.offset, self.stored = location, offset, dtype
+        self.location = location
+        self.offset = offset
+        self.stored = dtype  # in the file's byte order
         self.uncached = outgrows_cache(location, math.prod(shape) * dtype.itemsize)
         traits = Traits(
             layout="contiguous",
@@ -105,17 +114,20 @@ class RawSource(Source):
             rows_only=location.remote,  # a request for every short stretch would crawl
         )
         super().__init__(str(location), shape, dtype, raw_grain(self.strides), traits)
-        last = sum((n - 1) * stride for n, stride in zip(shape, self.strides, strict=True))
-        if (size := location.size()) < (needed := offset + last + dtype.itemsize):
+        last = sum((length - 1) * step for length, step in zip(shape, self.strides, strict=True))
+        needed = offset + last + dtype.itemsize
+        if (size := location.size()) < needed:
             raise InputError(
                 f"{location} is truncated: it has {size} bytes, and its array needs {needed}. "
                 "Copy or write it again."
             )
 
     def read(self, box: Box, buffers: Buffers) -> Array:
-        shape, stretches = box_shape(box), spans.of_box(box, self.strides, self.stored.itemsize)
-        if len(stretches[0]) == 1:
-            start = self.offset + stretches[0][0]
+        shape = box_shape(box)
+        stretches = spans.of_box(box, self.strides, self.stored.itemsize)
+        offsets, _ = stretches
+        if len(offsets) == 1:
+            start = self.offset + offsets[0]
             out = read_stretch(
                 self.location, start, shape, self.stored, buffers, uncached=self.uncached
             )

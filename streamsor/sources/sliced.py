@@ -1,10 +1,10 @@
-"""Objects with `shape`, `dtype` and slicing."""
+"""Sources for objects that have `shape`, `dtype` and slicing, and the checks on such objects."""
 
 import math
 import sys
 import threading
 from contextlib import nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,41 +13,51 @@ from streamsor.common.text import format_shape
 from streamsor.common.types import Array, Box, DType, Shape, box_shape
 from streamsor.sources.catalog import SPARSE
 from streamsor.sources.limits import check_limits, unusable
-from streamsor.sources.source import Source
+from streamsor.sources.source import Source, Traits
 from streamsor.storage.buffers import Buffers
 
-
-def is_exactly(data: Any, module: str, name: str) -> bool:
-    """Exact types only: a subclass may count or change what it reads. Imports nothing."""
-    return type(data) is getattr(sys.modules.get(module), name, None)
+if TYPE_CHECKING:
+    import dask.array
 
 
-def is_a(data: Any, module: str, name: str) -> bool:
-    """Subclasses too. Imports nothing."""
+def is_a(data: object, module: str, name: str) -> bool:
+    """`isinstance` for the class `module.name`, without importing the module.
+
+    If the module has not been imported, no object of that class can exist.
+    """
     return isinstance(data, getattr(sys.modules.get(module), name, ()))
 
 
-def is_array(data: Any) -> bool:
+def is_exactly(data: object, module: str, name: str) -> bool:
+    """Like `is_a`, but false for a subclass, whose own slicing must not be bypassed."""
+    return type(data) is getattr(sys.modules.get(module), name, None)
+
+
+def is_array(data: object) -> bool:
     return all(hasattr(data, needed) for needed in ("shape", "dtype", "__getitem__"))
 
 
 def refuse_sparse(data: Any, name: str) -> None:
     if is_a(data, "xarray", "DataArray"):
-        data = data.variable._data  # `data` would load a file
+        data = data.variable._data  # the public `.data` would load a lazy array from its file
     if is_a(data, "dask.array", "Array"):
         data = data._meta
     elif isinstance(data, np.ndarray) and data.dtype.kind == "O" and data.size:
-        data = data.flat[0]  # which is what NumPy makes of a sparse matrix
+        data = data.flat[0]  # `numpy.asarray` wraps a sparse matrix in an array of one object
     tensor = is_a(data, "torch", "Tensor") and "sparse" in str(data.layout)
-    # The class is asked, because a table would answer with a column of that name.
+    # Sparse matrices have `nnz`. A plain `hasattr` would also find a table's column of that name.
     if tensor or hasattr(type(data), "nnz") or "nnz" in getattr(data, "__dict__", ()):
         raise InputError(f"{name} {SPARSE}")
 
 
 def shape_and_dtype(data: Any, name: str, *, alone: bool = True) -> tuple[Shape, DType]:
-    """Those of `data`, which must be a numeric matrix or stack if it stands `alone`."""
+    """The shape and dtype of `data`, as plain integers and a NumPy dtype.
+
+    Data that stands `alone`, and is not one item of a list, must also be fit to be factored.
+    """
     try:
-        shape, dtype = tuple(map(int, data.shape)), np.dtype(data.dtype)
+        shape = tuple(map(int, data.shape))
+        dtype = np.dtype(data.dtype)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{name} has shape {data.shape} and dtype {data.dtype}; it needs known lengths "
@@ -61,7 +71,7 @@ def shape_and_dtype(data: Any, name: str, *, alone: bool = True) -> tuple[Shape,
 
 
 def checked(values: Array, shape: Shape, dtype: DType, name: str) -> Array:
-    """A slice that `name` returned, with NaN for its masked entries."""
+    """Check a slice against the shape and dtype that `name` promised, and unmask it with NaN."""
     masked = np.ma.is_masked(values)
     lossy = not np.can_cast(values.dtype, dtype) or (masked and dtype.kind in "biu")
     if values.shape != shape or lossy:
@@ -75,31 +85,42 @@ def checked(values: Array, shape: Shape, dtype: DType, name: str) -> Array:
     return np.asarray(values)
 
 
+def _declared_chunks(data: Any) -> Shape | None:
+    """The shape of a chunk, if the object tells it as h5py, zarr or xarray do."""
+    chunks = getattr(data, "chunks", None) or getattr(data, "encoding", {}).get("chunksizes")
+    if isinstance(chunks, tuple | list) and np.shape(chunks) == (len(data.shape),):
+        return tuple(chunks)
+    return None
+
+
 class ArraySource(Source):
+    """Any object that is read by slicing it. `files` are the local files that hold its values."""
+
     def __init__(self, data: Any, name: str, files: tuple[str, ...] = ()):
-        dtype, shape = np.dtype(data.dtype), tuple(data.shape)
-        if isinstance(data, np.ma.MaskedArray):
+        shape = tuple(data.shape)
+        dtype = np.dtype(data.dtype)
+        if isinstance(data, np.ma.MaskedArray):  # its masked entries become NaN
             dtype = np.result_type(dtype, np.float32)
-        chunks = getattr(data, "chunks", None) or getattr(data, "encoding", {}).get("chunksizes")
-        chunked = isinstance(chunks, tuple | list) and np.shape(chunks) == (len(shape),)
-        super().__init__(name, shape, dtype, chunks if chunked else [1] * len(shape))  # type: ignore[arg-type]
-        self.data, self.traits.files = data, files
-        plain = type(data) in (np.ndarray, np.memmap)
-        self.traits.layout = (
-            f"chunks of {format_shape(self.grain)}" if chunked else "sliced as it is"
+        chunks = _declared_chunks(data)
+        plain = type(data) in (np.ndarray, np.memmap)  # a slice of these is a view, and is free
+        traits = Traits(
+            layout="sliced as it is",
+            files=files,
+            copies=0.0 if plain else 2.0,
+            latent=not plain,
+            rows_only=not plain and chunks is None,
+            c_order=plain and data.flags.c_contiguous,
+            steady=type(data) is np.ndarray,
+            portable=not (isinstance(data, np.ndarray) or is_exactly(data, "h5py", "Dataset")),
         )
-        self.traits.portable = not (
-            isinstance(data, np.ndarray) or is_exactly(data, "h5py", "Dataset")
-        )
-        self.traits.c_order, self.traits.steady = (
-            plain and data.flags.c_contiguous,
-            type(data) is np.ndarray,
-        )
-        self.traits.rows_only = not (plain or chunked)
-        self.traits.latent, self.traits.copies = not plain, 0.0 if plain else 2.0
-        # A user's class may share one file position or counter between reads.
-        shared = plain or is_exactly(data, "zarr", "Array") or getattr(data, "_thread_safe", False)
-        self._serial = not shared
+        super().__init__(name, shape, dtype, grain=chunks or [1] * len(shape), traits=traits)
+        if chunks is not None:  # the grain is the chunks, cut down to the array's shape
+            self.traits.layout = f"chunks of {format_shape(self.grain)}"
+        self.data = data
+        # A user's class may share one file position or counter between reads, so only one thread
+        # at a time slices an object that is not known to be safe.
+        safe = plain or is_exactly(data, "zarr", "Array") or getattr(data, "_thread_safe", False)
+        self._serial = not safe
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -113,29 +134,43 @@ class ArraySource(Source):
         with self._lock if self._serial else nullcontext():
             values = self.data[box[0] if shape[1:] == self.shape[1:] else box]
             if not isinstance(values, np.ma.MaskedArray):
-                # Such a class may also hand out the same buffer again.
+                # An unknown class may also reuse one buffer for every slice, so that is copied.
                 values = np.array(values, copy=True if self._serial else None)
         return self.checked(values, shape)
 
-    def checked(self, values: Array, shape: tuple[int, ...]) -> Array:
+    def checked(self, values: Array, shape: Shape) -> Array:
         return checked(values, shape, self.dtype, self.name)
 
 
-class DaskSource(ArraySource):
-    """The engine splices this array's graph into its own, so that it is computed once a pass."""
+class DaskSource(Source):
+    """A Dask array.
 
-    def __init__(self, data: Any, files: tuple[str, ...]):
-        super().__init__(np.empty((0,) * data.ndim, data.dtype), "the Dask array")
-        self.data, self.shape, self.grain = data, data.shape, data.chunksize
-        self.traits.format, self.traits.layout = "Dask", f"chunks of {format_shape(self.grain)}"
-        self.traits.portable, self.traits.copies, self.traits.files = True, 4.0, files
-        self.traits.overhead = math.prod(self.grain) * self.dtype.itemsize
+    The engine joins the array's graph to its own, so that each chunk is computed once in a pass.
+    It hands the computed values to `checked`, and needs `read` only outside such a graph.
+    """
+
+    def __init__(self, data: "dask.array.Array", files: tuple[str, ...]):
+        dtype = np.dtype(data.dtype)
+        traits = Traits(
+            format="Dask",
+            layout=f"chunks of {format_shape(data.chunksize)}",
+            files=files,
+            copies=4.0,
+            overhead=math.prod(data.chunksize) * dtype.itemsize,
+            steady=True,  # the values are trusted to be the same in every pass
+        )
+        super().__init__("the Dask array", data.shape, dtype, grain=data.chunksize, traits=traits)
+        self.data = data
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "data": None}
+        # A task gets its values from the graph, so the array need not travel with the source.
+        return {**self.__dict__, "data": None}
 
     def read(self, box: Box, buffers: Buffers) -> Array:
         return self.checked(self.data[box].compute(), box_shape(box))
 
-    def dask_array(self) -> Any:
+    def checked(self, values: Array, shape: Shape) -> Array:
+        return checked(values, shape, self.dtype, self.name)
+
+    def dask_array(self) -> "dask.array.Array":
         return self.data

@@ -1,4 +1,4 @@
-"""Compares a few chunks of one of our own readers with the format library's read of them."""
+"""Reads a few scattered chunks of a source, to check a fast reader or to sample the values."""
 
 import math
 from collections.abc import Callable
@@ -12,20 +12,25 @@ from streamsor.sources.source import Source
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.codecs import WrongSizeError
 
-_MOST_CHUNKS, _MOST_REMOTE_CHUNKS = 5, 3
-# The chunks that are compared add up to this share of the array, within these bounds.
-_SHARE, _LEAST_BYTES, _MOST_BYTES = 1 / 32, 2**21, 2**24
-_SAMPLED_VALUES = 2**13  # of a chunk, roughly
-# Steps by an irrational share of an axis never fall into the rhythm of a chunk grid.
+_MOST_CHUNKS = 5
+_MOST_LATENT_CHUNKS = 3  # for a source whose reads mostly wait, as at a URL
+# The chunks that are read add up to at most this share of the array, held within these bounds.
+_SHARE = 1 / 32
+_LEAST_BYTES = 2**21
+_MOST_BYTES = 2**24
+_SAMPLED_VALUES = 2**13  # roughly how many values `sample` takes from one chunk
+# Chunks are picked at multiples of this share of each axis. It is irrational, so the picks do not
+# fall into any regular pattern of the grid.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def agrees(source: Source, read: Callable[[Box], Array], written: Array | None = None) -> bool:
     """Whether `source` gives what `read`, the library's reader, gives for a few scattered chunks.
 
-    A chunk that the library cannot read is no disagreement: `source` is kept, and a pass names
-    the chunk if it is damaged. Chunks too large for the allowance are not compared at all.
-    `written` has a row for each stored chunk's first entry, if only some chunks are stored.
+    A chunk that the library cannot read does not count against `source`; if it is damaged, the
+    first pass will say so. If one chunk is larger than the bytes allowed, nothing is compared.
+    If only some chunks are stored, `written` has a row for each, with the position of its first
+    entry, and only those are compared.
     """
     try:
         return all(_same(source, read, box) for box in _boxes(source, written))
@@ -34,12 +39,13 @@ def agrees(source: Source, read: Callable[[Box], Array], written: Array | None =
 
 
 def sample(source: Source) -> Array:
-    """Values from the same few chunks, in one row. A chunk that cannot be read is left out."""
+    """Values from a few scattered chunks, in one row. A chunk that cannot be read is left out."""
     parts = [np.empty(0, source.dtype)]
     for box in _boxes(source):
         with suppress(Exception):
             values = source.read(box, Buffers()).reshape(-1)
-            parts.append(values[:: values.size // _SAMPLED_VALUES | 1].astype(source.dtype))
+            step = values.size // _SAMPLED_VALUES | 1  # odd, so it is not 0 or a power of two
+            parts.append(values[::step].astype(source.dtype))
     source.release()
     return np.concatenate(parts)
 
@@ -49,7 +55,8 @@ def _same(source: Source, read: Callable[[Box], Array], box: Box) -> bool:
     try:
         ours = source.read(box, Buffers())
     except Exception as error:
-        # A library would inflate such a chunk without limit, or pad it and say nothing.
+        # The library is not asked for a chunk of the wrong size, since it would inflate that
+        # without limit, or pad it and say nothing.
         if isinstance(error.__cause__, WrongSizeError):
             return True
     try:
@@ -64,7 +71,7 @@ def _same(source: Source, read: Callable[[Box], Array], box: Box) -> bool:
 def _boxes(source: Source, written: Array | None = None) -> list[Box]:
     size = source.dtype.itemsize
     allowance = min(max(math.prod(source.shape) * size * _SHARE, _LEAST_BYTES), _MOST_BYTES)
-    most = _MOST_REMOTE_CHUNKS if source.traits.latent else _MOST_CHUNKS
+    most = _MOST_LATENT_CHUNKS if source.traits.latent else _MOST_CHUNKS
     count = min(most, int(allowance // (math.prod(source.grain) * size)))
     if written is None or not len(written):
         cells = scattered(chunk_grid(source.shape, source.grain), count)

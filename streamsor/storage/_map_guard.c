@@ -64,13 +64,14 @@ static PyObject *watch(PyObject *module, PyObject *map)
         sigemptyset(&action.sa_mask);
         installed = !sigaction(SIGBUS, &action, &previous);
     }
-    /* A handler that came later may call this one, so going on top of it could make a loop. */
+    /* If another handler has replaced this one, it may pass signals on to this one. Installing
+     * this one again on top of it could then make a loop, so the map is not guarded. */
     if (!in_charge() || watched == SLOTS) Py_RETURN_NONE;
     int slot = 0;
     while (slots[slot].start) slot++;
     slots[slot].length = length;
     slots[slot].lost = 0;
-    slots[slot].start = start; /* last: the handler goes by it */
+    slots[slot].start = start; /* set last, because it tells the handler that the slot is in use */
     watched++;
     return PyLong_FromLong(slot);
 }

@@ -8,35 +8,41 @@ import numpy as np
 from streamsor.common.types import Array, DType
 from streamsor.storage.mapping import Window
 
-_PAGE, _CACHE_LINE = 4096, 64
+_PAGE = 4096
+_CACHE_LINE = 64
 
 
 def aligned(nbytes: int) -> Array:
-    """Bytes that start on a page. Vector loads that straddle cache lines run at half speed."""
+    """Bytes that start on a page, since vector loads across two cache lines run at half speed."""
     memory = np.empty(nbytes + _PAGE, np.uint8)
     return memory[-memory.ctypes.data % _PAGE :][:nbytes]
 
 
 class Buffers:
-    """One worker's reusable memory. Fresh pages cost a fault each, so nothing is given back."""
+    """One worker's memory for reads. It is kept between reads, as each fresh page costs a fault."""
 
     def __init__(self, *, for_products: bool = False) -> None:
-        self.for_products = for_products  # so a band may have gaps, if that suits the cache
+        # Bands that go straight to the product kernels may have gaps between rows (`staggered`).
+        self.for_products = for_products
         self._memory: dict[str, Array] = {}
-        self.unwritten = 0  # chunks that were read as their fill value
-        self.window: Window | None = None  # set by a reader that can take mapped pages
+        self.unwritten = 0  # how many chunks reads have replaced by their fill value
+        # The caller of a read sets this if it accepts mapped pages in place of a copy.
+        self.window: Window | None = None
 
     def get(self, name: str, shape: Sequence[int], dtype: DType | type | str) -> Array:
         """An uninitialised C-ordered array that is valid until `name` is asked for again."""
         dtype = np.dtype(dtype)
         nbytes = math.prod(shape) * dtype.itemsize
         if name not in self._memory or self._memory[name].size < nbytes:
-            self._memory.pop(name, None)
+            self._memory.pop(name, None)  # first, so that the two are never held together
             self._memory[name] = aligned(nbytes)
         return self._memory[name][:nbytes].view(dtype).reshape(shape)
 
     def staggered(self, name: str, shape: Sequence[int], dtype: DType) -> Array:
-        """Like `get`, but with a gap after each entry of axis 0 if they would share cache sets."""
+        """Like `get`, but with a gap after each entry of axis 0 if its size is whole pages.
+
+        Without the gap, such entries would all compete for the same sets of the processor's cache.
+        """
         size = math.prod(shape[1:])
         gap = 0 if size * dtype.itemsize % _PAGE else _CACHE_LINE // dtype.itemsize
         return self.get(name, (shape[0], size + gap), dtype)[:, :size].reshape(shape)

@@ -12,6 +12,7 @@ from streamsor.storage.codecs import WrongSizeError
 from streamsor.storage.remote.file import noting_failures
 from streamsor.storage.remote.retry import ServerError, causes
 
+# The libraries raise the same few types for every cause, so the cause is read from their words.
 _LOCKED = re.compile(r"unable to lock|already open for write|locking flag", re.IGNORECASE)
 _UNSUPPORTED = re.compile(
     r"not (yet )?(supported|implemented|available|registered|installed)|unsupported|encrypted"
@@ -39,7 +40,11 @@ _SYSTEM_REMEDIES = {
 
 @contextmanager
 def naming(name: str) -> Iterator[None]:
-    """Report a failure to read `name`. A server's failure counts, whatever a reader made of it."""
+    """Turn any failure to read `name` inside this context into an error that names it.
+
+    A failed request to a server is reported as such, even if a library has turned it into another
+    error or has ignored it.
+    """
     with noting_failures() as failures:
         try:
             yield

@@ -7,28 +7,34 @@ import re
 import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import IO, Any, cast
 
 from streamsor.common.errors import InputError
 from streamsor.storage.remote import urls
 from streamsor.storage.remote.file import RemoteFile
 from streamsor.storage.remote.server import Remote
 
+# A protocol of two or more letters, so not a drive, after any links of a chain such as "zip::".
+_URL_START = re.compile(r"([a-zA-Z][\w+.-]*::)*[a-zA-Z][\w+.-]+://")
+
 
 @dataclass(frozen=True, repr=False)
 class Location:
+    """A file or a folder. `str` of it is safe to show, because it leaves out a URL's secrets."""
+
     path: str  # absolute, or a URL
     remote: bool = False
-    held: bytes | None = None
-    options: Mapping[str, Any] | None = field(default=None, compare=False)
+    held: bytes | None = None  # the whole of a remote file whose server cannot send part of it
+    options: Mapping[str, Any] | None = field(default=None, compare=False)  # for fsspec
     length: int | None = field(default=None, compare=False)  # of a remote file, once it is known
 
     @classmethod
     def of(
         cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None = None
     ) -> "Location":
+        """The location for a path or a URL, and storage options, as the user gave them."""
         text = os.fsdecode(path).removeprefix("file://")
-        remote = bool(re.match(r"([a-zA-Z][\w+.-]*::)*[a-zA-Z][\w+.-]+://", text))
+        remote = bool(_URL_START.match(text))
         if not remote:
             text = os.path.abspath(os.path.expanduser(text))
         if options is not None and not (
@@ -43,10 +49,9 @@ class Location:
                 f"storage options are for a URL, and {urls.shown(text)} is a local path. Leave "
                 "out --storage-options (storage_options= in Python), or give the URL in full."
             )
-        return cls(text, remote=remote, options=dict(options) if options else None)
+        return cls(path=text, remote=remote, options=dict(options) if options else None)
 
     def __str__(self) -> str:
-        # Names end up in messages and in results, where a password or a token must not.
         return urls.shown(self.path) if self.remote else self.path
 
     def __repr__(self) -> str:
@@ -54,6 +59,7 @@ class Location:
 
     @property
     def files(self) -> tuple[str, ...]:
+        """The local paths behind this location, for `Traits.files`."""
         return () if self.remote else (self.path,)
 
     def child(self, key: str) -> "Location":
@@ -61,25 +67,28 @@ class Location:
             return self
         if self.remote:
             return self._at(urls.child(self.path, key))
-        return Location(f"{self.path.rstrip('/')}/{key}")
+        return Location(path=f"{self.path.rstrip('/')}/{key}")
 
     def sibling(self, relative_name: str) -> "Location":
-        """A file named from this one's folder. A URL keeps its server, query and options."""
+        """The file at a path relative to this one's folder. A URL keeps its query and options."""
         if self.remote:
             return self._at(urls.sibling(self.path, relative_name))
         # The system resolves "..", because the folder may be a symbolic link.
         path = os.path.join(os.path.dirname(self.path), relative_name)
         climbs = os.pardir in path.split(os.sep)
-        return Location(os.path.realpath(path) if climbs else os.path.normpath(path))
+        return Location(path=os.path.realpath(path) if climbs else os.path.normpath(path))
 
     def _at(self, url: str) -> "Location":
-        return Location(url, remote=True, options=self.options)
+        return Location(path=url, remote=True, options=self.options)
 
     def server(self) -> Remote:
         return Remote(self.path, self.options)
 
     def open(self, *, buffered: bool = False) -> Any:
-        """A binary file. Unbuffered, each read goes straight into the caller's memory."""
+        """A binary file. If it is not buffered, each read goes straight to the caller's memory.
+
+        Callers use it both as a `BinaryIO` and as an `io.RawIOBase`, and no one type says both.
+        """
         if self.held is not None:
             return io.BytesIO(self.held)
         if not self.remote:
@@ -90,7 +99,7 @@ class Location:
         """This file with its length known, and in memory if its server cannot send part of it."""
         if not self.remote or self.length is not None:
             return self
-        with self.open() as file:
+        with RemoteFile(self.server(), length=None, buffered=False) as file:
             return replace(self, held=file.whole, length=file.length)
 
     def size(self) -> int:
@@ -110,21 +119,23 @@ def stamp_of(paths: Iterable[str]) -> str:
     return digest.hexdigest()
 
 
-def read_into(file: Any, offset: int, target: memoryview) -> None:
+def read_into(file: IO[bytes], offset: int, target: memoryview) -> None:
+    """Fill `target` with the bytes from `offset` on, or raise an EOFError."""
     done = 0
     while done < len(target):
-        if type(file) is io.FileIO and hasattr(os, "preadv"):  # gives up the GIL once, not twice
+        # One call gives up the GIL once, where a seek and a read would give it up twice.
+        if type(file) is io.FileIO and hasattr(os, "preadv"):
             more = os.preadv(file.fileno(), [target[done:]], offset + done)
         else:
             file.seek(offset + done)
-            more = file.readinto(target[done:])
+            more = cast("io.BufferedIOBase", file).readinto(target[done:])
         if not more:
             raise EOFError(f"the file is truncated: it ends before byte {offset + len(target)}")
         done += more
 
 
 def blocks_fetched() -> int:
-    """How much this thread has had read from storage, as opposed to the page cache."""
+    """The disk blocks that this thread's reads have fetched. Reads from the page cache add none."""
     if sys.platform != "linux":
         return 0
     import resource

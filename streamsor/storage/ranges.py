@@ -12,27 +12,41 @@ from streamsor.storage.location import Location, read_into
 from streamsor.storage.remote.web import Span
 
 PARALLEL = 8  # requests worth having in flight at once
-_BATCH_BYTES = 2**22  # of pieces that are sorted and merged together
+_BATCH_BYTES = 2**22  # pieces are sorted and merged into requests in batches of this size
 _LARGEST_GAP = 2**16  # skipping more than this is worth a request of its own
 
 Place = tuple[str, Span]  # a file's key, and the part of it
-Get = Callable[[str, Span], Array | None]
+Get = Callable[[str, Span], Array | None]  # makes one request; None means that the file is absent
 
 
-@dataclass
+@dataclass(kw_only=True)
 class _Request:
     key: str
     span: Span
     reply: "Future[Array | None] | None" = None
 
 
-def fetch(get: Get, places: Iterable[Place | None], largest: int) -> Iterator[Array | None]:
-    """The bytes of each place, in order, and None for None. No place exceeds `largest` bytes.
+@dataclass(frozen=True, kw_only=True)
+class _Batch:
+    """Places whose requests have been sent."""
 
-    What is fetched ahead stays within two batches, or else within `PARALLEL` places.
+    places: list[Place | None]
+    requests: dict[Place, _Request]
+    nbytes: int  # the most that the replies can hold
+
+    def pieces(self) -> Iterator[Array | None]:
+        for place in self.places:
+            yield None if place is None else _piece(place[1], self.requests[place])
+
+
+def fetch(get: Get, places: Iterable[Place | None], largest: int) -> Iterator[Array | None]:
+    """The bytes of each place in order, or None for a place that is None.
+
+    The caller promises that no place exceeds `largest` bytes. What is fetched ahead stays within
+    the size of two batches or of `PARALLEL` such places, whichever is more.
     """
     room = max(2 * _BATCH_BYTES, PARALLEL * largest)
-    pending: deque[tuple[int, list[tuple[Place, _Request] | None]]] = deque()
+    pending: deque[_Batch] = deque()
     pool = ThreadPoolExecutor(PARALLEL, "streamsor-fetch")
     try:
         for batch in _batches(places):
@@ -40,20 +54,20 @@ def fetch(get: Get, places: Iterable[Place | None], largest: int) -> Iterator[Ar
             distinct = list({id(request): request for request in requests.values()}.values())
             nbytes = sum(request.span[1] if request.span else largest for request in distinct)
             while pending and (
-                len(pending) == 2 * PARALLEL or nbytes + sum(size for size, _ in pending) > room
+                len(pending) == 2 * PARALLEL or nbytes + sum(each.nbytes for each in pending) > room
             ):
-                yield from map(_piece, pending.popleft()[1])
+                yield from pending.popleft().pieces()
             for request in distinct:
                 request.reply = pool.submit(get, request.key, request.span)
-            pending.append((nbytes, [place and (place, requests[place]) for place in batch]))
+            pending.append(_Batch(places=batch, requests=requests, nbytes=nbytes))
         while pending:
-            yield from map(_piece, pending.popleft()[1])
+            yield from pending.popleft().pieces()
     finally:
         pool.shutdown(cancel_futures=True)
 
 
 def read_spans(location: Location, spans: Iterable[Span], largest: int) -> Iterator[Array | None]:
-    """The (offset, size) spans of one remote file, in order, and None for None."""
+    """Like `fetch`, for (offset, size) spans of one remote file."""
 
     def get(key: str, span: Span) -> Array:
         assert span is not None
@@ -69,8 +83,11 @@ def _batches(places: Iterable[Place | None]) -> Iterator[list[Place | None]]:
     batch: list[Place | None] = []
     nbytes = 0
     for place in places:
-        # A whole file has no neighbours, so it fills a batch.
-        size = 0 if place is None else place[1][1] if place[1] else _BATCH_BYTES
+        size = 0
+        if place is not None:
+            _, span = place
+            # A whole file cannot share a request, so it counts as a full batch.
+            size = span[1] if span else _BATCH_BYTES
         if nbytes and nbytes + size > _BATCH_BYTES:
             yield batch
             batch, nbytes = [], 0
@@ -80,7 +97,11 @@ def _batches(places: Iterable[Place | None]) -> Iterator[list[Place | None]]:
 
 
 def _merged(places: list[Place]) -> dict[Place, _Request]:
-    """The request that holds each place. Gaps at most double what is fetched."""
+    """The request that holds each place. Places that lie close together share one.
+
+    The gaps that are fetched with them add up to no more than the places themselves, or than one
+    `_LARGEST_GAP` if that is more.
+    """
     requests = {place: _Request(key=place[0], span=None) for place in places if not place[1]}
     pieces = sorted({(key, span) for key, span in places if span})
     spare = max(sum(span[1] for _, span in pieces), _LARGEST_GAP)
@@ -97,10 +118,8 @@ def _merged(places: list[Place]) -> dict[Place, _Request]:
     return requests
 
 
-def _piece(wanted: tuple[Place, _Request] | None) -> Array | None:
-    if wanted is None:
-        return None
-    (_, span), request = wanted
+def _piece(span: Span, request: _Request) -> Array | None:
+    """Wait for the reply to `request`, and cut `span` out of it."""
     assert request.reply is not None
     data = request.reply.result()
     if data is None or span is None or request.span is None:

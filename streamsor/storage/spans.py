@@ -1,15 +1,15 @@
 """Where the values of a box lie in a file, as stretches of contiguous bytes."""
 
 import math
-from typing import Any
+from typing import IO
 
 import numpy as np
 
 from streamsor.common.types import Array, Box, Shape, box_shape
 from streamsor.storage.location import read_into
 
-Spans = tuple[list[int], int]
-_SHORT_ROW = 256
+Spans = tuple[list[int], int]  # the offsets of some stretches, and the size that they all have
+_SHORT_ROW = 256  # bytes
 
 
 def c_strides(shape: Shape, itemsize: int) -> Shape:
@@ -18,7 +18,10 @@ def c_strides(shape: Shape, itemsize: int) -> Shape:
 
 def of_box(box: Box, strides: Shape, itemsize: int) -> Spans:
     """The offsets of the contiguous stretches of `box`, in C order, and their common size."""
-    shape, axis, size = box_shape(box), len(box), itemsize
+    shape = box_shape(box)
+    # A stretch takes in the last axes, for as long as their entries follow each other directly.
+    axis = len(box)
+    size = itemsize
     while axis and (strides[axis - 1] == size or shape[axis - 1] == 1):
         axis -= 1
         size *= shape[axis]
@@ -34,7 +37,7 @@ def bytes_of(array: Array) -> memoryview:
 
 
 def copy_into(target: Array, values: Array) -> None:
-    """target[...] = values. Short rows move as single items, which is several times faster."""
+    """Do `target[...] = values`. Moving a short row as one item is several times faster."""
     size = values.itemsize
     if values.shape[-1] * size <= _SHORT_ROW and values.strides[-1] == target.strides[-1] == size:
         row = np.dtype((np.void, values.shape[-1] * size))
@@ -42,7 +45,8 @@ def copy_into(target: Array, values: Array) -> None:
     target[...] = values
 
 
-def read_spans(file: Any, offset: int, stretches: Spans, out: Array) -> None:
+def read_spans(file: IO[bytes], offset: int, stretches: Spans, out: Array) -> None:
+    """Fill `out` with the stretches, whose offsets count from byte `offset` of the file."""
     offsets, size = stretches
     memory = bytes_of(out)
     for index, start in enumerate(offsets):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from streamsor.common.errors import InputError
 from streamsor.common.text import printable
@@ -22,7 +22,10 @@ from streamsor.sources.sliced import (
 from streamsor.sources.source import Source
 from streamsor.storage.location import Location
 
-_NAMED = 8
+if TYPE_CHECKING:
+    import xarray
+
+_NAMED = 8  # the most arrays that an error names
 
 
 def object_source(data: Any) -> Source:
@@ -30,14 +33,14 @@ def object_source(data: Any) -> Source:
     if isinstance(data, list | tuple):
         return list_source(data, name)
     refuse_sparse(data, name)
-    column = is_a(data, "numpy", "ndarray") or is_a(data, "pandas", "Series")
-    if isinstance(data, set | frozenset) or (column and data.ndim == 1):
+    may_be_column = is_a(data, "numpy", "ndarray") or is_a(data, "pandas", "Series")
+    if isinstance(data, set | frozenset) or (may_be_column and data.ndim == 1):
         refuse_paths(data, name)
     if is_a(data, "pandas", "DataFrame"):
         data = table_values(data, name)
     if not is_array(data):
         raise InputError(f"cannot factor {name}: {_remedy(data)}")
-    shape_and_dtype(data, name)
+    shape_and_dtype(data, name)  # refuses an array that cannot be factored
     if is_exactly(data, "dask.array", "Array"):
         return DaskSource(data, files_behind(data))
     source: Source
@@ -50,7 +53,7 @@ def object_source(data: Any) -> Source:
 
 
 def _remedy(data: Any) -> str:
-    """What to pass in place of an object that holds arrays, or stands for one."""
+    """Advice on what to pass in place of `data`, which is not an array."""
     if is_a(data, "anndata", "AnnData"):
         return "pass its matrix, .X, or one of its .layers"
     if is_a(data, "zarr", "Group") or isinstance(data, Mapping):
@@ -94,25 +97,27 @@ def _find_time_axis(source: Source, data: Any) -> None:
         names = getattr(data, "dims", None) or getattr(data, "dimensions", None)
         named = isinstance(names, tuple | list) and len(names) == len(source.shape)
         axis = time_axis(names) if names and named else None
-    set_time_axis(source, axis, ())
+    set_time_axis(source, axis, plain_names=())
 
 
-def _labelled_time(data: Any) -> int | None:
-    """By the dimensions and their coordinates, or else by another coordinate along one of them."""
+def _labelled_time(data: "xarray.DataArray") -> int | None:
+    """Look at the dimensions and their own coordinates first, and then at other coordinates."""
     along = {name: each for name, each in data.coords.items() if each.ndim == 1}
-    axis = time_axis(data.dims, [_marks(along[dim]) if dim in along else {} for dim in data.dims])
+    marks = [_file_attributes(along[dim]) if dim in along else {} for dim in data.dims]
+    axis = time_axis(data.dims, marks)
     if axis is not None:
         return axis
+    # `time_axis` answers only for three or more axes, so each coordinate gets two blank rivals.
     timed = {
         data.dims.index(each.dims[0])
         for name, each in along.items()
-        if time_axis([name, "", ""], [_marks(each), {}, {}]) == 0
+        if time_axis([name, "", ""], [_file_attributes(each), {}, {}]) == 0
     }
     return timed.pop() if len(timed) == 1 else None
 
 
-def _marks(coordinate: Any) -> dict[str, Any]:
-    """The attributes that a coordinate has in a file, where dates are counts since an epoch."""
+def _file_attributes(coordinate: "xarray.DataArray") -> dict[str, Any]:
+    """The attributes that a coordinate would have in a file, where dates count from an epoch."""
     dated = coordinate.dtype.kind == "M" or (
         coordinate.dtype.kind == "O" and hasattr(coordinate.values[0], "year")
     )
@@ -120,17 +125,23 @@ def _marks(coordinate: Any) -> dict[str, Any]:
 
 
 def _stored_source(data: Any) -> Source | None:
-    """The fast reader for an open h5py or Zarr array that lies unchanged on local disk."""
+    """The format's own fast source for an h5py or Zarr array, if its values are on local disk.
+
+    An HDF5 file must be open only for reading, or h5py may hold values that the file lacks. The
+    driver "sec2" is that of an ordinary file.
+    """
     source = None
     if is_exactly(data, "h5py", "Dataset") and data.file.driver == "sec2" and data.file.mode == "r":
         from streamsor.formats.hdf5.dataset import dataset_source
 
         source = dataset_source(data, Location.of(data.file.filename))
-        source.traits.format, source.traits.dataset = "HDF5", data.name.strip("/")
+        source.traits.format = "HDF5"
+        source.traits.dataset = data.name.strip("/")
     elif is_exactly(data, "zarr", "Array") and is_exactly(data.store, "zarr.storage", "LocalStore"):
         from streamsor.formats.zarr.array import array_source
         from streamsor.formats.zarr.store import Store
 
         source = array_source(data, Store(Location.of(data.store.root)), data.path)
-        source.traits.format, source.traits.dataset = "Zarr", data.path or None
+        source.traits.format = "Zarr"
+        source.traits.dataset = data.path or None
     return source

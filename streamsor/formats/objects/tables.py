@@ -1,7 +1,7 @@
 """A pandas DataFrame as a matrix."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,11 +10,15 @@ from streamsor.common.text import count, printable
 from streamsor.common.types import Array, DType
 from streamsor.sources.catalog import SPARSE
 
-_NAMED = 8
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NAMED = 8  # the most columns that an error names
+# What pandas' `infer_dtype` calls a column of Python objects that can all be taken as numbers.
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
-def table_values(table: Any, name: str) -> Array:
+def table_values(table: "pd.DataFrame", name: str) -> Array:
     """The values in one type that holds every column's, with NaN for what pandas calls missing."""
     kinds = {dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in table.dtypes}
     if kinds <= set("iufc") or kinds == {"b"}:
@@ -24,7 +28,7 @@ def table_values(table: Any, name: str) -> Array:
     if refused := [column for column, dtype in zip(columns, dtypes, strict=True) if dtype is None]:
         if any(hasattr(column.iloc[0], "nnz") for column in refused if len(column)):
             raise InputError(f"{name} {SPARSE}")
-        listed = ", ".join(f"'{printable(c.name)}' ({c.dtype})" for c in refused[:_NAMED])
+        listed = ", ".join(f"'{printable(each.name)}' ({each.dtype})" for each in refused[:_NAMED])
         more = f" and {len(refused) - _NAMED} more" if len(refused) > _NAMED else ""
         raise InputError(
             f"{name} has {count(len(refused), 'column')} of something other than numbers: "
@@ -37,19 +41,22 @@ def table_values(table: Any, name: str) -> Array:
     values = np.empty(table.shape, common, order="F")
     for target, column, gap in zip(values.T, columns, gaps, strict=True):
         if gap.any():
-            target[gap], target[~gap] = np.nan, column.array[~gap].to_numpy()
+            target[gap] = np.nan
+            target[~gap] = column.array[~gap].to_numpy()
         else:
             target[...] = column.to_numpy()
     return values
 
 
-def _numeric_dtype(column: Any) -> DType | None:
+def _numeric_dtype(column: "pd.Series") -> DType | None:
+    """The NumPy type that holds the column's numbers, or None if it holds something else."""
     dtype = column.dtype
     if hasattr(dtype, "categories"):
         dtype = dtype.categories.dtype
-    # Nullable and Arrow types name their NumPy type in one way, and sparse ones in another.
+    # Nullable and Arrow types give their NumPy type as `numpy_dtype`, and sparse ones as `subtype`.
     dtype = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
-    if not isinstance(dtype, np.dtype) or hasattr(column.dtype, "closed"):  # intervals
+    holds_intervals = hasattr(column.dtype, "closed")  # these have a numeric `subtype` too
+    if not isinstance(dtype, np.dtype) or holds_intervals:
         return None
     if dtype.kind == "O":
         held = sys.modules["pandas"].api.types.infer_dtype(column.dropna().to_numpy(object))

@@ -7,33 +7,43 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 from streamsor.common.errors import InputError
 from streamsor.storage.remote.retry import ServerError
 from streamsor.storage.remote.server import Remote
 
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
+
 # A server that cannot send part of a file is still usable for a file this small.
 _HOLD_BYTES = 64 * 10**6
-_BLOCK = 2**16
-_LEAST_AHEAD, _MOST_AHEAD, _KEPT = 4, 128, 512  # blocks
-_LARGEST_REQUEST = 2**26
-_REMEMBERED = 32  # requests that a later one may continue
+_LARGEST_REQUEST = 2**26  # bytes, for a file that is not buffered
+
+# A buffered file fetches and caches whole segments, and reads ahead. The next three count segments.
+_SEGMENT_BYTES = 2**16
+_LEAST_AHEAD = 4
+_MOST_AHEAD = 128
+_KEPT = 512
+_REMEMBERED = 32  # how many past requests a new one is compared with, to see if it continues one
 
 
-@dataclass
+@dataclass(kw_only=True)
 class _Stretch:
-    """The blocks of one request."""
+    """The segments that one request fetched."""
 
-    stop: int
-    ahead: int  # how many it was allowed
-    continued: bool = False
+    stop: int  # the segment after its last one
+    ahead: int  # how many segments it was allowed to read ahead
+    continued: bool = False  # whether a later request has gone on from it
 
 
 @dataclass
 class Failures:
+    """The requests that have failed inside `noting_failures`."""
+
     reads: list[ServerError] = field(default_factory=list)
-    # A linked file that may not be opened leaves the rest of the linking file usable.
+    # Refusals to open a file are kept apart, and are no error by themselves: if the file is one
+    # that another links to, the rest of the linking file is still usable.
     refusals: list[ServerError] = field(default_factory=list)
 
 
@@ -42,9 +52,11 @@ _failures: ContextVar[Failures | None] = ContextVar("failures", default=None)
 
 @contextmanager
 def noting_failures() -> Iterator[Failures]:
-    """Collect this thread's failed reads. A library may pass over one as if the file ended."""
-    # A refusal that is met while a file is listed may explain an error when an array is chosen.
-    failures = Failures(refusals=outer.refusals if (outer := _failures.get()) else [])
+    """Collect this thread's failed reads, since a library may take one for the end of the file."""
+    # Refusals are shared with an enclosing context, because one that is met while a file is listed
+    # may explain an error when an array is chosen.
+    outer = _failures.get()
+    failures = Failures(refusals=outer.refusals if outer else [])
     token = _failures.set(failures)
     try:
         yield failures
@@ -53,18 +65,24 @@ def noting_failures() -> Iterator[Failures]:
 
 
 class RemoteFile(io.RawIOBase):
-    """It has no `name`, so no library can quote the URL or look for local files beside it."""
+    """A remote file, open for reading.
+
+    It has no `name` attribute, so no library can quote the URL or look for local files beside it.
+    """
 
     mode = "rb"
 
     def __init__(self, remote: Remote, length: int | None, *, buffered: bool):
-        self._remote, self._buffered, self._position = remote, buffered, 0
-        self._blocks: OrderedDict[int, bytes] = OrderedDict()
+        self._remote = remote
+        self._buffered = buffered
+        self._position = 0
+        self._segments: OrderedDict[int, bytes] = OrderedDict()
         self._stretches: deque[_Stretch] = deque(maxlen=_REMEMBERED)
         self.whole: bytes | None = None  # the file, if its server cannot send part of it
         self.length = self._measure() if length is None else length
 
     def _measure(self) -> int:
+        """Find the file's length. If the server cannot send part of the file, fetch all of it."""
         try:
             first = self._remote.get(span=(0, 1))
         except ServerError as error:
@@ -103,7 +121,7 @@ class RemoteFile(io.RawIOBase):
         return position
 
     def close(self) -> None:
-        self._blocks.clear()
+        self._segments.clear()
         self._remote.close()
         super().close()
 
@@ -113,7 +131,7 @@ class RemoteFile(io.RawIOBase):
         self.readinto(data)
         return bytes(data)
 
-    def readinto(self, buffer: Any) -> int:
+    def readinto(self, buffer: "WriteableBuffer") -> int:
         view = memoryview(buffer)
         size = max(min(view.nbytes, self.length - self._position), 0)
         done = 0
@@ -130,20 +148,21 @@ class RemoteFile(io.RawIOBase):
             return memoryview(self.whole)[offset : offset + size]
         if not self._buffered:
             return self._fetch(offset, min(size, _LARGEST_REQUEST))
-        block, skipped = divmod(offset, _BLOCK)
-        if block not in self._blocks:
-            self._load(block, -(-(skipped + size) // _BLOCK))
-        self._blocks.move_to_end(block)
-        return memoryview(self._blocks[block])[skipped : skipped + size]
+        segment, skipped = divmod(offset, _SEGMENT_BYTES)
+        if segment not in self._segments:
+            self._load(segment, -(-(skipped + size) // _SEGMENT_BYTES))
+        self._segments.move_to_end(segment)
+        return memoryview(self._segments[segment])[skipped : skipped + size]
 
-    def _ahead(self, block: int) -> int:
-        """A reader that moves forward, even in hops, gets more blocks with each request.
+    def _ahead(self, segment: int) -> int:
+        """How many segments to fetch from `segment` on.
 
-        Workers that share the file each move forward from a place of their own. They divide the
-        cache, so that none pushes out what another has yet to read.
+        A reader that moves forward, even in hops, gets more segments with each request. Workers
+        that share the file each move forward from a place of their own. They divide the cache
+        between them, so that none pushes out what another has yet to read.
         """
         ends = [each for each in self._stretches if not each.continued]
-        behind = [each for each in ends if 0 <= block - each.stop <= _MOST_AHEAD // 2]
+        behind = [each for each in ends if 0 <= segment - each.stop <= _MOST_AHEAD // 2]
         if not behind:
             return _LEAST_AHEAD
         last = max(behind, key=lambda each: each.stop)
@@ -151,20 +170,24 @@ class RemoteFile(io.RawIOBase):
         readers = 1 + sum(each.ahead > _LEAST_AHEAD for each in ends if each is not last)
         return min(4 * last.ahead, _MOST_AHEAD, _KEPT // (2 * readers))
 
-    def _load(self, block: int, needed: int) -> None:
-        ahead = self._ahead(block)
-        stop = block + min(max(needed, ahead), _MOST_AHEAD)
-        stop = next((each for each in range(block, stop) if each in self._blocks), stop)
+    def _load(self, segment: int, needed: int) -> None:
+        ahead = self._ahead(segment)
+        stop = segment + min(max(needed, ahead), _MOST_AHEAD)
+        stop = next((each for each in range(segment, stop) if each in self._segments), stop)
         self._stretches.append(_Stretch(stop=stop, ahead=ahead))
-        data = self._fetch(block * _BLOCK, min(stop * _BLOCK, self.length) - block * _BLOCK)
-        for start in range(0, len(data), _BLOCK):
-            self._blocks[block + start // _BLOCK] = data[start : start + _BLOCK]
-        while len(self._blocks) > _KEPT:
-            self._blocks.popitem(last=False)
+        data = self._fetch(
+            segment * _SEGMENT_BYTES,
+            min(stop * _SEGMENT_BYTES, self.length) - segment * _SEGMENT_BYTES,
+        )
+        for start in range(0, len(data), _SEGMENT_BYTES):
+            self._segments[segment + start // _SEGMENT_BYTES] = data[start : start + _SEGMENT_BYTES]
+        while len(self._segments) > _KEPT:
+            self._segments.popitem(last=False)
 
     def _fetch(self, offset: int, size: int) -> bytes:
         failures = _failures.get()
-        if failures and failures.reads:  # or a library that reads on would wait each time
+        # A library may read on after a failure, and would wait through the retries every time.
+        if failures and failures.reads:
             raise failures.reads[0]
         try:
             reply = self._remote.get(span=(offset, size))
@@ -184,6 +207,7 @@ class RemoteFile(io.RawIOBase):
 
 
 def page_error(name: str) -> ServerError:
+    """The error for a server that sent a web page in place of the file `name`."""
     error = ServerError(
         f"cannot read {name}: the server sent a web page in its place, such as a login form or a "
         "folder's listing. Check that the URL leads to the data itself, and that its token holds."

@@ -5,15 +5,19 @@ import os
 import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar
 
 from streamsor.common.errors import MissingExtraError, missing_extra
 from streamsor.storage.remote import urls, web
 from streamsor.storage.remote.retry import ServerError, ShortReplyError, patiently
 from streamsor.storage.remote.web import Reply, Span
 
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
+
 T = TypeVar("T")
 
+# A path's hash picks one of these locks, so that few downloads have to wait for each other.
 _DOWNLOADS = [threading.Lock() for _ in range(17)]
 
 
@@ -21,10 +25,13 @@ class Remote:
     """One file, or a folder whose files are named by keys."""
 
     def __init__(self, url: str, options: Mapping[str, Any] | None):
-        self._url, self._options, self.name = url, options, urls.shown(url)
+        self._url = url
+        self._options = options
+        self.name = urls.shown(url)
         self._lock = threading.Lock()
-        self._opened: tuple[Any, str] | None = None
-        self._file: Any = None
+        self._opened: tuple[AbstractFileSystem, str] | None = None
+        self._file: BinaryIO | None = None
+        # If the URL goes through a cache, `_direct` reaches the same file without it.
         direct = urls.uncached(url, options)
         self._direct = direct and Remote(*direct)
 
@@ -36,10 +43,11 @@ class Remote:
     ) -> Reply:
         """The bytes of `span` under `key`, which are fewer only at the end of the file.
 
-        Without a span, a file of more than `most` bytes may be cut off just past that.
+        Without a span the whole file is fetched, but one of more than `most` bytes may be cut off
+        just past that. With `once`, a failed request is not tried again.
         """
 
-        def request(system: Any, path: str) -> Reply:
+        def request(system: "AbstractFileSystem", path: str) -> Reply:
             if urls.is_web(self._url):
                 return web.get(system, self._at(key), span, most)
             if span and not key:
@@ -47,22 +55,23 @@ class Remote:
             return _cat(system, path, span)
 
         if self._direct:
-            # A cache reports any failure as an absent file, so the server is then asked itself.
+            # A cache reports any failure as an absent file, so after a failure the server is asked
+            # directly.
             with suppress(ServerError, FileNotFoundError):
                 return self._ask(lambda system, path: _cached(system, path, span), key, once=True)
             return self._direct.get(key, span, most=most, once=once)
         return self._ask(request, key, once=once)
 
     def size(self) -> int | None:
-        return self._ask(lambda system, path: system.size(path), "")
+        return self._ask(lambda system, path: system.size(path), key="")
 
     def names(self, key: str) -> list[str]:
         """The files and folders in the folder `key`."""
 
-        def request(system: Any, path: str) -> list[str]:
+        def request(system: "AbstractFileSystem", path: str) -> list[str]:
             if urls.is_web(self._url):
                 folder = urls.child(self._at(key), "")
-                return web.linked_names(web.get(system, folder, None, None).data, folder)
+                return web.linked_names(web.get(system, folder, span=None, most=None).data, folder)
             system.invalidate_cache(path)
             found = {name.rstrip("/") for name in system.ls(path, detail=False)}
             return sorted(name.rpartition("/")[2] for name in found - {path.rstrip("/")})
@@ -70,7 +79,8 @@ class Remote:
         return self._direct.names(key) if self._direct else self._ask(request, key)
 
     def close(self) -> None:
-        file, self._file, self._opened = self._file, None, None
+        file = self._file
+        self._file = self._opened = None
         if file is not None:
             with suppress(Exception):  # its connection may be the one that failed
                 file.close()
@@ -78,10 +88,15 @@ class Remote:
     def _at(self, key: str) -> str:
         return urls.child(self._url, key) if key else self._url
 
-    def _ask(self, request: Callable[[Any, str], T], key: str, *, once: bool = False) -> T:
+    def _ask(
+        self, request: "Callable[[AbstractFileSystem, str], T]", key: str, *, once: bool = False
+    ) -> T:
+        """Call `request` with the file system and the path of `key` in it, with retries."""
+
         def attempt() -> T:
             system, root = self._system()
-            if key and "://" in root:  # a cache or an archive of a URL, whose query comes last
+            # Behind a cache or an archive the root may be a URL, whose query must stay at the end.
+            if key and "://" in root:
                 return request(system, urls.child(root, key))
             return request(system, f"{root.rstrip('/')}/{key}" if root and key else root or key)
 
@@ -90,13 +105,14 @@ class Remote:
     def _scrub(self, text: str) -> str:
         return urls.scrubbed(text, self._url, self._options)
 
-    def _system(self) -> tuple[Any, str]:
+    def _system(self) -> "tuple[AbstractFileSystem, str]":
+        """The URL's file system and the URL's path in it, which are opened on first use."""
         import fsspec
 
         with self._lock:
             if opened := self._opened:
                 return opened
-            # fsspec writes into the options of a chain's links.
+            # The options are copied, because fsspec writes into those of a chain's links.
             options = {
                 name: copy.copy(value) if isinstance(value, dict) else value
                 for name, value in (self._options or {}).items()
@@ -117,8 +133,8 @@ class Remote:
             self._opened = opened
             return opened
 
-    def _read(self, system: Any, path: str, span: tuple[int, int]) -> Reply:
-        """From a file that stays open, since a member of an archive is slow to seek in afresh."""
+    def _read(self, system: "AbstractFileSystem", path: str, span: tuple[int, int]) -> Reply:
+        """Read from a file that is kept open, since reopening a member of an archive is slow."""
         try:
             if self._file is None:
                 system.invalidate_cache(path)
@@ -134,8 +150,12 @@ class Remote:
         return Reply(data=data, length=self._length)
 
 
-def _cached(system: Any, path: str, span: Span) -> Reply:
-    """A cache takes any file that it finds for whole, even one that is still being downloaded."""
+def _cached(system: "AbstractFileSystem", path: str, span: Span) -> Reply:
+    """Read through one of fsspec's caches.
+
+    A cache takes any file that it finds on disk for complete. So only one thread at a time may
+    download a file, and a download that fails is deleted.
+    """
     with _DOWNLOADS[hash(path) % len(_DOWNLOADS)]:
         try:
             file = system.open(path, "rb")
@@ -151,7 +171,8 @@ def _cached(system: Any, path: str, span: Span) -> Reply:
         return Reply(data=file.read(size), length=length)
 
 
-def _cat(system: Any, path: str, span: Span) -> Reply:
+def _cat(system: "AbstractFileSystem", path: str, span: Span) -> Reply:
+    """Read with one call, leaving no file open."""
     if span is None:
         return Reply(data=system.cat_file(path))
     offset, size = span

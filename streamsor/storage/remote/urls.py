@@ -9,16 +9,20 @@ from urllib.parse import quote, unquote
 
 _WEB = ("http", "https")
 _CACHES = {"simplecache", "filecache", "blockcache", "cached"}
-# An IPv6 address and a query may hold "::" too, so a link must start with a protocol.
+# The "::" between two links. An IPv6 address or a query may hold "::" too, so it counts only if a
+# protocol follows.
 _JOINT = re.compile(r"::(?=[a-zA-Z][\w+.-]*(?:://|::))")
-# A user and a password. A password may hold any sign, but digits alone before a slash are a port.
+# The "//user:password@" of a URL. A password may hold any character, even a slash, but digits
+# alone between a colon and a slash are a port.
 _LOGIN = re.compile(r"//(?:[^/?#]*|[^/?#:\[]*:(?!\d*[/?#]|:)[^@]*)@")
 _QUERY_IN_TEXT = re.compile(r"(?<=\S)\?[^\s'\"]+")
-_SHORTEST_SECRET = 4
+_SHORTEST_SECRET = 4  # blanking out shorter values would garble the rest of a message
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Link:
+    """One link of a chain. A plain URL is a chain of one link."""
+
     protocol: str
     host: str = ""  # with any user and password
     path: str | None = None  # None for a bare protocol, such as a cache
@@ -31,7 +35,7 @@ class _Link:
             return cls(protocol=protocol)
         if protocol.lower() not in _WEB:
             path, mark, query = rest.partition("?")
-            # Elsewhere a question mark may be part of a name.
+            # Outside HTTP a question mark may be part of a name, so a query must have a "=".
             if "=" not in query:
                 return cls(protocol=protocol, path=rest)
             return cls(protocol=protocol, path=path, query=mark + query)
@@ -54,7 +58,7 @@ def _links(url: str) -> list[_Link]:
 
 
 def _innermost(links: list[_Link]) -> int:
-    """The link that names the file itself, and not a cache before it or an archive around it."""
+    """The index of the link that names the file itself, and not a cache or an archive of it."""
     return next(i for i, link in enumerate(links) if link.path is not None)
 
 
@@ -70,9 +74,11 @@ def uses_web(url: str) -> bool:
 def uncached(url: str, options: Mapping[str, Any] | None) -> tuple[str, dict[str, Any]] | None:
     """The same chain and options without its caches, or None if it has none."""
     links = _links(url)
-    if len(kept := [link for link in links if link.protocol not in _CACHES]) in (0, len(links)):
+    kept = [link for link in links if link.protocol not in _CACHES]
+    if len(kept) in (0, len(links)):
         return None
-    # Options are filed by protocol, and any others belong to the first link.
+    # fsspec gives an option that is named after a protocol to that link, and all other options to
+    # the first link. If that link is a cache, those others go with it.
     names = {link.protocol for link in kept} if kept[0] != links[0] else set(options or ())
     given = {name: value for name, value in (options or {}).items() if name in names - _CACHES}
     return "::".join(map(str, kept)), given
@@ -97,7 +103,8 @@ def scrubbed(text: str, url: str, options: Mapping[str, Any] | None) -> str:
     return text
 
 
-def _texts(value: Any) -> Iterator[str]:
+def _texts(value: object) -> Iterator[str]:
+    """Every string in `value`, however deeply it is nested."""
     if isinstance(value, str | bytes):
         whole = value if isinstance(value, str) else value.decode(errors="replace")
         yield from (whole, *whole.split())  # "Bearer" and its token may be quoted apart
@@ -124,10 +131,11 @@ def sibling(url: str, name: str) -> str:
         path = posixpath.normpath(posixpath.join(folder or "/", quote(name)))
         links[at] = replace(link, path=path)
     else:
-        # The first part is a bucket or a host, which ".." must not leave, unless in an archive.
-        top, _, below = folder.partition("/") if at == len(links) - 1 else ("", "", folder)
+        in_archive = at < len(links) - 1
+        # Outside an archive, a path starts with a bucket or a host, which ".." must not leave.
+        top, _, below = ("", "", folder) if in_archive else folder.partition("/")
         path = top + posixpath.normpath(posixpath.join("/" + below, name))
-        # A version belongs to one object.
+        # An S3 version names one object, so it does not carry over to another.
         query = "" if link.query.startswith("?versionId=") else link.query
-        links[at] = replace(link, path=path if at == len(links) - 1 else path[1:], query=query)
+        links[at] = replace(link, path=path[1:] if in_archive else path, query=query)
     return "::".join(map(str, links))

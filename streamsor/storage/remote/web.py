@@ -1,26 +1,32 @@
 """One HTTP request, on the session of fsspec's file system.
 
-That file system's own calls report any failure to open as "not found", and do not show which
-bytes of a file a reply holds.
+That file system's own calls are not used, because they report any failure to open as "not found",
+and do not show which bytes of a file a reply holds.
 """
 
 import html
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 from urllib.parse import quote, unquote, urljoin, urlsplit
 
 from streamsor.storage.remote.retry import ShortReplyError
 
-# (offset, size); a negative offset counts from the end, and None asks for the whole value.
+if TYPE_CHECKING:
+    from aiohttp import ClientResponse
+    from fsspec.implementations.http import HTTPFileSystem
+
+# (offset, size); a negative offset counts from the end, and None asks for the whole file.
 Span = tuple[int, int] | None
 
-_CONNECT_SECONDS, _SILENT_SECONDS = 30, 60
+_CONNECT_SECONDS = 30
+_SILENT_SECONDS = 60  # how long a server may send nothing in the middle of a request
+# The groups are the first byte sent, the last byte sent, and the length of the whole file.
 _CONTENT_RANGE = re.compile(r"bytes[ =](?:(-?\d+)-(-?\d+)|\*)/(\d+)?")
 _HREF = re.compile(r"""<a\s[^>]*?href=["']([^"']+)""", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Reply:
     data: bytes
     length: int | None = None  # of the whole file, if the server told it
@@ -32,18 +38,23 @@ def is_page(head: bytes) -> bool:
     return head[:256].lstrip().lower().startswith((b"<!doctype html", b"<html"))
 
 
-def get(system: Any, url: str, span: Span, most: int | None) -> Reply:
-    """The bytes of `span`, fewer only at the file's end. A whole file stops soon after `most`."""
+def get(system: "HTTPFileSystem", url: str, span: Span, most: int | None) -> Reply:
+    """The bytes of `span`, which are fewer only at the end of the file.
+
+    Without a span the whole file is fetched, but no further than one byte past `most`.
+    """
     from fsspec.asyn import sync
 
     reply = sync(system.loop, _get, system, url, span, most)
     if span is None or reply.length is None or not reply.ranged:
         return reply
     start = span[0] if span[0] >= 0 else max(reply.length + span[0], 0)
-    size, parts = min(span[1], reply.length - start), [reply.data]
+    size = min(span[1], reply.length - start)
+    parts = [reply.data]
     done = len(reply.data)
     while done < size:  # a server may cap the size of its replies
-        more = sync(system.loop, _get, system, url, (start + done, size - done), None).data
+        rest = (start + done, size - done)
+        more = sync(system.loop, _get, system, url, rest, most=None).data
         if not more:
             raise ShortReplyError("a reply was cut short")
         parts.append(more)
@@ -51,7 +62,7 @@ def get(system: Any, url: str, span: Span, most: int | None) -> Reply:
     return Reply(data=b"".join(parts), length=reply.length)
 
 
-async def _get(system: Any, url: str, span: Span, most: int | None) -> Reply:
+async def _get(system: "HTTPFileSystem", url: str, span: Span, most: int | None) -> Reply:
     import aiohttp
     import yarl
 
@@ -64,25 +75,28 @@ async def _get(system: Any, url: str, span: Span, most: int | None) -> Reply:
         asked = f"{span[0]}-{sum(span) - 1}" if span[0] >= 0 else span[0]
         ranged = {"Range": f"bytes={asked}", "Accept-Encoding": "identity"}
         options["headers"] = dict(options.get("headers") or {}) | ranged
-    # A signature covers the query as it is written, so its escapes are left alone.
+    # A signed URL's signature covers the query as it is written, so its escapes are left alone.
     address, mark, query = url.partition("#")[0].partition("?")
     query = quote(query, safe="%/:?@!$&'()*+,;=[]")
     target = yarl.URL(f"{system.encode_url(address)}{mark}{query}", encoded=True)
     async with (await system.set_session()).get(target, **options) as response:
-        told = _CONTENT_RANGE.match(response.headers.get("Content-Range", ""))
-        length = int(told[3]) if told and told[3] else None
-        if span and response.status == 416:
+        content_range = _CONTENT_RANGE.match(response.headers.get("Content-Range", ""))
+        length = int(content_range[3]) if content_range and content_range[3] else None
+        if span and response.status == 416:  # the span starts past the end of the file
             return Reply(data=b"", length=length)
         response.raise_for_status()
         if response.status not in (200, 203, 206):
             raise aiohttp.ClientResponseError(response.request_info, (), status=response.status)
-        if not span or not (told or response.status == 206):
+        is_part = content_range or response.status == 206
+        if not span or not is_part:
             return await _from_whole(response, span, most)
         data = await response.read()
-    if told and told[1]:
-        first, last = int(told[1]), int(told[2])
+    if content_range and content_range[1]:
+        first, last = int(content_range[1]), int(content_range[2])
         last = last if length is None else min(last, length - 1)
-        wanted = span[0] if span[0] >= 0 else first if length is None else length + span[0]
+        wanted = span[0]
+        if wanted < 0:  # it counts from the end, so it can be checked only if the length is known
+            wanted = first if length is None else length + wanted
         if max(first, 0) != max(wanted, 0):
             raise ShortReplyError("a reply held another part of the file than was asked for")
         if len(data) < last + 1 - first:
@@ -90,12 +104,13 @@ async def _get(system: Any, url: str, span: Span, most: int | None) -> Reply:
     return Reply(data=data[: span[1]], length=length)
 
 
-async def _from_whole(response: Any, span: Span, most: int | None) -> Reply:
+async def _from_whole(response: "ClientResponse", span: Span, most: int | None) -> Reply:
     """Keep only `span` of a reply that holds the whole file."""
     offset, size = span or (0, None if most is None else most + 1)
     length = None if "Content-Encoding" in response.headers else response.content_length
     parts: list[bytes] = []
-    seen, page = 0, False
+    seen = 0
+    page = False
     async for part in response.content.iter_any():
         page |= not seen and is_page(part)
         if offset < 0:
