@@ -3,7 +3,6 @@
 The CF (Climate and Forecast) conventions say how NetCDF and Zarr attributes describe these.
 """
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from streamsor.common.errors import InputError
 from streamsor.common.types import Array, Box, DType
+from streamsor.sources.attributes import text
 from streamsor.sources.packed_units import Bounds, Number, Packing
 from streamsor.sources.source import Source, Wrapper
 from streamsor.storage.buffers import Buffers
@@ -26,25 +26,6 @@ _NETCDF_FILL = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
-# The attributes by which a CF variable names others that only describe it.
-CF_ROLES = ("bounds", "climatology", "coordinates", "ancillary_variables", "cell_measures")
-TIME_NAMES = ("t", "time", "times", "valid_time", "frame", "frames")
-# The attributes of a coordinate variable that can mark it as time.
-TIME_ATTRIBUTES = (
-    "axis",
-    "cartesian_axis",
-    "standard_name",
-    "_CoordinateAxisType",
-    "units",
-    "long_name",
-)
-_SINCE = re.compile(r"[a-z_]+\s+since\s+[-+]?\d")  # units such as "days since 1970-01-01"
-# Names such as "time_counter" or "t (s)". Not every name with "time" in it matches, because a
-# lifetime or a time of flight does not number frames.
-_TIME_LIKE = re.compile(
-    r"(t|frames?|(ocean_|date_?|x)?time(s|_?\d+|[_ ]?(counter|index|(step|point|stamp)s?))?)"
-    r"(\s*[(\[].*[)\]])?"
-)
 
 
 class Unpacked(Wrapper):
@@ -91,15 +72,6 @@ class Unpacked(Wrapper):
         if self.offset:
             out += self.offset
         return out
-
-
-def text(value: object) -> str:
-    """An attribute as text, whichever of its several forms a writer chose."""
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return "" if value is None else str(value)
 
 
 def _numbers(value: Any) -> Array:
@@ -209,50 +181,3 @@ def apply_cf(source: Source, attrs: Mapping[str, Any], *, netcdf: bool) -> Sourc
         doubts.append(valid.doubt)
     decoded.traits.notes += tuple(filter(None, doubts))
     return decoded
-
-
-def cf_auxiliaries(attrs: Mapping[str, Any]) -> set[str]:
-    """The variables that a CF variable names as its coordinates, bounds or quality flags."""
-    return {name for role in CF_ROLES for name in text(attrs.get(role)).split()}
-
-
-def time_axis(
-    names: Sequence[object], coordinates: Sequence[Mapping[str, Any] | None] = ()
-) -> int | None:
-    """The one axis that is marked as time, or None. The frames of a matrix are always its rows.
-
-    `names` holds each axis's name. `coordinates` holds the attributes of each axis's coordinate
-    variable, if it has one, of which only `TIME_ATTRIBUTES` are looked at. The signs of time are
-    tried from the surest down, and if several axes show one sign, the next decides among them.
-    """
-    if len(names) <= 2:
-        return None
-    labels = [text(name).strip().lower() for name in names]
-    marks = [
-        {key: text((attrs or {}).get(key)).strip().lower() for key in TIME_ATTRIBUTES}
-        for attrs in (coordinates or [None] * len(names))
-    ]
-    signs = (
-        [label in TIME_NAMES for label in labels],
-        [mark["axis"] == "t" or mark["cartesian_axis"] == "t" for mark in marks],
-        ["time" in (mark["standard_name"], mark["_CoordinateAxisType"]) for mark in marks],
-        [_SINCE.match(mark["units"]) for mark in marks],
-        [_TIME_LIKE.fullmatch(label) for label in labels],
-        [_TIME_LIKE.fullmatch(mark["long_name"]) for mark in marks],
-    )
-    axes = list(range(len(names)))
-    for sign in signs:
-        axes = [axis for axis in axes if sign[axis]] or axes
-    return axes[0] if len(axes) == 1 else None
-
-
-def set_time_axis(source: Source, axis: int | None, plain_names: Sequence[object]) -> None:
-    """Set the frame axis, and raise the revision if revision 0 chose another axis.
-
-    Revision 0 looked only for one of `TIME_NAMES` among the axes' `plain_names`, and otherwise
-    took the first axis. A checkpoint that was made along another axis must not be resumed.
-    """
-    named = [i for i, name in enumerate(plain_names) if text(name).lower() in TIME_NAMES]
-    earlier = named[0] if len(named) == 1 and len(plain_names) > 2 else 0
-    source.traits.frame_axis = axis
-    source.traits.revision |= (axis or 0) != earlier

@@ -145,7 +145,7 @@ def test_nexus_follows_its_signal(tmp_path):
         group.attrs.update(NX_class="NXdata", signal="data_000001")
         group["data_000001"] = h5py.SoftLink("/entry/detector/data")
     assert streamsor.open(path).dataset == "entry/plot/data_000001"
-    write_h5(path, STACK, "entry/plot/data_000002")  # now the signal is only part of the series
+    write_h5(path, STACK, "entry/plot/data_000002")  # which makes the signal only part of a series
     with pytest.raises(InputError, match="--dataset"):
         streamsor.open(path)
 

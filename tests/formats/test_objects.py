@@ -125,7 +125,7 @@ def test_a_list_of_large_frames_is_not_copied():
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 40e6  # of 96 MB
+    assert peak < 40e6  # a copy of the list would take 96 MB
     np.testing.assert_allclose(found.s, 20 * lapack(np.array(frames[:3]))[:2], rtol=1e-3)
 
 

@@ -67,7 +67,7 @@ def cut(self, *arguments):
     os.truncate(sys.argv[1], 4096)
     return values
 mapping.Window.look, mapping.LEAST_BYTES = cut, 1
-if sys.argv[2] == "disk":  # which fails with no change to the file's size or time
+if sys.argv[2] == "disk":  # a failing disk changes neither the size nor the time of the file
     location.Location.stamp = lambda self: "the same"
 try:
     streamsor.svd(sys.argv[1], 2, passes=1, workers=1)

@@ -23,7 +23,7 @@ from streamsor.storage.location import Location
 from streamsor.storage.remote import retry
 
 STACK = Scene(23, 18, 22)[:]
-pytestmark = pytest.mark.filterwarnings("ignore:.*time is last")  # said of all MATLAB files
+pytestmark = pytest.mark.filterwarnings("ignore:.*time is last")  # every MATLAB stack warns
 TOKEN = "sig=s3cr3t%2Fx%3D&then=a/b"
 
 

@@ -14,8 +14,9 @@ import numpy as np
 
 from streamsor.formats.hdf5.file import UNREADABLE
 from streamsor.formats.hdf5.nodes import Node, attribute, label
-from streamsor.sources.packing import TIME_ATTRIBUTES, set_time_axis, text, time_axis
+from streamsor.sources.attributes import text
 from streamsor.sources.source import Source
+from streamsor.sources.time_axis import TIME_ATTRIBUTES, set_time_axis, time_axis
 
 # The attributes in which various writers list the names of a dataset's axes.
 _NAMING_ATTRIBUTES = (

@@ -25,8 +25,8 @@ from streamsor.formats.hdf5.nodes import (
     label,
 )
 from streamsor.formats.hdf5.values import decoded, nwb_series
+from streamsor.sources.attributes import CF_ROLES, cf_auxiliaries, text
 from streamsor.sources.catalog import SPARSE, Catalog, Entry
-from streamsor.sources.packing import CF_ROLES, cf_auxiliaries, text
 from streamsor.sources.source import Source
 from streamsor.storage.location import Location
 

@@ -6,11 +6,13 @@ import numpy as np
 
 from streamsor.formats.netcdf3.header import Variable, read_variables
 from streamsor.formats.netcdf_writers import sync_writers
+from streamsor.sources.attributes import cf_auxiliaries, text
 from streamsor.sources.catalog import Catalog, Entry
-from streamsor.sources.packing import apply_cf, cf_auxiliaries, set_time_axis, text, time_axis
+from streamsor.sources.packing import apply_cf
 from streamsor.sources.raw import RawSource
 from streamsor.sources.sliced import ArraySource
 from streamsor.sources.source import Source
+from streamsor.sources.time_axis import set_time_axis, time_axis
 from streamsor.storage.location import Location, read_into
 from streamsor.storage.spans import c_strides
 

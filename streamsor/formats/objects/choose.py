@@ -9,7 +9,6 @@ from streamsor.common.text import printable
 from streamsor.formats.objects.files import files_behind
 from streamsor.formats.objects.frame_list import list_source, refuse_paths
 from streamsor.formats.objects.tables import table_values
-from streamsor.sources.packing import set_time_axis, time_axis
 from streamsor.sources.sliced import (
     ArraySource,
     DaskSource,
@@ -20,6 +19,7 @@ from streamsor.sources.sliced import (
     shape_and_dtype,
 )
 from streamsor.sources.source import Source
+from streamsor.sources.time_axis import set_time_axis, time_axis
 from streamsor.storage.location import Location
 
 if TYPE_CHECKING:

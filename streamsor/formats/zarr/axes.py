@@ -8,7 +8,8 @@ from typing import Any
 import zarr
 
 from streamsor.formats.zarr.tree import Node, Tree
-from streamsor.sources.packing import TIME_NAMES, text, time_axis
+from streamsor.sources.attributes import text
+from streamsor.sources.time_axis import TIME_NAMES, time_axis
 from streamsor.storage.remote.retry import ServerError
 
 _NAMING_ATTRIBUTES = ("dimension_names", "DIMENSION_LABELS", "dims", "dimensions", "axes")

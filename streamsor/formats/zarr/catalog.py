@@ -16,9 +16,11 @@ from streamsor.formats.zarr.array import array_source
 from streamsor.formats.zarr.axes import levels, named_time, plain_names
 from streamsor.formats.zarr.bridge import open_array
 from streamsor.formats.zarr.tree import Node, Tree
+from streamsor.sources.attributes import cf_auxiliaries
 from streamsor.sources.catalog import SPARSE, Catalog, Entry
-from streamsor.sources.packing import apply_cf, cf_auxiliaries, set_time_axis
+from streamsor.sources.packing import apply_cf
 from streamsor.sources.source import Source
+from streamsor.sources.time_axis import set_time_axis
 
 # Matches the types of records, text, objects and times, as Zarr 2 or Zarr 3 spells them.
 _NOT_NUMBERS = re.compile(r"\[|[<>|=]?[SUOMmV][\d\[]*(\w+\])?$|.*(struct|str|utf|bytes|time)")
