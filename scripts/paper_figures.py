@@ -37,9 +37,13 @@ CURVES = [
 ]
 # The tenth singular value of the polynomial matrix, by method and q.
 PLOTTED_VALUES = {
-    ("R-SVD", 0): 0.08029, ("TSR-SVD", 0): 0.05650, ("SOR-SVD", 0): 0.08063,
-    ("R-SVD", 2): 0.09999, ("TSR-SVD", 2): 0.09991, ("SOR-SVD", 2): 0.09998,
-}  # fmt: skip
+    ("R-SVD", 0): 0.08029,
+    ("TSR-SVD", 0): 0.05650,
+    ("SOR-SVD", 0): 0.08063,
+    ("R-SVD", 2): 0.09999,
+    ("TSR-SVD", 2): 0.09991,
+    ("SOR-SVD", 2): 0.09998,
+}
 # Theorem 5 and the error, by norm and q, then by l.
 PLOTTED_BOUNDS = {
     ("fro", 0): {22: (8.1125, 2.6272), 30: (6.7346, 2.2772), 38: (6.3256, 2.0212)},

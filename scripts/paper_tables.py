@@ -19,8 +19,10 @@ PAPER = {
 
 
 def main():
-    print("| spikes | n | schedule | rank | wrong in support | error of L | residual | iterations "
-          "(paper) | seconds |\n|" + "---|" * 9)  # fmt: skip
+    print(
+        "| spikes | n | schedule | rank | wrong in support | error of L | residual | iterations "
+        "(paper) | seconds |\n|" + "---|" * 9
+    )
     for share, iterations in PAPER.items():
         for n in map(int, sys.argv[1:] or iterations):
             problem = LowRankPlusSparse((n, n), n // 20, share)

@@ -12,13 +12,13 @@ from streamsor.common.errors import ConvergenceWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
     from streamsor.api.convert import convert
+    from streamsor.api.load import load
     from streamsor.api.open import open
     from streamsor.api.robust.call import rpca
+    from streamsor.api.robust.result import RpcaResult
     from streamsor.api.svd.call import svd
+    from streamsor.api.svd.result import SvdResult
     from streamsor.matrix.operator import Operator
-    from streamsor.results.load import load
-    from streamsor.results.rpca import RpcaResult
-    from streamsor.results.svd import SvdResult
 
 __all__ = [
     "ConvergenceWarning",
@@ -36,16 +36,16 @@ __all__ = [
     "svd",
 ]
 
-# Imported on first use, so that `streamsor --help` does not wait for NumPy.
+# Each of these is imported on first use, so that `streamsor --help` does not wait for NumPy.
 _HOMES = {
     "convert": "api.convert",
     "open": "api.open",
     "rpca": "api.robust.call",
     "svd": "api.svd.call",
     "Operator": "matrix.operator",
-    "load": "results.load",
-    "RpcaResult": "results.rpca",
-    "SvdResult": "results.svd",
+    "load": "api.load",
+    "RpcaResult": "api.robust.result",
+    "SvdResult": "api.svd.result",
 }
 
 

@@ -3,23 +3,24 @@
 Each keeps the full result of its fit in `result_`.
 """
 
+from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypedDict
 
 import numpy as np
 
-from streamsor.api import arguments as _checks
+from streamsor.api.arguments import checked_settings, working_dtype
+from streamsor.api.open import open
 from streamsor.api.robust.call import rpca
-from streamsor.api.svd.options import resolve
-from streamsor.api.svd.run import Wishes, run
+from streamsor.api.robust.result import RpcaResult
+from streamsor.api.svd.options import Arguments, Wishes, resolve
+from streamsor.api.svd.result import SvdResult, fitted_scores
+from streamsor.api.svd.run import run
+from streamsor.api.variances import column_variances
 from streamsor.common.checks import whole_number
 from streamsor.common.errors import InputError, missing_extra
-from streamsor.common.types import Array, DType
-from streamsor.engine.passes.plan import plan_passes
-from streamsor.engine.passes.reader import Reader
-from streamsor.engine.runtime.job import start
+from streamsor.common.types import Array, DType, Size
 from streamsor.matrix.operator import Operator
-from streamsor.results.svd import SvdResult
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -28,11 +29,22 @@ try:
 except ImportError as error:
     raise missing_extra("sklearn", "streamsor.estimators") from error
 
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
+
 __all__ = ["PCA", "RobustPCA", "TruncatedSVD"]
 
 _FLOATS = (np.float64, np.float32)
 # scikit-learn's randomized solver does the work of 8 of our passes, with a weaker method.
 _RANDOMIZED_PASSES = 10
+
+
+_RandomState = int | np.random.RandomState | None
+
+
+class _Resources(TypedDict):
+    memory: Size | None
+    workers: int | None
 
 
 def _is_streamed(X: Any) -> bool:
@@ -50,23 +62,21 @@ def _is_streamed(X: Any) -> bool:
 class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     dataset: str | None
     frame_axis: int | None
-    memory: Any
+    memory: Size | None
     n_jobs: int | None
-    random_state: Any
+    random_state: _RandomState
 
     def _open(self, X: Any, *, reset: bool) -> Operator:
         if not _is_streamed(X):
-            return _checks.as_operator(
-                validate_data(self, X, dtype=_FLOATS, reset=reset), None, None
-            )
-        how = (None, None) if isinstance(X, Operator) else (self.dataset, self.frame_axis)
-        operator = _checks.as_operator(X, *how)
+            return open(validate_data(self, X, dtype=_FLOATS, reset=reset))
+        operator = X if isinstance(X, Operator) else open(X, self.dataset, self.frame_axis)
         if reset:
             self.n_features_in_ = operator.shape[1]
-            self.__dict__.pop("feature_names_in_", None)
+            if hasattr(self, "feature_names_in_"):
+                del self.feature_names_in_
         return operator
 
-    def _resources(self) -> dict[str, Any]:
+    def _resources(self) -> _Resources:
         return {"memory": self.memory, "workers": None if self.n_jobs == -1 else self.n_jobs}
 
     def _seed(self) -> int:
@@ -74,9 +84,9 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             return int(self.random_state)
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _keep(self, result: Any, dtype: DType) -> None:
+    def _keep(self, result: SvdResult | RpcaResult, dtype: DType) -> None:
         """A fit may have gone on in double precision, but its attributes have the input's."""
-        self.result_ = result
+        self.result_: Any = result
         self.components_ = np.asarray(result.Vt).astype(dtype, copy=False)
         self.singular_values_ = result.s.astype(np.finfo(dtype).dtype, copy=False)
         self.n_components_ = self._n_features_out = result.rank
@@ -84,13 +94,11 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def transform(self, X: Any) -> Array:
         """The scores of `X`, in one pass."""
         check_is_fitted(self)
-        return np.asarray(self._scores(self._open(X, reset=False)))
+        return self._scores(self._open(X, reset=False))
 
-    def _scores(self, operator: Operator) -> Any:
+    def _scores(self, operator: Operator) -> Array:
         scores = np.asarray(self.result_.transform(operator, **self._resources()))
-        return scores.astype(
-            _checks.working_dtype(operator.dtype, self.components_.dtype), copy=False
-        )
+        return scores.astype(working_dtype(operator.dtype, self.components_.dtype), copy=False)
 
     def inverse_transform(self, X: Any) -> Array:
         """The rows that these scores stand for."""
@@ -103,13 +111,13 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
                 rows += shift
         return rows
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> "Tags":
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
 
-def _rank(n_components: Any, shape: tuple[int, int]) -> int:
+def _rank(n_components: object, shape: tuple[int, int]) -> int:
     if (rank := whole_number("n_components", n_components)) > min(shape):
         raise InputError(
             f"n_components={rank} must be at most min(n_samples={shape[0]}, n_features={shape[1]})"
@@ -121,34 +129,35 @@ class _Svd(_Decomposition):
     tol: float | None
     passes: int | None
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: object = None) -> Self:
         self._fit(self._open(X, reset=True))
         return self
 
-    def fit_transform(self, X: Any, y: Any = None) -> Array:
+    def fit_transform(self, X: Any, y: object = None) -> Array:
         """Fit, and return what `transform` would. A fit that has converged needs no pass for it."""
-        self._fit(operator := self._open(X, reset=True))
-        result = self.result_
-        if not result._gives_scores:
+        operator = self._open(X, reset=True)
+        self._fit(operator)
+        scores = fitted_scores(self.result_)
+        if scores is None:
             return self._scores(operator)
-        return (np.asarray(result.U) * result.s).astype(self.components_.dtype, copy=False)
+        return scores.astype(self.components_.dtype, copy=False)
 
     def _fit(self, operator: Operator) -> None:
         raise NotImplementedError
 
-    def _factor(self, operator: Operator, *, exact: bool = False, **given: Any) -> SvdResult:
-        """`exact`: scikit-learn would use LAPACK here, so no pass is spared on the vectors."""
-        given |= {"tol": self.tol, "passes": self.passes, "seed": self._seed()}
+    def _factor(self, operator: Operator, given: Arguments, *, exact: bool = False) -> SvdResult:
+        """With `exact`, scikit-learn would use LAPACK, so no pass is spared on the vectors."""
+        given = replace(given, tol=self.tol, passes=self.passes, seed=self._seed())
         request = resolve(operator, given)
         vector_passes = request.passes if exact else _RANDOMIZED_PASSES
         wishes = Wishes(
             converge=self.passes is None or self.tol is not None,
             scores=True,
             vector_passes=vector_passes if self.tol is None else 0,
-            any_rank=given.get("max_rank") is None,
+            any_rank=given.max_rank is None,
         )
-        result = run(operator, request, wishes, None, _checks.settings(**self._resources()))
-        self._keep(result, _checks.working_dtype(operator.dtype))
+        result = run(operator, request, wishes, checked_settings(**self._resources()))
+        self._keep(result, working_dtype(operator.dtype))
         return result
 
 
@@ -171,27 +180,36 @@ class PCA(_Svd):
         max_rank: int | None = None,
         dataset: str | None = None,
         frame_axis: int | None = None,
-        memory: Any = None,
+        memory: Size | None = None,
         n_jobs: int | None = None,
-        random_state: Any = 0,
+        random_state: _RandomState = 0,
     ):
-        self.n_components, self.scale, self.max_rank = n_components, scale, max_rank
-        self.tol, self.passes = tol, passes
-        self.dataset, self.frame_axis = dataset, frame_axis
-        self.memory, self.n_jobs, self.random_state = memory, n_jobs, random_state
+        self.n_components = n_components
+        self.scale = scale
+        self.max_rank = max_rank
+        self.tol = tol
+        self.passes = passes
+        self.dataset = dataset
+        self.frame_axis = frame_axis
+        self.memory = memory
+        self.n_jobs = n_jobs
+        self.random_state = random_state
 
     def _fit(self, operator: Operator) -> None:
-        wanted, (rows, columns) = self.n_components, operator.shape
-        target: dict[str, Any]
+        wanted = self.n_components
+        rows, columns = operator.shape
+        given = Arguments(center=True, scale=self.scale)
         if isinstance(wanted, Real) and not isinstance(wanted, Integral):
-            target = {"explained": wanted, "max_rank": self.max_rank}
+            given = replace(given, explained=wanted, max_rank=self.max_rank)
         else:
-            target = {"k": _rank(min(operator.shape) if wanted is None else wanted, operator.shape)}
-        # These are the shapes for which its "auto" solver is not the randomized one.
-        exact = max(rows, columns) <= 500 or (columns <= 1000 and rows >= 10 * columns)
-        exact |= "k" not in target
-        result = self._factor(operator, exact=exact, center=True, scale=self.scale, **target)
-        self.mean_, self.scale_, self.n_samples_ = result.mean, result.scale, rows
+            rank = _rank(min(rows, columns) if wanted is None else wanted, operator.shape)
+            given = replace(given, k=rank)
+        # In these cases scikit-learn's "auto" solver is not the randomized one.
+        small = max(rows, columns) <= 500 or (columns <= 1000 and rows >= 10 * columns)
+        result = self._factor(operator, given, exact=small or given.k is None)
+        self.mean_ = result.mean
+        self.scale_ = result.scale
+        self.n_samples_ = rows
         self.explained_variance_ = result.explained_variance
         self.explained_variance_ratio_ = result.explained_variance_ratio
         self.noise_variance_ = self._noise_variance(operator, result)
@@ -202,7 +220,7 @@ class PCA(_Svd):
         if (others := min(rows, columns) - result.rank) <= 0:
             return 0.0
         unexplained = result.relative_error * result.norm
-        if result.error_kind != "exact":  # too small to tell from the norms, so it takes a pass
+        if result.error_kind != "exact":  # the norms cannot tell so small an error, but a pass can
             unexplained = result.measure_error(operator, **self._resources()).frobenius
         return unexplained**2 / max(rows - 1, 1) / others
 
@@ -221,21 +239,24 @@ class TruncatedSVD(_Svd):
         passes: int | None = None,
         dataset: str | None = None,
         frame_axis: int | None = None,
-        memory: Any = None,
+        memory: Size | None = None,
         n_jobs: int | None = None,
-        random_state: Any = 0,
+        random_state: _RandomState = 0,
     ):
-        self.n_components, self.tol, self.passes = n_components, tol, passes
-        self.dataset, self.frame_axis = dataset, frame_axis
-        self.memory, self.n_jobs, self.random_state = memory, n_jobs, random_state
+        self.n_components = n_components
+        self.tol = tol
+        self.passes = passes
+        self.dataset = dataset
+        self.frame_axis = frame_axis
+        self.memory = memory
+        self.n_jobs = n_jobs
+        self.random_state = random_state
 
     def _fit(self, operator: Operator) -> None:
         rank, rows = _rank(self.n_components, operator.shape), operator.shape[0]
-        result = self._factor(operator, k=rank)
-        with start(_checks.settings(**self._resources())) as job:
-            plan = plan_passes(operator._view, 1, 8, job.resources)
-            with Reader(job, operator, plan, result.s.dtype) as a:
-                total = a.moments()[1].sum() * (rows - 1) / rows
+        result = self._factor(operator, Arguments(k=rank))
+        settings = checked_settings(**self._resources())
+        total = column_variances(operator, result.s.dtype, settings).sum() * (rows - 1) / rows
         self.explained_variance_ = np.var(np.asarray(result.U), axis=0, dtype=float) * result.s**2
         self.explained_variance_ratio_ = self.explained_variance_ / (total or 1)
 
@@ -256,24 +277,35 @@ class RobustPCA(_Decomposition):
         max_iter: int = 200,
         dataset: str | None = None,
         frame_axis: int | None = None,
-        memory: Any = None,
+        memory: Size | None = None,
         n_jobs: int | None = None,
-        random_state: Any = 0,
+        random_state: _RandomState = 0,
     ):
-        self.max_rank, self.lam, self.tol, self.max_iter = max_rank, lam, tol, max_iter
-        self.dataset, self.frame_axis = dataset, frame_axis
-        self.memory, self.n_jobs, self.random_state = memory, n_jobs, random_state
+        self.max_rank = max_rank
+        self.lam = lam
+        self.tol = tol
+        self.max_iter = max_iter
+        self.dataset = dataset
+        self.frame_axis = frame_axis
+        self.memory = memory
+        self.n_jobs = n_jobs
+        self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: object = None) -> Self:
         result = rpca(
-            self._open(X, reset=True), self.max_rank, lam=self.lam, tol=self.tol,
-            max_iter=self.max_iter, seed=self._seed(), **self._resources(),
-        )  # fmt: skip
+            self._open(X, reset=True),
+            self.max_rank,
+            lam=self.lam,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            seed=self._seed(),
+            **self._resources(),
+        )
         self._keep(result, result.s.dtype)
         self.n_iter_ = result.iterations
         return self
 
-    def fit_transform(self, X: Any, y: Any = None) -> Array:
+    def fit_transform(self, X: Any, y: object = None) -> Array:
         """Fit, then transform, which takes one more pass."""
         return self.fit(X).transform(X)
 
@@ -285,6 +317,6 @@ class RobustPCA(_Decomposition):
     def sparse_(self) -> Any:
         return self.result_.sparse
 
-    def _scores(self, operator: Operator) -> Any:
+    def _scores(self, operator: Operator) -> Array:
         with self.result_.split(operator, **self._resources()) as split:
             return np.asarray(split.U) * split.s

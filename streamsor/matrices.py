@@ -5,14 +5,16 @@ one, `streamsor.convert` streams a large one to disk, and `svd` and `rpca` take 
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from streamsor.common.checks import choice, whole_number
 from streamsor.common.errors import InputError
+from streamsor.common.lazy_array import LazyArray
 from streamsor.common.types import Array, Box, box_shape, overlap, shifted, split, whole
-from streamsor.results.lazy import LazyArray
 
 __all__ = ["LowRankPlusSparse", "Planted", "Scene", "noisy_low_rank", "polynomial_decay"]
 
@@ -22,7 +24,9 @@ _PAGE_ENTRIES = 2**20
 class _Paged(LazyArray):
     """Made a page of rows at a time, each page from a seed of its own."""
 
-    def __init__(self, shape: tuple[int, ...], dtype: Any, seed: int, page: int | None = None):
+    def __init__(
+        self, shape: tuple[int, ...], dtype: DTypeLike, seed: int, page: int | None = None
+    ):
         shape = tuple(whole_number("each length", length) for length in shape)
         super().__init__(shape, np.dtype(dtype), self._assemble)
         self._seed = whole_number("seed", seed, 0)
@@ -35,7 +39,7 @@ class _Paged(LazyArray):
     def _make(self, rows: slice) -> Array:
         raise NotImplementedError
 
-    def _assemble(self, box: Box, make: Any = None) -> Array:
+    def _assemble(self, box: Box, make: Callable[[slice], Array] | None = None) -> Array:
         out, wanted = np.empty(box_shape(box), self.dtype), box[0]
         for start in range(wanted.start - wanted.start % self._page, wanted.stop, self._page):
             page = slice(start, min(start + self._page, len(self)))
@@ -60,10 +64,10 @@ class Planted(_Paged):
     def __init__(
         self,
         shape: tuple[int, int],
-        values: Any,
+        values: ArrayLike,
         *,
         noise: float = 0.0,
-        dtype: Any = np.float64,
+        dtype: DTypeLike = np.float64,
         seed: int = 0,
     ):
         self.values = np.asarray(values, float)
@@ -99,7 +103,7 @@ def noisy_low_rank(
     k: int = 20,
     *,
     decay: Literal["linear", "geometric"] = "linear",
-    dtype: Any = np.float64,
+    dtype: DTypeLike = np.float64,
     seed: int = 0,
 ) -> Planted:
     """The paper's rank-k matrix plus noise of spectral norm 0.1 s_k.
@@ -120,7 +124,7 @@ def polynomial_decay(
     power: float = 1.0,
     *,
     rank: int | None = None,
-    dtype: Any = np.float64,
+    dtype: DTypeLike = np.float64,
     seed: int = 0,
 ) -> Planted:
     """Singular values j^-power for j up to `rank` (default: all). The paper's power is 1."""
@@ -139,7 +143,7 @@ class LowRankPlusSparse(_Paged):
         share: float = 0.05,
         *,
         size: float = 50.0,
-        dtype: Any = np.float64,
+        dtype: DTypeLike = np.float64,
         seed: int = 0,
     ):
         super().__init__(shape, dtype, seed)

@@ -6,9 +6,10 @@ parameter, with 2 <= p <= l - k. Its default is l - k.
 """
 
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from streamsor.common.checks import choice, whole_number
 from streamsor.common.errors import InputError
@@ -28,7 +29,7 @@ __all__ = [
 Norm = Literal["fro", 2]
 
 
-def starting_matrix(n: int, columns: int, *, seed: int = 0, dtype: Any = np.float64) -> Array:
+def starting_matrix(n: int, columns: int, *, seed: int = 0, dtype: DTypeLike = np.float64) -> Array:
     """The n x l Gaussian matrix from which `svd` starts, for a matrix that it streams by rows."""
     return gaussian(n, columns, np.dtype(dtype), seed)
 
@@ -45,7 +46,7 @@ def amplification(Vt: Array, start: Array, k: int, *, p: int | None = None) -> f
 
 
 def singular_value_bounds(
-    values: Any,
+    values: ArrayLike,
     k: int,
     columns: int,
     amplification: float,
@@ -65,7 +66,7 @@ def singular_value_bounds(
 
 
 def error_bound(
-    values: Any,
+    values: ArrayLike,
     k: int,
     columns: int,
     amplification: float,
@@ -87,7 +88,7 @@ def error_bound(
 
 
 def expected_singular_value_bounds(
-    values: Any,
+    values: ArrayLike,
     k: int,
     columns: int,
     n: int,
@@ -105,7 +106,7 @@ def expected_singular_value_bounds(
 
 
 def expected_error_bound(
-    values: Any,
+    values: ArrayLike,
     k: int,
     columns: int,
     n: int,
@@ -154,7 +155,7 @@ def _split(k: int, columns: int, p: int | None, available: int) -> int:
     return columns - p
 
 
-def _spectrum(values: Any, k: int, columns: int, p: int | None) -> tuple[Array, float]:
+def _spectrum(values: ArrayLike, k: int, columns: int, p: int | None) -> tuple[Array, float]:
     """s_1 to s_k, and s_(l-p+1)."""
     values = np.asarray(values, float)
     index = _split(k, columns, p, len(values))
@@ -163,7 +164,7 @@ def _spectrum(values: Any, k: int, columns: int, p: int | None) -> tuple[Array, 
     return values[:k], float(values[index]) if index < len(values) else 0.0
 
 
-def _optimum(values: Any, k: int, norm: Norm) -> float:
+def _optimum(values: ArrayLike, k: int, norm: Norm) -> float:
     if norm not in ("fro", 2):
         raise InputError(f"norm must be 'fro' or 2, not {norm!r}")
     tail = np.asarray(values, float)[k:]

@@ -1,3 +1,4 @@
+import os
 import sys
 import tempfile
 from types import SimpleNamespace
@@ -37,6 +38,21 @@ def web(tmp_path, brief_waits):
     """Serves the test's folder."""
     with serving(tmp_path) as server:
         yield server
+
+
+@pytest.fixture(scope="module")
+def client():
+    """A cluster of two processes."""
+    from distributed import Client, LocalCluster
+
+    before = dict(os.environ)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster, set_as_default=False) as connected:
+        yield connected
+    for name in os.environ.keys() - before.keys():  # it sets thread counts in this process
+        del os.environ[name]
 
 
 @pytest.fixture

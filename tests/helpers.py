@@ -111,18 +111,21 @@ def write_h5(path, values, name="data", **options):
 
 def read_all(data, **options):
     """The matrix as the product's readers deliver it, band by band along its favoured side."""
+    from streamsor.engine.blocks.source_feed import SourceFeed
     from streamsor.storage.buffers import Buffers
 
     with warnings.catch_warnings(action="ignore", category=streamsor.InputWarning):
-        view = streamsor.open(data, **options)._view
-    cuts = range(0, view.length, view.step)
-    bands = [view.read(slice(i, min(i + view.step, view.length)), Buffers()) for i in cuts]
-    view.source.release()
-    return np.concatenate(bands).T if view.transposed else np.concatenate(bands)
+        feed = SourceFeed.of(streamsor.open(data, **options))
+    cuts = range(0, feed.length, feed.grain)
+    bands = [feed.read(slice(i, min(i + feed.grain, feed.length)), Buffers()) for i in cuts]
+    feed.source.release()
+    return feed.side.turn(np.concatenate(bands))
 
 
 def streams_columns(operator):
-    return operator._view.transposed
+    from streamsor.engine.blocks.source_feed import SourceFeed
+
+    return SourceFeed.of(operator).side.value == "columns"
 
 
 def run(*arguments, status=0, **options):
@@ -152,15 +155,15 @@ def in_threads(*functions):
 
 def interrupted(monkeypatch, after, call, *arguments, **options):
     """Run `call`, and stop it once its checkpoint holds `after` records."""
-    from streamsor.engine.runtime.journal import Journal
+    from streamsor.engine.disk.checkpoint import Checkpoint
 
-    record = Journal.record
+    record = Checkpoint.record
 
-    def stopping(journal, *what):
-        if journal._position == after:
+    def stopping(checkpoint, *what):
+        if checkpoint._position == after:
             raise KeyboardInterrupt
-        record(journal, *what)
+        record(checkpoint, *what)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Journal, "record", stopping)
+        patch.setattr(Checkpoint, "record", stopping)
         call(*arguments, **options)

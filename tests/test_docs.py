@@ -21,7 +21,7 @@ import streamsor
 from streamsor import estimators, matrices, theory
 from streamsor.cli.commands import commands
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 START, REFERENCE = ROOT / "docs/start.md", ROOT / "docs/reference.md"
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 

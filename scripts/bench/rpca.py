@@ -8,9 +8,13 @@ from bench.measure import best_of, fresh, import_streamsor, table, timed
 TOL = 1e-7
 # The paper's iterations and seconds (ALM-PSVD, ALM-SOR-SVD) for each clip.
 PAPER = {
-    "hall": (36, 14.2, 5.7), "mall": (19, 44.2, 19.1), "escalator": (36, 11.3, 4.6),
-    "lobby": (36, 11.2, 5.7), "yale_b03": (36, 6.0, 2.5), "yale_b08": (36, 7.2, 2.6),
-}  # fmt: skip
+    "hall": (36, 14.2, 5.7),
+    "mall": (19, 44.2, 19.1),
+    "escalator": (36, 11.3, 4.6),
+    "lobby": (36, 11.2, 5.7),
+    "yale_b03": (36, 6.0, 2.5),
+    "yale_b08": (36, 7.2, 2.6),
+}
 
 
 def load(problem):
@@ -105,10 +109,16 @@ def clips(arguments):
             f"{r.iterations}, {r.seconds:.2f} s ({base.seconds / r.seconds:.1f}x)"
             for r in (runs["paper"], runs["fused"])
         ]
-        rows.append([
-            name, rank, f"{iterations} ({seconds[0] / seconds[1]:.1f}x)",
-            f"{base.iterations}, {base.seconds:.2f} s", *cells, f"{runs['fused'].residual:.1e}",
-        ])  # fmt: skip
+        rows.append(
+            [
+                name,
+                rank,
+                f"{iterations} ({seconds[0] / seconds[1]:.1f}x)",
+                f"{base.iterations}, {base.seconds:.2f} s",
+                *cells,
+                f"{runs['fused'].residual:.1e}",
+            ]
+        )
     header = ["clip", "rank", "paper: iterations (speed-up)", "ALM on PROPACK"]
     table([*header, "paper schedule", "fused schedule", "residual"], rows)
 

@@ -92,10 +92,16 @@ def processes(inputs, arguments):
         one, two = best_of(
             {n: (on_cluster, inputs.path(name), n) for n in (1, 2)}, arguments.repeats
         ).values()
-        lines.append([
-            name, f"{one.seconds:.2f}", f"{two.seconds:.2f}", f"{one.seconds / two.seconds:.2f}x",
-            f"{two.sent / 1e6:.1f}", ", ".join(f"{gap:.0e}" for gap in two.gaps),
-        ])  # fmt: skip
+        lines.append(
+            [
+                name,
+                f"{one.seconds:.2f}",
+                f"{two.seconds:.2f}",
+                f"{one.seconds / two.seconds:.2f}x",
+                f"{two.sent / 1e6:.1f}",
+                ", ".join(f"{gap:.0e}" for gap in two.gaps),
+            ]
+        )
     table(
         [
             "4 passes",

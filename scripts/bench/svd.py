@@ -32,9 +32,14 @@ def dask_svd(path, q, threads, chunk_bytes):
         rows = max(1, chunk_bytes // (4 * int(np.prod(array.shape[1:]))) // step) * step
         matrix = da.from_array(array, (rows, *array.shape[1:])).reshape(array.shape[0], -1)
         factors = da.linalg.svd_compressed(
-            matrix.astype("f4"), K, n_power_iter=q, n_oversamples=COLUMNS - K, iterator="QR",
-            compute=True, seed=0,
-        )  # fmt: skip
+            matrix.astype("f4"),
+            K,
+            n_power_iter=q,
+            n_oversamples=COLUMNS - K,
+            iterator="QR",
+            compute=True,
+            seed=0,
+        )
         _, values, _ = da.compute(*factors)
     return {"values": values, "passes": 2 * q + 2}
 

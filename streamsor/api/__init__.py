@@ -1,1 +1,1 @@
-"""The public calls: each validates its arguments and hands over to an algorithm."""
+"""The public calls. Each checks its arguments, and then runs an algorithm in a job."""

@@ -2,32 +2,35 @@
 
 from typing import Any
 
-from streamsor.api import arguments as _checks
-from streamsor.api.arguments import StorageOptions
-from streamsor.api.robust.call import plan_for
+from streamsor.api.arguments import checked_settings, working_dtype
+from streamsor.api.open import open_quietly
+from streamsor.api.robust.run import plan_for
 from streamsor.api.svd.options import default_oversample
 from streamsor.common.checks import whole_number
 from streamsor.common.errors import InputError
+from streamsor.common.types import StorageOptions
+from streamsor.engine.blocks.source_feed import SourceFeed
 from streamsor.engine.kernels import products
 from streamsor.engine.passes.plan import plan_sweeps
-from streamsor.engine.runtime.job import Settings
+from streamsor.engine.runtime.settings import Settings
 from streamsor.formats.detect import list_arrays
-from streamsor.matrix.operator import Operator
+from streamsor.matrix.operator import Operator, source_of
 from streamsor.storage.location import Location
 
 
 def describe(
     path: str,
+    *,
     dataset: str | None,
     frame_axis: int | None,
     k: int,
-    dtype: Any,
+    dtype: str | None,
     memory: str | None,
     workers: int | None,
     storage_options: StorageOptions = None,
 ) -> dict[str, Any]:
-    """No values are read. Where no array can be chosen, "problem" says why."""
-    settings = _checks.settings(memory, workers)
+    """The report, as `--json` prints it. If no array can be chosen, its "problem" says why."""
+    settings = checked_settings(memory=memory, workers=workers)
     catalog = list_arrays(Location.of(path, storage_options))
     arrays = [
         {"name": name, "description": entry.description, "problem": entry.problem}
@@ -35,13 +38,13 @@ def describe(
     ]
     report: dict[str, Any] = {"source": catalog.name, "format": catalog.format, "arrays": arrays}
     try:
-        operator = _checks.open_quietly(path, dataset, frame_axis, storage_options)
+        operator = open_quietly(path, dataset, frame_axis, storage_options)
     except InputError as error:
         candidates = sum(entry.candidate for entry in catalog.entries.values())
         if dataset is not None or catalog.default or candidates < 2:
             raise
         return report | {"problem": str(error).partition(":\n")[0]}
-    source = operator._view.source
+    source = source_of(operator)
     return report | {
         "dataset": operator.dataset,
         "input_shape": source.shape,
@@ -55,20 +58,21 @@ def describe(
     }
 
 
-def _plans(operator: Operator, k: int, dtype: Any, settings: Settings) -> dict[str, Any]:
-    working, resources = _checks.working_dtype(operator.dtype, dtype), settings.local_resources()
-    view, columns = operator._view, min(k + default_oversample(k), *operator.shape)
-    plan = plan_sweeps(view, columns, working, resources)
-    basis = (view.length + view.width) * columns * working.itemsize
+def _plans(operator: Operator, k: int, dtype: str | None, settings: Settings) -> dict[str, Any]:
+    working = working_dtype(operator.dtype, dtype)
+    resources = settings.local_resources()
+    vectors = min(k + default_oversample(k), *operator.shape)
+    plan = plan_sweeps(SourceFeed.of(operator), vectors, working, resources)
+    basis = (plan.length + plan.width) * vectors * working.itemsize
     report = {
         "k": k,
         "dtype": working.name,
         "memory": resources.memory,
-        "streams": "columns" if view.transposed else "rows",
+        "streams": plan.side.value,
         "workers": plan.workers,
         "band": plan.band,
         "block": plan.block,
-        "products": products.describe(view.source.dtype, working),
+        "products": products.describe(operator.dtype, working),
         "working_bytes": plan.working,
         "basis_bytes": basis,
         "passes_in_memory": plan.room // basis,

@@ -1,10 +1,12 @@
-"""`streamsor.open`."""
+"""`streamsor.open`, through which every other call opens its data too."""
 
+from numbers import Integral
 from typing import Any
 
-from streamsor.api import arguments as _checks
-from streamsor.api.arguments import StorageOptions
-from streamsor.matrix.operator import Operator
+from streamsor.common.errors import InputError, InputWarning, warn
+from streamsor.common.types import StorageOptions
+from streamsor.formats.detect import open_source
+from streamsor.matrix.operator import Operator, source_of
 
 
 def open(
@@ -39,4 +41,34 @@ def open(
     >>> A.shape, A.frame_shape, A.passes
     ((100, 768), (24, 32), 0)
     """
-    return _checks.as_operator(data, dataset, frame_axis, storage_options)
+    operator = open_quietly(data, dataset, frame_axis, storage_options)
+    if operator is not data:  # an operator has already warned when it was opened
+        warn_of_doubts(operator)
+    return operator
+
+
+def open_quietly(
+    data: Any,
+    dataset: str | None = None,
+    frame_axis: int | None = None,
+    storage_options: StorageOptions = None,
+) -> Operator:
+    """`open`, for a caller that reports the operator's notes in its own way."""
+    if isinstance(data, Operator):
+        if dataset is not None or frame_axis is not None or storage_options is not None:
+            raise InputError(
+                "this operator is already open; give dataset, frame_axis and storage_options "
+                "to open()"
+            )
+        return data
+    if frame_axis is not None and not isinstance(frame_axis, Integral):
+        raise InputError(f"frame_axis must be a whole number, not {frame_axis!r}")
+    if dataset is not None and not isinstance(dataset, str):
+        raise InputError(f"dataset must be an array's name, as text, not {dataset!r}")
+    source = open_source(data, dataset, storage_options)
+    return Operator(source, None if frame_axis is None else int(frame_axis))
+
+
+def warn_of_doubts(operator: Operator) -> None:
+    for note in operator.notes:
+        warn(f"{source_of(operator).name}: {note}", InputWarning)

@@ -3,12 +3,14 @@
 import re
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
 import click
 
 import streamsor
+from streamsor.api.svd.method_names import METHOD_NAMES
 from streamsor.cli import options, report
 
 _SCHEDULES = click.Choice(["fused", "paper"])
@@ -25,12 +27,12 @@ def commands() -> None:
 
 
 def _silence_doubts() -> None:
-    """For the commands whose summaries list the notes about the input themselves."""
+    """Hide the warnings about the input, for a command whose summary lists them itself."""
     warnings.simplefilter("ignore", streamsor.InputWarning)
 
 
-def _open(data: str, arguments: dict[str, Any]) -> Any:
-    """Open the input, and say at once how it was understood: the run may be long."""
+def _open(data: str, arguments: dict[str, Any]) -> "streamsor.Operator":
+    """Open the input, and say at once how it was understood, because the run may be long."""
     _silence_doubts()
     array = {name: arguments.pop(name) for name in ("dataset", "frame_axis", "storage_options")}
     operator = streamsor.open(data, **array)
@@ -38,13 +40,24 @@ def _open(data: str, arguments: dict[str, Any]) -> Any:
     return operator
 
 
-def _fit(call: Any, data: str, as_json: bool, arguments: dict[str, Any]) -> None:
+def _fit(
+    call: "Callable[..., streamsor.SvdResult | streamsor.RpcaResult]",
+    data: str,
+    as_json: bool,
+    arguments: dict[str, Any],
+) -> None:
     started = time.perf_counter()
     operator = _open(data, arguments)
     given = {name: value for name, value in arguments.items() if value is not None}
     with call(operator, progress=True, **given) as result:
         seconds = time.perf_counter() - started
-        report.result_summary(result, operator.notes, arguments["output"], seconds, as_json)
+        report.result_summary(
+            result,
+            output=arguments["output"],
+            seconds=seconds,
+            as_json=as_json,
+            said=operator.notes,
+        )
 
 
 def _server(url: str) -> str | None:
@@ -88,7 +101,7 @@ def _load(path: str, kind: str, data: str | None, arguments: dict[str, Any]) -> 
 @click.option(
     "--tol", type=float, metavar="T", help="Accuracy of the values; 0 for all passes. [0.001]"
 )
-@click.option("--method", type=click.Choice(["krylov", "sor", "rsvd", "tsr"]), help="[krylov]")
+@click.option("--method", type=click.Choice(METHOD_NAMES), help="[krylov]")
 @click.option("--core", type=click.Choice(["exact", "approx"]), help="The paper's M or M_approx.")
 @click.option("--power-iters", type=int, metavar="Q", help="For sor, rsvd and tsr. [0]")
 @click.option("--schedule", type=_SCHEDULES, help="Both products in a pass, or as printed. [fused]")
@@ -195,7 +208,8 @@ def split(result: str, data: str, as_json: bool, **arguments: Any) -> None:
     started = time.perf_counter()
     _silence_doubts()
     with _load(result, "rpca", data, arguments).split(data, progress=True, **arguments) as new:
-        report.result_summary(new, [], arguments["output"], time.perf_counter() - started, as_json)
+        seconds = time.perf_counter() - started
+        report.result_summary(new, output=arguments["output"], seconds=seconds, as_json=as_json)
 
 
 @commands.command()

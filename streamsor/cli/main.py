@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 import warnings
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import click
 
@@ -14,7 +14,7 @@ from streamsor.cli.report import say
 from streamsor.common.errors import InputError, StreamsorError
 
 
-def _interrupt(number: int, frame: Any) -> None:
+def _interrupt(number: int, frame: object) -> None:
     # The first signal unwinds the run and cleans up. A second one ends it at once.
     for each in (signal.SIGINT, signal.SIGTERM):
         signal.signal(each, signal.SIG_DFL)
@@ -23,7 +23,7 @@ def _interrupt(number: int, frame: Any) -> None:
     raise KeyboardInterrupt
 
 
-def _show_warning(message: Any, *where: Any, **more: Any) -> None:
+def _show_warning(message: object, *where: object, **more: object) -> None:
     say(f"warning: {message}")
 
 

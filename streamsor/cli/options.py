@@ -7,11 +7,12 @@ from typing import Any
 
 import click
 
-Decorator = Callable[[Any], Any]
+Command = Callable[..., Any]
+Decorator = Callable[[Command], Command]
 
 
 def _group(*decorators: Decorator) -> Decorator:
-    def apply(command: Any) -> Any:
+    def apply(command: Command) -> Command:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -19,13 +20,13 @@ def _group(*decorators: Decorator) -> Decorator:
     return apply
 
 
-def _parts(context: Any, option: Any, value: str | None) -> list[str] | None:
+def _parts(context: click.Context, option: click.Parameter, value: str | None) -> list[str] | None:
     if value is None:
         return None
     return [name for part in value.split(",") if (name := part.strip())]
 
 
-def frame_range(context: Any, option: Any, value: str | None) -> slice | None:
+def frame_range(context: click.Context, option: click.Parameter, value: str | None) -> slice | None:
     if value is None:
         return None
     try:
@@ -37,7 +38,9 @@ def frame_range(context: Any, option: Any, value: str | None) -> slice | None:
     return slice(*bounds)
 
 
-def _json_object(context: Any, option: Any, value: str | None) -> dict[str, Any] | None:
+def _json_object(
+    context: click.Context, option: click.Parameter, value: str | None
+) -> dict[str, Any] | None:
     if value is None:
         return None
     # The text may hold a key, so neither it nor the parser's error is shown.

@@ -1,13 +1,25 @@
-"""What the commands print. Text from a file goes through `say`, which escapes it."""
+"""What the commands print. Text from a file goes through `say`, which escapes it.
+
+The library is imported inside the functions that need it, so that --help does not wait for NumPy.
+"""
 
 import json
 import math
 import sys
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 from streamsor.common.text import count, format_shape, format_size, printable
 
+if TYPE_CHECKING:
+    from streamsor.api.robust.result import RpcaResult
+    from streamsor.api.svd.result import SvdResult
+    from streamsor.common.types import DType
+    from streamsor.matrix.operator import Operator
+
 _SHOWN_VALUES = 6
+_OUTCOMES = {True: ", converged", False: ", not converged", None: ""}
+_KEPT_PASSES = 16  # Krylov restarts after this many, so with room for them it needs no scratch
 _ERROR_WORDS = {"exact": "", "estimate": "about ", "below_rounding": "below rounding, at most "}
 
 
@@ -22,64 +34,88 @@ def _print_json(values: dict[str, Any]) -> None:
     print(json.dumps(finite))
 
 
-def _matrix_line(dataset: Any, shape: Any, dtype: str, axis: int, matrix: Any) -> str:
+def _matrix_line(
+    *, dataset: str | None, shape: Sequence[int], dtype: str, axis: int, matrix: Sequence[int]
+) -> str:
     array = f"array '{dataset}'" if dataset else "array"
     return (
         f"{array}: {format_shape(shape)} {dtype}, frame axis {axis}, matrix {format_shape(matrix)}"
     )
 
 
-def input_summary(operator: Any) -> None:
-    source = operator._view.source
+def input_summary(operator: "Operator") -> None:
+    from streamsor.matrix.operator import source_of
+
+    source = source_of(operator)
     say(f"{source.name} ({source.traits.format})")
-    details = source.shape, operator.dtype.name, operator.frame_axis, operator.shape
-    say(_matrix_line(operator.dataset, *details))
+    line = _matrix_line(
+        dataset=operator.dataset,
+        shape=source.shape,
+        dtype=operator.dtype.name,
+        axis=operator.frame_axis,
+        matrix=operator.shape,
+    )
+    say(line)
     for note in operator.notes:
         say(f"warning: {note}")
 
 
-def wrote(path: str, shape: Any, dtype: Any) -> None:
+def wrote(path: str, shape: Sequence[int], dtype: "DType") -> None:
     say(f"wrote {path}: {format_shape(shape)} {dtype.name}")
 
 
 def result_summary(
-    result: Any, said: list[str], output: str, seconds: float, as_json: bool
+    result: "SvdResult | RpcaResult",
+    *,
+    output: str,
+    seconds: float,
+    as_json: bool,
+    said: Sequence[str] = (),
 ) -> None:
+    """`said` are the notes that were already shown when the input was opened."""
+    from streamsor.api.svd.result import SvdResult
+    from streamsor.results.record import scalars
+
     for note in result.notes:
         if note not in said:
             say(f"warning: {note}")
     reads = f"{count(result.passes, 'pass')} ({format_size(result.bytes_read)})"
-    outcome = {True: ", converged", False: ", not converged", None: ""}[result.converged]
-    if result.kind == "svd":
-        resumed = f", {result.resumed_passes} from the checkpoint" if result.resumed_passes else ""
-        say(f"rank {result.rank} by {result.method}: {reads}{resumed}, {seconds:.1f} s{outcome}")
-        shown = [f"{value:.7g}" for value in result.s]
-        if len(shown) > _SHOWN_VALUES:
-            shown[_SHOWN_VALUES - 1 : -1] = ["..."]
-        say(f"singular values: {' '.join(shown)}")
-        line = f"relative error: {_ERROR_WORDS[result.error_kind]}{result.relative_error:.4g}"
-        explained = f"; variance explained: {result.explained_variance_ratio.sum():.2%}"
-        say(line + (explained if result.mean is not None else ""))
-    elif result.sweeps:
-        again = result.resumed_iterations
-        say(
-            f"rank {result.rank} after {count(result.iterations, 'iteration')}"
-            f"{f' ({again} from the checkpoint)' if again else ''}: residual "
-            f"{result.residual:.2g}, {seconds:.1f} s{outcome}"
-        )
-        say(f"{reads} over the source, {count(result.sweeps, 'sweep')} over its copy")
+    if isinstance(result, SvdResult):
+        _svd_summary(result, reads, seconds)
     else:
-        say(
-            f"split {format_shape(result.shape)} against rank {result.rank}: "
-            f"{reads}, {seconds:.1f} s"
-        )
-    if result.kind == "rpca":
-        say(f"mask threshold: {result.threshold:.4g}")
+        _split_summary(result, reads, seconds)
     say(f"wrote {output}")
     if as_json:
-        _print_json(
-            result._scalars() | {"s": result.s.tolist(), "output": output, "seconds": seconds}
+        more = {"s": result.s.tolist(), "output": output, "seconds": seconds}
+        _print_json(scalars(result) | more)
+
+
+def _svd_summary(result: "SvdResult", reads: str, seconds: float) -> None:
+    resumed = f", {result.resumed_passes} from the checkpoint" if result.resumed_passes else ""
+    outcome = _OUTCOMES[result.converged]
+    say(f"rank {result.rank} by {result.method}: {reads}{resumed}, {seconds:.1f} s{outcome}")
+    shown = [f"{value:.7g}" for value in result.s]
+    if len(shown) > _SHOWN_VALUES:
+        shown[_SHOWN_VALUES - 1 : -1] = ["..."]
+    say(f"singular values: {' '.join(shown)}")
+    line = f"relative error: {_ERROR_WORDS[result.error_kind]}{result.relative_error:.4g}"
+    explained = f"; variance explained: {result.explained_variance_ratio.sum():.2%}"
+    say(line + (explained if result.mean is not None else ""))
+
+
+def _split_summary(result: "RpcaResult", reads: str, seconds: float) -> None:
+    if result.sweeps:
+        resumed = result.resumed_iterations
+        say(
+            f"rank {result.rank} after {count(result.iterations, 'iteration')}"
+            f"{f' ({resumed} from the checkpoint)' if resumed else ''}: residual "
+            f"{result.residual:.2g}, {seconds:.1f} s{_OUTCOMES[result.converged]}"
         )
+        say(f"{reads} over the source, {count(result.sweeps, 'sweep')} over its copy")
+    else:  # new frames were split against a known background
+        shape = format_shape(result.shape)
+        say(f"split {shape} against rank {result.rank}: {reads}, {seconds:.1f} s")
+    say(f"mask threshold: {result.threshold:.4g}")
 
 
 def error_summary(error: dict[str, float], as_json: bool) -> None:
@@ -109,13 +145,20 @@ def file_summary(info: dict[str, Any], as_json: bool) -> None:
 
 def _chosen_lines(info: dict[str, Any]) -> list[str]:
     plan = info["plan"]
-    details = info["input_shape"], info["dtype"], info["frame_axis"], info["shape"]
+    matrix = _matrix_line(
+        dataset=info["dataset"],
+        shape=info["input_shape"],
+        dtype=info["dtype"],
+        axis=info["frame_axis"],
+        matrix=info["shape"],
+    )
     band = count(plan["band"], plan["streams"].removesuffix("s"))
     kept = plan["passes_in_memory"]
-    spill = f"to scratch after {count(kept, 'pass')}" if kept < 16 else "kept in memory"
+    spill = f"to scratch after {count(kept, 'pass')}" if kept < _KEPT_PASSES else "kept in memory"
     scratch = plan.get("rpca_scratch_bytes")
+    rpca = f"{format_size(scratch)} of scratch" if scratch else "all in memory"
     return [
-        _matrix_line(info["dataset"], *details),
+        matrix,
         f"layout: {info['layout']}",
         *(f"warning: {note}" for note in info["notes"]),
         f"plan for k={plan['k']} in {plan['dtype']}, "
@@ -125,8 +168,5 @@ def _chosen_lines(info: dict[str, Any]) -> list[str]:
         f"  products by {plan['products']}",
         f"  working memory {format_size(plan['working_bytes'])}; bases of "
         f"{format_size(plan['basis_bytes'])} a pass, {spill}",
-        "  rpca: " + (
-            plan.get("rpca_problem")
-            or (f"{format_size(scratch)} of scratch" if scratch else "all in memory")
-        ),
-    ]  # fmt: skip
+        f"  rpca: {plan.get('rpca_problem') or rpca}",
+    ]

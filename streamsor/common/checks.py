@@ -3,25 +3,29 @@
 import math
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any
 
 from streamsor.common.errors import InputError
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
         raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
     return int(value)
 
 
-def optional_whole(name: str, value: Any, least: int = 1) -> int | None:
+def optional_whole(name: str, value: object, least: int = 1) -> int | None:
     return None if value is None else whole_number(name, value, least)
 
 
 def number(
-    name: str, value: Any, low: float = 0, high: float = math.inf, *, from_low: bool = False
+    name: str,
+    value: float | None,
+    *,
+    low: float = 0,
+    high: float = math.inf,
+    from_low: bool = False,
 ) -> float | None:
-    """`value` if it lies between `low` and `high`. None passes."""
+    """`value`, if it is None or lies strictly between the bounds. `from_low` allows `low` too."""
     if value is None:
         return None
     real = isinstance(value, Real) and not isinstance(value, bool)
@@ -34,6 +38,6 @@ def number(
     return float(value)
 
 
-def choice(name: str, value: Any, allowed: Sequence[str]) -> None:
+def choice(name: str, value: object, allowed: Sequence[str]) -> None:
     if value is not None and value not in allowed:
         raise InputError(f"{name} must be one of {', '.join(allowed)}, not {value!r}")

@@ -1,5 +1,7 @@
-"""Type names shared by every layer."""
+"""Type names that every layer shares, and arithmetic on slices and boxes."""
 
+import os
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -7,8 +9,15 @@ import numpy as np
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 DType: TypeAlias = np.dtype[Any]
 Shape: TypeAlias = tuple[int, ...]
-# One slice an axis, each with an explicit start and stop and no step.
+# A box has one slice for each axis, each with an explicit start and stop and no step.
 Box: TypeAlias = tuple[slice, ...]
+# An array that is made only when it is called for, usually by the task that needs it.
+Deferred: TypeAlias = Callable[[], Array]
+
+# These are the forms in which public calls take a path, a memory size and a URL's options.
+Path: TypeAlias = str | os.PathLike[str]
+Size: TypeAlias = int | float | str
+StorageOptions: TypeAlias = Mapping[str, Any] | None
 
 
 def box_shape(box: Box) -> Shape:
@@ -35,3 +44,8 @@ def overlap(first: slice, second: slice) -> slice:
 def shifted(part: slice, origin: int) -> slice:
     """`part`, counted from `origin`."""
     return slice(part.start - origin, part.stop - origin)
+
+
+def precise(dtype: DType) -> DType:
+    """Double precision, and complex if `dtype` is."""
+    return np.result_type(dtype, np.float64)

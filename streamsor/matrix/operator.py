@@ -1,16 +1,19 @@
-"""The public handle on a matrix: its shape, and the count of what has been read."""
+"""The user's handle on a matrix: a source, its frame axis, and the count of what has been read.
 
-import math
+`Operator` is public, so it shows little. The functions below it are how the rest of the package
+reaches what it hides.
+"""
+
+from collections.abc import Sequence
 
 from streamsor.common.errors import InputError
 from streamsor.common.text import count, format_shape, printable
 from streamsor.common.types import DType, Shape
-from streamsor.engine.blocks.view import View
+from streamsor.matrix.axis_doubts import axis_notes
+from streamsor.matrix.stack import Stack
+from streamsor.matrix.steps.step import Step, Stepped
 from streamsor.sources.source import Source
 from streamsor.storage.faults import naming
-
-_SMALLEST_PICTURE = 8
-_ASPECTS = ((4, 3), (3, 2), (16, 9), (16, 10), (5, 4))
 
 
 class Operator:
@@ -42,89 +45,84 @@ class Operator:
                 f"the frame axis is {axis}, but {source.name} has {ndim} axes "
                 f"({format_shape(source.shape)}); give one from 0 to {ndim - 1}"
             )
-        self._view = View.favoured(source, axis % ndim)
-        self.shape: tuple[int, int] = self._view.stack.matrix_shape
+        stack = Stack(shape=source.shape, frame_axis=axis % ndim)
+        self.shape: tuple[int, int] = stack.matrix_shape
         self.dtype: DType = source.dtype
-        self.frame_shape: Shape = self._view.stack.frame_shape
-        self.frame_axis: int = axis % ndim
+        self.frame_shape: Shape = stack.frame_shape
+        self.frame_axis: int = stack.frame_axis
         self.dataset: str | None = source.traits.dataset
         self.passes = 0
         self.bytes_read = 0
-        self._stamp = self._current_stamp()
+        self._source = source
+        self._stack = stack
+        self._stamp = _stamp_now(source)
         self.notes = list(source.traits.notes)
         if source.traits.unwritten:
             self.notes.append(unwritten_note(source.traits.unwritten))
         if frame_axis is None and ndim > 2:
-            self.notes += _axis_notes(source, axis)
-
-    def _current_stamp(self) -> str | None:
-        with naming(self._view.source.name):
-            return self._view.source.stamp()
-
-    def _check_unchanged(self) -> None:
-        """Offsets and shapes were taken when the file was opened, and hold only for that file."""
-        if self._current_stamp() != self._stamp:
-            raise self._changed()
-
-    def _changed(self) -> InputError:
-        return InputError(
-            f"{self._view.source.name} changed while it was being read. Wait for its writer to "
-            "finish and open it again, or work on a copy."
-        )
+            self.notes += axis_notes(source, axis)
 
     def __repr__(self) -> str:
-        name = printable(self._view.source.name)
+        name = printable(self._source.name)
         return f"<streamsor.Operator {name}: {format_shape(self.shape)} {self.dtype.name}>"
 
 
 def source_of(operator: Operator) -> Source:
-    return operator._view.source
+    return operator._source
+
+
+def stack_of(operator: Operator) -> Stack:
+    return operator._stack
+
+
+def with_steps(operator: Operator, steps: Sequence[Step]) -> Operator:
+    """A new operator whose frames are those of `operator` after `steps`. No values are read."""
+    stepped = Operator(Stepped(operator._source, operator.frame_axis, steps), frame_axis=0)
+    # The file's offsets and shapes still date from when it was first opened.
+    stepped._stamp = operator._stamp
+    stepped.notes = list(operator.notes)
+    return stepped
+
+
+def identity(operator: Operator) -> dict[str, object]:
+    """What a checkpoint must agree on about the data. The keys are part of its format."""
+    source = operator._source
+    return {
+        "stamp": operator._stamp,
+        "source": source.name,
+        "dataset": source.traits.dataset,
+        "shape": source.shape,
+        "stored dtype": source.dtype.str,
+        "chunks": source.grain,
+        "frame_axis": operator.frame_axis,
+        # A checkpoint that lacks a key counts as holding None, so the usual case is None here.
+        "revision": source.traits.revision or None,
+        "steps": source.traits.steps or None,
+    }
+
+
+def has_stamp(operator: Operator) -> bool:
+    """Whether `check_unchanged` can tell a change. If not, only reading the values can."""
+    return operator._stamp is not None
+
+
+def check_unchanged(operator: Operator) -> None:
+    """Refuse a file that has changed, since its offsets and shapes were taken on opening."""
+    if _stamp_now(operator._source) != operator._stamp:
+        raise changed_error(operator)
+
+
+def changed_error(operator: Operator) -> InputError:
+    return InputError(
+        f"{operator._source.name} changed while it was being read. Wait for its writer to "
+        "finish and open it again, or work on a copy."
+    )
 
 
 def unwritten_note(chunks: int) -> str:
     return f"{count(chunks, 'unwritten chunk')} read as the fill value"
 
 
-def _axis_notes(source: Source, axis: int) -> list[str]:
-    shape = source.shape
-    option = "--frame-axis (frame_axis= in Python)"
-    if shape[axis] == 1 and math.prod(shape) > 1:
-        longer = ", ".join(f"axis {i} has {n}" for i, n in enumerate(shape) if n > 1)
-        return [
-            f"there is only one time point (axis {axis}), so the matrix has one row. "
-            f"Pick another frame axis with {option}: {longer}"
-        ]
-    if source.traits.frame_axis is None and _time_looks_last(source):
-        return [
-            f"the shape {format_shape(shape)} suggests that time is last, but frames are taken "
-            f"along axis 0. If time is last, pass --frame-axis {len(shape) - 1} "
-            f"(frame_axis={len(shape) - 1} in Python)"
-        ]
-    return []
-
-
-def _time_looks_last(source: Source) -> bool:
-    """The first two axes look like a picture's, and the last two do not."""
-    shape = source.shape
-    if source.traits.format.startswith("MATLAB"):  # where that is the custom
-        return True
-    if len(shape) > 3 and shape[-1] <= 4:  # colour
-        return False
-    first, last = shape[:2], shape[-2:]
-    if min(first) < _SMALLEST_PICTURE:
-        return False
-    usual_end = 0.7 <= last[1] / last[0] <= 2
-    if len(shape) > 3 and usual_end and min(last) > max(first):  # planes or channels in time
-        return False
-    if first[0] == first[1] != shape[-1]:
-        return True
-    if _has_common_aspect(last) and not _has_common_aspect(first):
-        return False
-    return 0.5 <= first[1] / first[0] <= 2 and not usual_end
-
-
-def _has_common_aspect(sides: Shape) -> bool:
-    """Whether a camera's frame or a global grid has these sides, either way up."""
-    short, long = sorted(sides)
-    # A grid may hold both poles, or one meridian twice.
-    return any(long * b == short * a for a, b in _ASPECTS) or abs(long - 2 * short) <= 2
+def _stamp_now(source: Source) -> str | None:
+    with naming(source.name):
+        return source.stamp()

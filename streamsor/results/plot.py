@@ -2,18 +2,22 @@
 
 import math
 import os
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamsor.api.arguments import Path
 from streamsor.common.errors import InputError, require
 from streamsor.common.text import format_shape, printable
-from streamsor.common.types import Array
-from streamsor.results.base import Result
-from streamsor.results.rpca import RpcaResult, is_colour
-from streamsor.results.svd import SvdResult
-from streamsor.results.target import Target
+from streamsor.common.types import Array, Path
+from streamsor.matrix.stack import is_colour
+from streamsor.results.outputs.output import Output
+from streamsor.results.record import Record, backing_of
+from streamsor.results.robust import RpcaRecord, available_parts, part
+from streamsor.results.svd import SvdRecord
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 FORMATS = {".png": "png", ".pdf": "pdf", ".svg": "svg"}
 _MODES = 6
@@ -22,23 +26,23 @@ _LONGEST_SIDE = 1024
 _LONGEST_LINE = 2**16
 
 
-def plot(result: Result, path: Path, frame: int | None, overwrite: bool) -> None:
-    target = Target(path, overwrite, result._inputs, FORMATS)
+def plot(result: Record, path: Path, *, frame: int | None, overwrite: bool) -> None:
+    output = Output(path, overwrite=overwrite, inputs=backing_of(result).inputs, formats=FORMATS)
     figure = require("matplotlib.figure", "plot", "Drawing a result").Figure(layout="constrained")
-    if isinstance(result, RpcaResult):
+    if isinstance(result, RpcaRecord):
         _draw_split(figure, result, frame)
     elif frame is not None:
         raise InputError("a frame can be picked only in a result of rpca; leave it out")
     else:
-        assert isinstance(result, SvdResult)
+        assert isinstance(result, SvdRecord)
         _draw_spectrum(figure, result)
     name = os.path.basename(result.source or "array")
     name += f": {result.dataset}" if result.dataset else ""
-    # Names are text: neither mathtext nor TeX may interpret them.
+    # A name is the user's text, so neither mathtext nor TeX may interpret it.
     title = f"{printable(name)[:100]}  ({format_shape(result.shape)}, rank {result.rank})"
     figure.suptitle(title, parse_math=False, usetex=False)
-    with target.staging() as draft:
-        figure.savefig(draft, format=target.format, dpi=100)
+    with output.staging() as draft:
+        figure.savefig(draft, format=output.format, dpi=100)
 
 
 def _picture(values: Array, *, colour: bool) -> Array:
@@ -53,17 +57,17 @@ def _picture(values: Array, *, colour: bool) -> Array:
     return values[::step, ::step]
 
 
-def _has_pictures(result: Result) -> bool:
+def _has_pictures(result: Record) -> bool:
     return sum(length > 1 for length in result.frame_shape) >= 2
 
 
-def _show(axes: Any, picture: Array, low: float, high: float, colours: str) -> None:
+def _show(axes: "Axes", picture: Array, low: float, high: float, colours: str) -> None:
     scaled = np.clip((picture - low) / ((high - low) or 1), 0, 1)
     axes.imshow(np.nan_to_num(scaled) if scaled.ndim == 3 else scaled, cmap=colours, vmin=0, vmax=1)
     axes.set(xticks=[], yticks=[], facecolor="0.6")
 
 
-def _draw_spectrum(figure: Any, result: SvdResult) -> None:
+def _draw_spectrum(figure: "Figure", result: SvdRecord) -> None:
     modes = min(_MODES, result.rank)
     figure.set_size_inches(12, 4.8)
     grid = figure.add_gridspec(2, 4, width_ratios=[1.5, 1, 1, 1])
@@ -71,7 +75,7 @@ def _draw_spectrum(figure: Any, result: SvdResult) -> None:
     spectrum.plot(np.arange(1, result.rank + 1), result.s, "o-", markersize=3)
     spectrum.set(xlabel="j", ylabel="singular value", yscale="log" if result.s[-1] else "linear")
     spectrum.set_title(f"relative error {result.relative_error:.3g}")
-    spectrum.xaxis.get_major_locator().set_params(integer=True)
+    spectrum.locator_params(axis="x", integer=True)
     spectrum.grid(alpha=0.3)
     for index, share in enumerate(result.explained_variance_ratio[:modes]):
         axes = figure.add_subplot(grid[index // 3, 1 + index % 3])
@@ -87,24 +91,21 @@ def _draw_spectrum(figure: Any, result: SvdResult) -> None:
             axes.plot(np.arange(0, len(mode), step), mode[::step], linewidth=0.8)
 
 
-def _draw_split(figure: Any, result: RpcaResult, frame: int | None) -> None:
+def _draw_split(figure: "Figure", result: RpcaRecord, frame: int | None) -> None:
     count = result.shape[0]
     if frame is not None and not -count <= frame < count:
         raise InputError(f"there is no frame {frame}; pick one from 0 to {count - 1}")
-    keys: dict[str, Any]
+    keys: dict[str, tuple[slice | int, ...]]
     if _has_pictures(result):
         spread = (np.arange(1, _FRAMES + 1) * count // (_FRAMES + 1)).tolist()
         chosen = sorted(set(spread)) if frame is None else [frame % count]
         keys = {f"frame {i}": (slice(None),) * result.frame_axis + (i,) for i in chosen}
     else:  # a plain matrix is its own picture
         keys = {"matrix": (slice(0, _LONGEST_SIDE),) * len(result.input_shape)}
-    # A result saved without its sparse part can still show its background, and any mask.
-    names = ["low_rank"]
-    names += ["sparse"] if result._sparse is not None else []
-    names += ["mask"] if result._sparse is not None or result._mask is not None else []
+    names = available_parts(result)
     grid = figure.subplots(len(keys), len(names) + ("sparse" in names), squeeze=False)
     for row, (label, key) in zip(grid, keys.items(), strict=True):
-        parts = {name: _picture(result._part(name)[key], colour=True) for name in names}
+        parts = {name: _picture(part(result, name)[key], colour=True) for name in names}
         whole = parts["low_rank"] + parts.get("sparse", 0)
         shades = float(np.nanmin(whole)), float(np.nanmax(whole))
         panels = {"background": (parts["low_rank"], *shades)}

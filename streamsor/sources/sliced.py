@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streamsor.common.errors import InputError
+from streamsor.common.lazy_array import LazyArray
 from streamsor.common.text import format_shape
 from streamsor.common.types import Array, Box, DType, Shape, box_shape
 from streamsor.sources.catalog import SPARSE
@@ -119,7 +120,7 @@ class ArraySource(Source):
         self.data = data
         # A user's class may share one file position or counter between reads, so only one thread
         # at a time slices an object that is not known to be safe.
-        safe = plain or is_exactly(data, "zarr", "Array") or getattr(data, "_thread_safe", False)
+        safe = plain or is_exactly(data, "zarr", "Array") or isinstance(data, LazyArray)
         self._serial = not safe
         self._lock = threading.Lock()
 
@@ -136,9 +137,6 @@ class ArraySource(Source):
             if not isinstance(values, np.ma.MaskedArray):
                 # An unknown class may also reuse one buffer for every slice, so that is copied.
                 values = np.array(values, copy=True if self._serial else None)
-        return self.checked(values, shape)
-
-    def checked(self, values: Array, shape: Shape) -> Array:
         return checked(values, shape, self.dtype, self.name)
 
 
@@ -167,10 +165,7 @@ class DaskSource(Source):
         return {**self.__dict__, "data": None}
 
     def read(self, box: Box, buffers: Buffers) -> Array:
-        return self.checked(self.data[box].compute(), box_shape(box))
-
-    def checked(self, values: Array, shape: Shape) -> Array:
-        return checked(values, shape, self.dtype, self.name)
+        return checked(self.data[box].compute(), box_shape(box), self.dtype, self.name)
 
     def dask_array(self) -> "dask.array.Array":
         return self.data

@@ -14,23 +14,11 @@ import numpy as np
 import psutil
 import pytest
 import zarr
-from distributed import Client, LocalCluster, WorkerPlugin, get_task_stream
+from distributed import WorkerPlugin, get_task_stream
 from helpers import assert_same_factors, decaying, distance, run, write_h5
 
 import streamsor
 from streamsor.matrices import LowRankPlusSparse, Planted
-
-
-@pytest.fixture(scope="module")
-def client():
-    before = dict(os.environ)
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
-    with cluster, Client(cluster, set_as_default=False) as connected:
-        yield connected
-    for name in os.environ.keys() - before.keys():  # it sets thread counts in this process
-        del os.environ[name]
 
 
 @pytest.mark.parametrize("shape", [(3000, 200), (50, 60000)], ids=str)
@@ -152,10 +140,10 @@ def test_a_worker_killed_in_mid_run(client, tmp_path, job):
         def setup(self, worker):
             import itertools
 
-            from streamsor.engine.runtime import scratch
-            from streamsor.engine.tiles import tiled as tiles
+            from streamsor.engine.disk import filed
+            from streamsor.engine.tiles import state
 
-            self.module = scratch if job == "svd" else tiles
+            self.module = filed if job == "svd" else state
             self.write, calls = self.module.write_file, itertools.count(1)
 
             def write(*arguments, **options):

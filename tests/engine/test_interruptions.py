@@ -39,10 +39,10 @@ setattr(owner, name, signalling)
 main()
 """
 MOMENTS = {
-    "pass": ("streamsor.engine.blocks.view:View", "read"),
-    "iteration": ("streamsor.engine.tiles.tiled", "write_file"),
-    "write": ("streamsor.results.target", "_flush"),
-    "part": ("streamsor.results.lazy:_AsStack", "__call__"),
+    "pass": ("streamsor.engine.blocks.source_feed:SourceFeed", "read"),
+    "iteration": ("streamsor.engine.tiles.state", "write_file"),
+    "write": ("streamsor.results.outputs.output", "_flush"),
+    "part": ("streamsor.results.parts:_AsStack", "__call__"),
 }
 
 

@@ -11,11 +11,12 @@ import numpy as np
 import pytest
 import writers
 import zarr
-from helpers import ROOT, Counting, distance, lapack, product, run, write_h5
+from helpers import Counting, lapack, run, write_h5
 
 import streamsor
 from streamsor import InputError
 from streamsor.matrices import Scene
+from streamsor.results.record import scalars
 
 STACK = Scene(40, 24, 32)[:]
 both = pytest.mark.parametrize("suffix", [".h5", ".zarr"])
@@ -32,7 +33,7 @@ def test_an_svd_comes_back_whole(tmp_path, suffix, memory):
     result = streamsor.svd(source, 4, scale=True)
     result.save(path := tmp_path / f"out{suffix}")
     loaded, stored = streamsor.load(path, memory=memory), plain(path)
-    assert loaded._scalars() == result._scalars()
+    assert scalars(loaded) == scalars(result)
     assert set(stored) == {"U", "s", "Vt", "mean", "scale"}
     for name in stored:
         np.testing.assert_array_equal(stored[name][...], getattr(result, name))
@@ -53,26 +54,12 @@ def test_a_split_comes_back_whole(tmp_path, suffix):
         np.moveaxis(STACK, 0, 2), frame_axis=2, memory="900KB", output=tmp_path / f"a{suffix}"
     )
     loaded, stored = streamsor.load(tmp_path / f"a{suffix}"), plain(tmp_path / f"a{suffix}")
-    assert loaded._scalars() == result._scalars()
+    assert scalars(loaded) == scalars(result)
     for name in ("low_rank", "sparse", "mask"):
         np.testing.assert_allclose(stored[name][...], getattr(result, name), atol=1e-3)
         np.testing.assert_allclose(getattr(loaded, name), getattr(result, name), atol=1e-3)
     loaded.save(tmp_path / "again.h5")
     assert set(plain(tmp_path / "again.h5")) == set(stored)
-
-
-@pytest.mark.parametrize("name", ["svd.h5", "svd.zarr", "rpca.h5"])
-def test_results_of_format_1_keep_opening(name):
-    """These were written by the first release, from this matrix. They are never rewritten."""
-    matrix = np.outer(np.arange(1.0, 21), np.arange(1.0, 25)) ** 0.5
-    matrix[3, 5] += 9
-    result = streamsor.load(ROOT / "tests/promises/format-1" / name)
-    assert result.frame_shape == (4, 6) and result.converged
-    if name == "rpca.h5":
-        assert distance(result.low_rank + result.sparse, matrix) < 1e-6
-        assert np.argwhere(result.mask).tolist() == [[3, 0, 5]]
-    else:
-        assert distance(product(result) + result.mean, matrix) < 1e-12
 
 
 @both

@@ -8,40 +8,43 @@ entries, or if that run lowered mu to free its rank. The run then starts again.
 
 import math
 
-from streamsor.algorithms.robust.alm import Data
+from streamsor.algorithms.robust.alm import CopyFeed
 from streamsor.algorithms.robust.scales import Scales
 from streamsor.common.types import Array
 from streamsor.engine.kernels import linalg
 from streamsor.engine.passes.stream import Stream
 
-# A lowered mu is off by a factor of over 3. The sample's own error is far smaller.
+# If that run lowered mu, its recorded residual differs from ours by a factor of over 3. Estimating
+# ours from the sample errs by far less than this bound.
 _MOST_MISMATCH = 2.0
 
 
 class EarlierRun:
-    def __init__(self, a: Stream, data: Data, scales: Scales):
-        journal = a.job.journal
-        self._a, self._journal = a, journal if journal and journal.outdated else None
-        # Stuck columns are not in the sample, and have next to no residual.
+    def __init__(self, a: Stream, data: CopyFeed, scales: Scales):
+        checkpoint = a.job.checkpoint
+        self._a = a
+        self._checkpoint = checkpoint if checkpoint and checkpoint.outdated else None
+        # Each live entry of the sample stands for this many of the matrix. That counts the stuck
+        # columns too, though they have next to no residual.
         self._entries_each = math.prod(a.shape) / max(len(scales.live), 1)
         self._agrees = True
-        if self._journal:
-            self._journal.any_width = True
-            if data.bound < math.inf or data.offset is not None:
-                raise self._journal.start_again()
+        if self._checkpoint:
+            self._checkpoint.any_width = True
+            if data.changes_values:
+                raise self._checkpoint.start_again()
 
     def allows_stop(self, residuals: Array, *, last: bool) -> bool:
-        """Called after each iteration, with X - L - S at the sample as this run's mu has it.
+        """Whether this iteration may be the last. `residuals` are X - L - S at the sample.
 
         A replayed state goes with the earlier rule's L, so it cannot be the answer.
         """
-        journal, replayed = self._journal, self._a.job.replayed
-        if journal is None:
+        checkpoint, replayed = self._checkpoint, self._a.job.replayed
+        if checkpoint is None:
             return True
         if replayed:
             found = linalg.norm(residuals) * math.sqrt(self._entries_each)
-            recorded = self._a.tally.norm
+            recorded = self._a.ledger.tally.norm
             self._agrees = recorded / _MOST_MISMATCH <= found <= recorded * _MOST_MISMATCH
-        if (replayed and last) or not (self._agrees or journal.replaying):
-            raise journal.start_again()
+        if (replayed and last) or not (self._agrees or checkpoint.replaying):
+            raise checkpoint.start_again()
         return not replayed

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsor.common.types import Array
-from streamsor.engine.blocks.dense import Block
+from streamsor.engine.blocks.block import Block
 from streamsor.engine.columns.survey import Survey
-from streamsor.engine.tiles.tiled import Copy
+from streamsor.engine.tiles.copy import Copy
 
-_ITERATIONS, _RHO = 45, 1.4
-_USUAL_CONTRAST = 10  # of the brightest column over the median one, which those steps cover
-BLOCK_COPIES = 4
+_ITERATIONS = 45
+_RHO = 1.4  # the growth of the penalty in each iteration
+# Those iterations are enough while the brightest column is up to this many times the median one.
+_USUAL_CONTRAST = 10
+BLOCK_COPIES = 4  # the work arrays of a task, each as large as a block
 
 
 def reach(vectors: Array, values: Array) -> Array:
@@ -24,42 +26,42 @@ def reach(vectors: Array, values: Array) -> Array:
 
 
 def iterations_for(reach: Array) -> int:
-    """Columns far brighter than most take more steps, to get down to the scale of the rest."""
+    """Columns far brighter than most take more iterations, to get down to the scale of the rest."""
     sizes = reach[reach > 0]
     contrast = float(sizes.max() / np.median(sizes)) if len(sizes) else 1.0
     return _ITERATIONS + max(0, round(math.log(contrast / _USUAL_CONTRAST, _RHO)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Separator:
-    """A visitor that finds, for each frame x, the weights c that minimise
+    """A scan's visitor that finds, for each frame x, the weights c that minimise
 
         lambda |x - c Vt|_1 + sum(c^2 / s) / 2.
 
     That is robust PCA's objective with the background held fixed, so a frame that was in the
-    fit gets the split it had there. Frames are independent, and all take the same steps.
+    fit gets the split it had there. Frames are independent, and all get the same iterations.
     """
 
     vectors: Array  # Vt
-    values: Array
+    values: Array  # s
     reach: Array
     iterations: int
     lam: float
     weights: Copy  # receives c / s
-    sparse: Copy
+    sparse: Copy  # receives S
 
     def __call__(self, block: Block, survey: Survey) -> None:
         x, state, clipped, work = block.buffers.get(
-            "separate", (BLOCK_COPIES, *block.raw.shape), block.dtype
+            "separate", (BLOCK_COPIES, len(block), block.form.width), block.form.dtype
         )
-        for cut, tile in block.tiles():
-            x[:, cut] = tile
+        for columns, strip in block.strips():
+            x[:, columns] = strip
         mu = 1.25 / float(self.values[0]) if len(self.values) else 1.0
         # What no background could reach starts in S, so that its size does not matter.
         x.clip(-self.reach, self.reach, out=work)
         clipped[...] = 0
         for _ in range(self.iterations):
-            gain = (mu * self.values / (mu * self.values + 1)).astype(block.dtype)
+            gain = (mu * self.values / (mu * self.values + 1)).astype(block.form.dtype)
             weights = (work @ self.vectors.T) * gain
             np.matmul(weights, self.vectors, out=work)
             work -= clipped
@@ -70,7 +72,9 @@ class Separator:
             clipped /= _RHO
             work += clipped
             mu *= _RHO
-        state -= state.clip(-self.lam * _RHO / mu, self.lam * _RHO / mu, out=clipped)  # now S
+        state -= state.clip(
+            -self.lam * _RHO / mu, self.lam * _RHO / mu, out=clipped
+        )  # which leaves S
         self.sparse.write((block.rows, slice(0, x.shape[1])), state if len(self.values) else x)
         if len(self.values):
             self.weights.write((block.rows, slice(0, len(self.values))), weights / self.values)

@@ -17,21 +17,24 @@ from streamsor.common.types import Array
 from streamsor.engine.kernels import linalg
 from streamsor.engine.passes.stream import Stream
 
-FIRST_WIDTH = 16
-EXACT_NUCLEAR_WIDTH = 512
-# The median entry of the state, over the threshold that S has at the usual lambda. It stays
-# below 0.6 while S is sparse, and passes 1 once most entries count as outliers, as noise does.
+FIRST_WIDTH = 16  # the vectors of the first sketch
+EXACT_NUCLEAR_WIDTH = 512  # up to this short side, the paper's rule gets all the singular values
+# The thresholds have reached the noise when the state's median entry is this share of the
+# threshold that S has at the usual lambda. The share stays below 0.6 while S is sparse, and passes
+# 1 once most entries count as outliers, as noise does.
 _IN_NOISE = 0.65
-# A component's root mean square entry, over the noise's deviation. Ghosts stay below this.
+# A component is "strong" if its root mean square entry is this share of the noise's deviation.
+# Ghosts of the foreground stay below that.
 _STRONG = 0.3
-_CLEAR_GAP = 2.0
+_CLEAR_GAP = 2.0  # a value this many times the next one stands apart from the tail
 _HEAVY = 0.7  # the most energy that the tail may hold, as a share of the noise's
-# A singular value, over the threshold of L. Noise stays below this, whatever the shape.
+# The singular values of noise stay below this many times the threshold of L, whatever the shape.
 _ABOVE_NOISE = 1.5
+_FLAT = 0.55  # a first sketch whose values stay above this share of the largest is too narrow
 
 
 def noise_level(state: Array, shape: tuple[int, int], mu: float) -> float:
-    """From a sample of the state: this passes 1 when the thresholds have fallen to the noise."""
+    """A number that passes 1 when the thresholds have fallen to the noise. `state` is a sample."""
     if not len(state):
         return 0.0
     sizes = np.abs(state)
@@ -56,18 +59,24 @@ def rank_above_noise(values: Array, threshold: float, noise: float) -> int:
 
 
 class Sketch:
-    """The width of each iteration's SVD, which has to stay ahead of the rank."""
+    """The width of each iteration's SVD, which has to stay ahead of the rank.
+
+    `cap` is the user's cap on the rank, and `fixed` the rank that the paper's rule has chosen.
+    """
 
     def __init__(
         self,
+        *,
         schedule: Schedule,
         cap: int | None,
         fixed: int | None,
         short_side: int,
-        most_columns: int,
+        most_vectors: int,
     ):
-        self._paper, self._fixed = schedule == "paper", fixed
-        self._short_side, self._most_columns = short_side, most_columns
+        self._paper = schedule == "paper"
+        self._fixed = fixed
+        self._short_side = short_side
+        self._most_vectors = most_vectors
         self._cap = min(cap or short_side, fixed or short_side, short_side)
         self._rank = 0
         self.behind = False  # strong values fill the sketch, so what it misses is not noise
@@ -75,18 +84,20 @@ class Sketch:
         self.width = self._allowed(2 * cap if self._paper and cap else FIRST_WIDTH)
 
     def _allowed(self, width: int) -> int:
-        # The products take whole vectors of 8 columns faster than part of one.
+        # The processor multiplies 8 columns at a time, so widths are rounded up to that.
         widest = 2 * self._cap if self._paper else 8 * math.ceil((self._cap + 2) / 8)
         widest = self._fixed or widest
-        return max(1, min(self._fixed or width, widest, self._short_side, self._most_columns))
+        return max(1, min(self._fixed or width, widest, self._short_side, self._most_vectors))
 
     def lower_cap(self, cap: int) -> None:
         self._cap = min(self._cap, cap)
 
-    def widen(self, values: Array, refined: bool) -> bool:
-        """Before the first iteration: widen a sketch that does not reach well below s_1."""
-        # Only the leading half of the values has had more than one sweep.
-        flat = values[len(values) // 2 if refined else -1] > 0.55 * values[0]
+    def widen(self, values: Array, *, refined: bool) -> bool:
+        """Widen a first sketch that does not reach well below s_1, and say whether it grew.
+
+        A `refined` sketch has had an earlier sweep, though only for its leading half.
+        """
+        flat = values[len(values) // 2 if refined else -1] > _FLAT * values[0]
         width = self.width
         self.width = self._allowed(width * (2 if refined else 4)) if flat else width
         return self.width > width
@@ -94,7 +105,7 @@ class Sketch:
     def rank(self, values: Array, mu: float, *, near_noise: bool) -> int:
         """How many values to keep. This also sets the width of the next SVD.
 
-        `near_noise`: the rank is about to be fixed, so weak values are not worth a wider sketch.
+        With `near_noise` the rank is about to be fixed, so weak values do not widen the sketch.
         """
         above, width = int(np.count_nonzero(values > 1 / mu)), len(values)
         previous, self._rank = self._rank, min(above, self._cap)
@@ -112,23 +123,27 @@ class Sketch:
             wanted = max(wanted, rank + growth, FIRST_WIDTH)
         self.width = self._allowed(wanted)
         self.behind = filled and strong
-        self.cramped = filled and width >= self._most_columns < self._cap
+        self.cramped = filled and width >= self._most_vectors < self._cap
         return rank
 
 
-def nuclear_rank(a: Stream, norm: float, most_columns: int, seed: int) -> tuple[int, bool]:
+def nuclear_rank(a: Stream, norm: float, most_vectors: int, seed: int) -> tuple[int, bool]:
     """The paper's rank for video, (|X|_* / |X|_F)^2 rounded up, and whether it is estimated."""
     if norm == 0:
         return 1, False
     short_side = a.shape[1]
-    if short_side <= min(EXACT_NUCLEAR_WIDTH, most_columns):
+    if short_side <= min(EXACT_NUCLEAR_WIDTH, most_vectors):
         _, triangle = a.multiply(np.eye(short_side, dtype=a.dtype))  # one sweep
         values = np.linalg.svdvals(triangle.astype(float))
         nuclear, estimated = values.sum() / linalg.norm(values), False
     else:
-        width = min(64, most_columns, short_side)
-        leading = sor_svd(a, width, width, 2, "exact", "fused", seed).values
-        norm = a.tally.norm or norm  # a feed that leaves out wild entries reports its own norm
+        width = min(64, most_vectors, short_side)
+        leading = sor_svd(
+            a, rank=width, vectors=width, power_iters=2, core="exact", schedule="fused", seed=seed
+        ).values
+        norm = (
+            a.ledger.tally.norm or norm
+        )  # a feed that leaves out wild entries reports its own norm
         # Taking the other values as equal gives their largest possible sum.
         tail = max(0.0, 1 - float(np.sum((leading / norm) ** 2)))
         nuclear, estimated = leading.sum() / norm + math.sqrt((short_side - width) * tail), True

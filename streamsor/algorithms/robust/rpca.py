@@ -21,19 +21,24 @@ from streamsor.common.types import Array
 from streamsor.engine.kernels import linalg
 from streamsor.engine.kernels.linalg import adjoint
 from streamsor.engine.passes.stream import Stream
-from streamsor.engine.tiles.tiled import State
+from streamsor.engine.tiles.state import State
 
 RankRule = Literal["auto", "paper", "none"]
-MU_RANGE = 1e7
+MU_RANGE = 1e7  # the penalty may grow to this many times its first value
 _MOST_FIRST_SWEEPS = 5
-# Bounds on the norm that the residual is measured against: see `_reference`.
-_MOST_ABOVE_TYPICAL, _MOST_BELOW_BACKGROUND = 10, 300
-_RISING = 1.2  # in one iteration; the level of data without noise stays flat
-_ROUNDINGS = 4  # of L: neither a residual nor a singular value below this means anything
+# The residual is measured against at most this many times the norm of a matrix of typical entries,
+# but against no less than the norm of L over the second number. `_reference` says why.
+_MOST_ABOVE_TYPICAL = 10
+_MOST_BELOW_BACKGROUND = 300
+# A noise level that grows by this factor in one iteration is real. Without noise it stays flat.
+_RISING = 1.2
+_ROUNDINGS = 4  # a residual or a singular value below this many roundings of L means nothing
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
+    """The checked arguments of `rpca`. Results and checkpoints store them by these names."""
+
     schedule: Schedule
     rank_rule: RankRule
     max_rank: int | None
@@ -45,7 +50,7 @@ class Options:
     seed: int
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Split:
     factors: Factors  # of L
     limit: float  # S is the part of the state beyond this
@@ -60,46 +65,62 @@ class Split:
 
 def alm_rpca(
     a: Stream,
-    data: alm.Data,
+    options: Options,
+    *,
+    data: alm.CopyFeed,
     state: State,
     scales: Scales,
     norm: float,
-    options: Options,
-    most_columns: int,
+    most_vectors: int,
 ) -> Split:
-    """`a` starts as the sweeps over `data`, and is then fed each iteration's matrix.
+    """`a` starts as the stream over `data`, and is then fed each iteration's matrix.
 
-    `norm` is the Frobenius norm of X.
+    `norm` is the Frobenius norm of X, and `most_vectors` the widest basis that the budget allows.
     """
-    a.label, earlier = "first sweeps", EarlierRun(a, data, scales)
+    a.label = "first sweeps"
+    earlier = EarlierRun(a, data, scales)
     fixed, estimated = None, False
     if options.rank_rule == "paper":
-        fixed, estimated = nuclear_rank(a, norm, most_columns, options.seed)
-    sketch = Sketch(options.schedule, options.max_rank, fixed, a.shape[1], most_columns)
+        fixed, estimated = nuclear_rank(a, norm, most_vectors, options.seed)
+    sketch = Sketch(
+        schedule=options.schedule,
+        cap=options.max_rank,
+        fixed=fixed,
+        short_side=a.shape[1],
+        most_vectors=most_vectors,
+    )
     factors = _first_svd(a, sketch, options)
 
     top = float(factors.values[0]) or 1.0
     mu = options.mu or 1.25 / top
+    largest_mu = MU_RANGE * mu
     # The first multiplier is a multiple of X clipped at the bound, as later ones are of the state.
-    largest_mu, limit = MU_RANGE * mu, scales.bound
+    limit = scales.bound
     decay = 1 / (max(top, scales.top / options.lam) * mu)
     factors.values *= 1 + decay  # the first matrix is a multiple of X, so its SVD is at hand
-    sample, residual, resumed = scales.values, math.inf, 0
     typical_norm = _MOST_ABOVE_TYPICAL * scales.detail * math.sqrt(math.prod(a.shape))
     rounding = _ROUNDINGS * linalg.epsilon(a.dtype)
-    free, level = options.rank_rule == "auto", 0.0
+    sample = scales.values  # the state, at the live entries of the sample
+    rank_is_free = options.rank_rule == "auto"  # until the thresholds reach the noise
+    level = 0.0  # see `noise_level`
+    residual = math.inf
+    resumed = 0
     for iteration in range(1, options.max_iter + 1):
+        # Shrink the singular values, which gives L.
         least = max(1 / mu, rounding * float(factors.values[0]))
-        rank = sketch.rank(factors.values, 1 / least, near_noise=free and level * options.rho > 1)
+        near_noise = rank_is_free and level * options.rho > 1
+        rank = sketch.rank(factors.values, 1 / least, near_noise=near_noise)
         low_rank = _shrunk(factors, rank, 1 / mu)
         reference = _reference(norm, typical_norm, low_rank.values, rounding / options.tol)
         next_mu = min(options.rho * mu, max(mu, largest_mu * norm / reference))
-        a.feed = alm.Step(
+
+        # One sweep updates S and Y, and takes the SVD for the next iteration.
+        a.feed = alm.IterationFeed(
             data=data,
             state=state,
             samples=scales.entries,
             number=iteration,
-            long=alm.by_run(low_rank.left),
+            long={run.start: low_rank.left.for_run(run) for run in a.plan.runs},
             short=low_rank.values[:, None].astype(a.dtype) * low_rank.right,
             limit=options.lam / mu,
             previous_limit=limit,
@@ -110,26 +131,32 @@ def alm_rpca(
         a.label = f"iteration {iteration}, rank {rank}"
         a.label += f", residual {residual:.1e}" if iteration > 1 else ""
         factors = _svd(a, factors, sketch.width, options, (options.seed, iteration))
-
         resumed += a.job.replayed
+        state.iteration = iteration
+
+        # Follow the sample, and decide whether to stop.
         multiplier = decay * sample.clip(-limit, limit)
-        state.step, limit = iteration, options.lam / mu
-        sample = np.concatenate(a.tally.samples)[scales.live].astype(float)
-        gap = sample.clip(-limit, limit) - multiplier
-        may_stop = earlier.allows_stop(gap, last=iteration == options.max_iter)
-        # Below the working precision, the residual would go on falling only on paper.
-        residual = max(a.tally.norm / reference, linalg.epsilon(a.dtype)) if norm else 0.0
-        before, level = level, noise_level(sample, a.shape, mu) if free else 0.0
+        limit = options.lam / mu
+        sample = np.concatenate(a.ledger.tally.samples)[scales.live].astype(float)
+        residuals = sample.clip(-limit, limit) - multiplier
+        may_stop = earlier.allows_stop(residuals, last=iteration == options.max_iter)
+        # The computed residual can fall below the working precision, but the true one cannot.
+        residual = max(a.ledger.tally.norm / reference, linalg.epsilon(a.dtype)) if norm else 0.0
+        level_before = level
+        level = noise_level(sample, a.shape, mu) if rank_is_free else 0.0
         # A loose tolerance must not end the run just as the noise is flooding into L.
-        flooding = level * options.rho > 1 and level > _RISING * before > 0
+        flooding = level * options.rho > 1 and level > _RISING * level_before > 0
         if residual < options.tol and may_stop and not flooding:
             break
-        if level > 1 and not sketch.behind:  # `factors` is already the next iteration's SVD
+
+        # Fix the rank once the thresholds reach the noise, from the next iteration's SVD.
+        if level > 1 and not sketch.behind:
             sigma = noise.deviation(sample - multiplier, noise.quantum(scales.values))
-            size = sigma * math.sqrt(math.prod(a.shape))
-            sketch.lower_cap(rank_above_noise(factors.values, 1 / next_mu, size))
-            free = False
-        mu, decay = next_mu, mu / next_mu
+            noise_norm = sigma * math.sqrt(math.prod(a.shape))
+            sketch.lower_cap(rank_above_noise(factors.values, 1 / next_mu, noise_norm))
+            rank_is_free = False
+        decay = mu / next_mu
+        mu = next_mu
     return Split(
         factors=low_rank,
         limit=limit,
@@ -159,7 +186,7 @@ def _first_svd(a: Stream, sketch: Sketch, options: Options) -> Factors:
     for sweep in range(_MOST_FIRST_SWEEPS):
         factors = _svd(a, factors, sketch.width, options, (options.seed, 0, sweep))
         refined = sweep > 0 or options.schedule == "paper"
-        if not sketch.widen(factors.values, refined) and refined:
+        if not sketch.widen(factors.values, refined=refined) and refined:
             break
     assert factors is not None
     return factors
@@ -168,8 +195,11 @@ def _first_svd(a: Stream, sketch: Sketch, options: Options) -> Factors:
 def _svd(
     a: Stream, last: Factors | None, width: int, options: Options, seed: tuple[int, ...]
 ) -> Factors:
+    """The SVD of what `a` is being fed. The fused schedule starts from the `last` one."""
     if options.schedule == "paper":
-        return sor_svd(a, width, width, 1, "exact", "paper", seed)
+        return sor_svd(
+            a, rank=width, vectors=width, power_iters=1, core="exact", schedule="paper", seed=seed
+        )
     kept = np.empty((0, a.shape[1]), a.dtype) if last is None else last.right[:width]
     if len(kept) < width:
         fresh = starting_matrix(a, width - len(kept), seed).T / math.sqrt(a.shape[1])
@@ -181,6 +211,13 @@ def _svd(
 
 
 def _shrunk(factors: Factors, rank: int, threshold: float) -> Factors:
+    """L: the leading triplets, with each value lowered by `threshold`."""
     left = factors.left @ np.eye(len(factors.values), rank)
     values = factors.values[:rank] - threshold
-    return Factors(left, values, factors.right[:rank], np.empty(0), factors.right[:0])
+    return Factors(
+        left=left,
+        values=values,
+        right=factors.right[:rank],
+        beyond=np.empty(0),
+        onward=factors.right[:0],
+    )

@@ -10,24 +10,34 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsor.common.types import Array, split
-from streamsor.engine.tiles.tiled import Copy
+from streamsor.engine.tiles.copy import Copy
 from streamsor.storage.buffers import Buffers
 
 SAMPLES = 2**15
-# Entries are "wild" if a gap parts them from all the smaller ones. The iteration crosses a
-# narrower gap by itself, in at most 17 more steps and within single precision.
+
+# Entries are "wild" if a gap of this factor parts them from all the smaller ones. The iteration
+# crosses a narrower gap by itself, in at most 17 more iterations and within single precision.
 GAP = 1000.0
-# A fill value gives itself away by being repeated, so a narrower gap is enough for it.
-_FILL_GAP, _FILL_VALUES = 100.0, 4
+# A fill value gives itself away by being repeated. So a narrower gap is enough if the entries
+# beyond it take no more than this many different values.
+_FILL_GAP = 100.0
+_FILL_VALUES = 4
 _RARE = 0.02  # wild entries of many different sizes are taken for outliers up to this share
-_PROBED_ROWS, _PROBED_COLUMNS = 16, 2**16
-_STUCK_SHARE = 7 / 8  # of the probed rows, which leaves room for outliers in a dead region
-_LEAST_LIVE = 0.02  # of the sample; with fewer live entries, the stuck ones count as well
-_LEVEL_OVER_SPREAD = 30  # more than in any ordinary picture
-_HUGE = 100  # times the typical entry
+_HUGE = 100  # an entry is "huge" from this many times the typical one
+
+# A column is "stuck" if this share of a few scattered rows hold one value. The share is below 1
+# to leave room for outliers in a dead region.
+_PROBED_ROWS = 16
+_STUCK_SHARE = 7 / 8
+_PROBED_COLUMNS = 2**16  # at a time, which bounds the memory
+_LEAST_LIVE = 0.02  # if less of the sample than this is outside stuck columns, all of it is used
+
+# No ordinary picture has a level of this many times its spread. Data that do are measured by
+# their spread instead.
+_LEVEL_OVER_SPREAD = 30
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Scales:
     entries: list[Array]  # the sample, as flat indices into each tile
     live: Array  # which sampled entries count: those in columns that are not stuck at one value
@@ -56,11 +66,13 @@ def measure(data: Copy, peak: float, missing: Array | None, lam: float) -> Scale
     typical = float(sizes[len(sizes) // 2])
     top, unexplained = _last_ordinary(sizes, peak, len(values))
 
-    # Arithmetic beside a wild constant would lose all the other digits, so L takes it apart.
+    # Arithmetic beside a wild constant would lose the digits of all the other entries, so such
+    # constants are taken out as an offset, which is added to L at the end.
     stuck &= np.abs(constants) / _FILL_GAP > min(top, _HUGE * typical)
     height = data.tiling.shape[0]
     if _belong_to_background(stuck, height, lam):
-        # Taking the value from a healthy entry would round that entry away.
+        # Subtracting the constant from a healthy entry would round that entry away, so only
+        # columns that never change get an offset.
         stuck &= _never_change(data, constants)
     return Scales(
         entries=entries,
@@ -76,9 +88,10 @@ def measure(data: Copy, peak: float, missing: Array | None, lam: float) -> Scale
 
 
 def _belong_to_background(stuck: Array, rows: int, lam: float) -> bool:
-    """With k stuck columns, the objective is lower with them in L once lam sqrt(rows k) passes 1.
+    """Whether the objective is lower with the stuck columns in L than in S.
 
-    A tie counts too, because the iteration would spread them over both L and S.
+    For k such columns, that is so once lam sqrt(rows k) passes 1. A near tie counts too, because
+    the iteration would then spread them over both L and S.
     """
     return lam * math.sqrt(rows * stuck.sum()) > 0.9
 
@@ -91,7 +104,7 @@ def _spread(values: Array) -> float:
 def _never_change(data: Copy, constants: Array) -> Array:
     """Which columns hold their constant in every row. This reads all of the copy."""
     same, buffers = np.ones(len(constants), bool), Buffers()
-    for index, _ in data.tiling.walk(slice(0, data.tiling.shape[data.tiling.transposed])):
+    for index, _ in data.tiling.walk(slice(0, data.tiling.length)):
         columns = data.tiling.box(index)[1]
         same[columns] &= (data.tile(index, buffers, "copy") == constants[columns]).all(axis=0)
     return same

@@ -1,4 +1,4 @@
-"""What every SVD algorithm returns, and the steps that they share."""
+"""What every SVD algorithm returns, and the small computations that they share."""
 
 import math
 from dataclasses import dataclass
@@ -6,56 +6,60 @@ from typing import Literal
 
 import numpy as np
 
-from streamsor.common.types import Array
-from streamsor.engine.bases.long import Tall
+from streamsor.common.types import Array, precise
+from streamsor.engine.bases.long import LongBasis
 from streamsor.engine.bases.short import times
 from streamsor.engine.kernels import linalg
-from streamsor.engine.kernels.linalg import adjoint
+from streamsor.engine.kernels.linalg import Seed, adjoint
 from streamsor.engine.passes.stream import Stream
 
 Schedule = Literal["fused", "paper"]
 Core = Literal["exact", "approx"]
-Seed = int | tuple[int, ...]
+
+ONWARD = 4  # how many right vectors past the rank are kept
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Factors:
-    """The streamed matrix is about left @ diag(values) @ right."""
+    """The streamed matrix A is about left @ diag(values) @ right."""
 
-    left: Tall
+    left: LongBasis
     values: Array
-    right: Array  # one vector a row
+    right: Array  # one vector in each row
     beyond: Array  # the core's values past the rank
-    onward: Array  # a few of their right vectors: where the error is likely to lie
-    departure: float = 0.0  # d: an approximate core adds d * abs(d) to the squared error
+    onward: Array  # a few of their right vectors, near which the largest error is likely to lie
+
+    # An algorithm sets those of the following that it knows. `accuracy.py` uses the first three.
+    departure: float = 0.0  # d, where an approximate core adds d * abs(d) to the squared error
     estimate: float | None = None  # the Frobenius error, where only a sketch can tell it
     missed: float = math.inf  # a likely bound on the norm of A outside the left basis
-    converged: bool | None = None
+    converged: bool | None = None  # None for a method that has no tolerance
     reached: bool = True  # whether a target for the error was met
     resolved: bool = True  # whether the working precision can tell these values
     gives_scores: bool = False  # whether A V = U s holds to rounding
-
-
-ONWARD = 4
 
 
 def starting_matrix(a: Stream, columns: int, seed: Seed) -> Array:
     return linalg.gaussian(a.shape[1], columns, a.dtype, seed)
 
 
-def truncate(a: Stream, left: Tall, core: Array, right: Array, rank: int) -> Factors:
+def truncate(a: Stream, left: LongBasis, core: Array, right: Array, rank: int) -> Factors:
     """The leading triplets of left @ core @ right^H."""
     turn, values, mix = linalg.small_svd(core)
     vectors = adjoint(times(a.job, right, adjoint(mix[: rank + ONWARD])))
     return Factors(
-        left @ turn[:, :rank], values[:rank], vectors[:rank], values[rank:], vectors[rank:]
+        left=left @ turn[:, :rank],
+        values=values[:rank],
+        right=vectors[:rank],
+        beyond=values[rank:],
+        onward=vectors[rank:],
     )
 
 
 def divide(triangle: Array, overlap: Array) -> Array:
     """triangle @ pinv(overlap), leaving out directions that hold only rounding."""
-    precise = np.result_type(overlap.dtype, np.float64)
-    return triangle @ np.linalg.pinv(overlap.astype(precise), rtol=linalg.epsilon(overlap.dtype))
+    double = overlap.astype(precise(overlap.dtype))
+    return triangle @ np.linalg.pinv(double, rtol=linalg.epsilon(overlap.dtype))
 
 
 def missed_norm(triangle: Array) -> float:

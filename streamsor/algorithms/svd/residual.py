@@ -1,25 +1,67 @@
-"""The true error of a factorisation, in one pass."""
+"""The true error of a factorisation, measured in one pass over A - long @ short."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from streamsor.algorithms.svd.factors import starting_matrix
-from streamsor.common.types import Array
-from streamsor.engine.bases.long import Long
+from streamsor.common.types import Array, shifted
+from streamsor.engine.bases.long import LongMatrix
+from streamsor.engine.blocks.block import ALL, Block, BlockForm
+from streamsor.engine.blocks.feed import Feed, Tally
 from streamsor.engine.kernels.linalg import adjoint
-from streamsor.engine.passes.reader import Reader
+from streamsor.engine.passes.stream import Stream
+from streamsor.engine.runtime.work import Worker
+
+_SEED = (0, 3)  # a fit's own vectors come from other seeds, so these are independent of them
 
 
-def measure(
-    a: Reader, long: Long, short: Array, guess: Array | None, columns: int
-) -> tuple[float, float]:
-    """The Frobenius norm of E = A - long @ short, and a lower bound on its spectral norm.
+class Norms(NamedTuple):
+    frobenius: float
+    spectral: float  # a lower bound
 
-    The bound is sharp if the rows of `guess` come near E's leading right vector.
+
+def measure(a: Stream, long: LongMatrix, short: Array, guess: Array | None, vectors: int) -> Norms:
+    """The norms of E = A - long @ short. From here on, `a` streams E.
+
+    The spectral norm is sharp if the rows of `guess` come near E's leading right vector.
     """
-    a.less = long, short
-    test = starting_matrix(a, columns, (0, 3))
+    a.feed = _ResidualFeed(inner=a.feed, long=long, short=short)
+    test = starting_matrix(a, vectors, _SEED)
     if guess is not None:
-        test[:, : len(guess)] = adjoint(guess[:columns])
+        test[:, : len(guess)] = adjoint(guess[:vectors])
     _, _, projected = a.sweep(test)  # one pass
     _, triangle = a.orthonormalise(projected)
-    return a.norm, float(np.linalg.svdvals(triangle)[0])
+    return Norms(frobenius=a.norm, spectral=float(np.linalg.svdvals(triangle)[0]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ResidualFeed:
+    inner: Feed
+    long: LongMatrix
+    short: Array
+
+    def blocks(self, run: slice, form: BlockForm, worker: Worker, tally: Tally) -> Iterator[Block]:
+        long = self.long.for_run(run)()
+        for block in self.inner.blocks(run, form, worker, tally):
+            yield _ResidualBlock(block, long[shifted(block.rows, run.start)], self.short)
+
+
+class _ResidualBlock(Block):
+    """A block less its share of the product, which must be zero in any missing column."""
+
+    def __init__(self, inner: Block, long: Array, short: Array):
+        super().__init__(inner.rows, inner.form, inner.buffers)
+        self._inner = inner
+        self._long = long
+        self._short = short
+
+    def stored(self, rows: slice | Array = ALL, columns: slice | Array = ALL) -> Array:
+        return self._inner.stored(rows, columns)
+
+    def converted(self, columns: slice) -> Array:
+        strip = super().converted(columns)
+        strip -= self._long @ self._short[:, columns]
+        return strip

@@ -11,33 +11,36 @@ from typing import Any
 
 import numpy as np
 
-from streamsor.common.types import Array, DType, split
+from streamsor.common.types import Array, DType, precise, split
 from streamsor.engine.kernels import linalg
 from streamsor.engine.kernels.linalg import adjoint
-from streamsor.engine.passes.reader import Reader
+from streamsor.engine.passes.stream import Stream
 
-# In roundings of the largest value: a value below the first cannot be told from zero, and the
-# second is how far rounding moves the others.
-ZERO, _BLUR = 16, 0.25
-_FINEST = 8  # roundings: no tolerance below this can be met
-# What entries of low rank may be off by, in roundings of their stored type and of a double.
-_STORED_ROUNDINGS, _DOUBLE_ROUNDINGS = 2, 1000
+# A "rounding" is the largest singular value times the working precision's epsilon.
+ZERO = 16  # roundings; a value below this cannot be told from zero
+_BLUR = 0.25  # roundings; this is how far rounding moves the other values
+_FINEST = 8  # no relative tolerance below this many epsilons can be met
+# The entries of a matrix of low rank may be off by this many epsilons of their stored type, and
+# the SVD of a sample by this many of a double.
+_STORED_EPSILONS = 2
+_DOUBLE_EPSILONS = 1000
 _HALF_A_COUNT = 0.5
 _SPARE_ROWS = 48
 
 
-def sample_size(columns: int) -> int:
-    """The rows and columns to keep from the first pass: well more than any rank in question."""
-    return columns + _SPARE_ROWS
+def sample_size(vectors: int) -> int:
+    """How many rows and columns to keep from the first pass, so as to exceed any rank in doubt."""
+    return vectors + _SPARE_ROWS
 
 
 class Resolution:
-    """Made from a first sweep, A V = Q `triangle` and Q^H A = `projected`."""
+    """This is made from a first sweep, in which A V = Q `triangle` and Q^H A = `projected`."""
 
-    def __init__(self, a: Reader, triangle: Array, projected: Array):
-        self._a, self._epsilon = a, linalg.epsilon(a.dtype)
-        values = np.linalg.svdvals(triangle.astype(np.result_type(a.dtype, np.float64)))
-        # The sweep's own result is about to be overwritten, so this cannot wait until it is needed.
+    def __init__(self, a: Stream, triangle: Array, projected: Array):
+        self._a = a
+        self._epsilon = linalg.epsilon(a.dtype)
+        values = np.linalg.svdvals(triangle.astype(precise(a.dtype)))
+        # `projected` is about to be overwritten, so its rank is found now if it may be needed.
         deficient = values[-1] <= ZERO**2 * self._epsilon * values[0]
         self._column_rank = _rank_of_columns(projected) if deficient else len(projected)
 
@@ -52,28 +55,29 @@ class Resolution:
 
     def _has_rank(self, rank: int, blur: float) -> bool:
         """Whether the data have no more than this rank, but for the rounding of their entries."""
-        a = self._a
-        rows, columns = a.operator.shape
-        columns -= 0 if a.missing is None else int(a.missing.sum())
-        if rank >= min(rows - (a.mean is not None), columns):
+        columns = self._a.columns
+        if rank >= columns.most_rank:
             return True
-        # Integers are exact, so a single count is data. No sample can rule out one in the blur.
-        if a.operator.dtype.kind in "biu" and np.finfo(a.dtype).bits < 64 and blur > _HALF_A_COUNT:
+        # Integers are exact, so an entry that differs by a single count is data. If the blur is
+        # large enough to hide one, no sample can rule that out.
+        stored = columns.questions.stored
+        if stored.kind in "biu" and np.finfo(self._a.dtype).bits < 64 and blur > _HALF_A_COUNT:
             return False
-        assert a.survey is not None
         # A pass that a checkpoint of format version 1 supplies has no sample.
-        if self._column_rank > rank or a.survey.sample is None:
+        if self._column_rank > rank or columns.sample is None:
             return self._column_rank <= rank
-        sample = a.survey.sample.T if a.view.transposed else a.survey.sample
-        return _rank_of_sample(sample, a.operator.dtype, centred=a.mean is not None) <= rank
+        return _rank_of_sample(columns.sample, stored, centred=columns.mean is not None) <= rank
 
 
 def _rank_of_columns(projected: Array) -> int:
-    """The rank of Q^H A once all its columns have one size. Each is accurate to its own size."""
-    precise = np.result_type(projected.dtype, np.float64)
-    triangle: Any = np.empty((0, len(projected)), precise)
-    for cut in split(0, projected.shape[1], 4096):
-        part = _unit_rows(adjoint(projected[:, cut]).astype(precise))
+    """The rank of Q^H A once all its columns have one size.
+
+    Each column's rounding is relative to that column, so a huge one does not blur the others.
+    """
+    double = precise(projected.dtype)
+    triangle: Any = np.empty((0, len(projected)), double)
+    for strip in split(0, projected.shape[1], 4096):
+        part = _unit_rows(adjoint(projected[:, strip]).astype(double))
         triangle = np.linalg.qr(np.vstack([triangle, part]), mode="r")
     values = np.linalg.svdvals(triangle)
     return int(np.count_nonzero(values > ZERO * linalg.epsilon(projected.dtype) * values[0]))
@@ -86,7 +90,7 @@ def _unit_rows(matrix: Array) -> Array:
 
 def _rank_of_sample(sample: Array, stored: DType, *, centred: bool) -> int:
     """The rank in double precision, once all rows and columns have one size."""
-    sample = np.nan_to_num(sample.astype(np.result_type(sample.dtype, np.float64)))
+    sample = np.nan_to_num(sample.astype(precise(sample.dtype)))
     sizes = np.abs(sample)
     values = sample - sample.mean(axis=0) if centred else sample
     for axis in (0, 1, 0, 1):
@@ -97,6 +101,6 @@ def _rank_of_sample(sample: Array, stored: DType, *, centred: bool) -> int:
     # Rounding errors are independent, so their norm is about that of one row and one column.
     rounded = linalg.epsilon(stored) if stored.kind in "fc" else 0.0
     spread = math.sqrt(np.sum(sizes**2, axis=0).max()) + math.sqrt(np.sum(sizes**2, axis=1).max())
-    floor = _STORED_ROUNDINGS * rounded * spread / 2
-    floor += _DOUBLE_ROUNDINGS * linalg.epsilon(values.dtype) * max(spectrum[0], linalg.norm(sizes))
+    floor = _STORED_EPSILONS * rounded * spread / 2
+    floor += _DOUBLE_EPSILONS * linalg.epsilon(values.dtype) * max(spectrum[0], linalg.norm(sizes))
     return int(np.count_nonzero(spectrum > floor))

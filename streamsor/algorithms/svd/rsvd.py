@@ -7,16 +7,24 @@ from streamsor.engine.passes.stream import Stream
 
 
 def rsvd(
-    a: Stream, rank: int, columns: int, power_iters: int, schedule: Schedule, seed: int
+    a: Stream, *, rank: int, vectors: int, power_iters: int, schedule: Schedule, seed: int
 ) -> Factors:
-    """q + 1 passes when fused, and 2q + 2 as printed.
+    """This makes q + 1 passes when fused, and 2q + 2 as printed.
 
     The SVD of B = Q^H A is taken through the QR of B^H, which is how SOR-SVD reaches its exact
     core. So the fused schedules of the two are one computation.
     """
     if schedule == "fused":
-        return sor_svd(a, rank, columns, power_iters, "exact", "fused", seed)
-    right = starting_matrix(a, columns, seed)
+        return sor_svd(
+            a,
+            rank=rank,
+            vectors=vectors,
+            power_iters=power_iters,
+            core="exact",
+            schedule="fused",
+            seed=seed,
+        )
+    right = starting_matrix(a, vectors, seed)
     for _ in range(power_iters + 1):
         left, _ = a.multiply(right)  # one pass
         right, lower = a.orthonormalise(a.project(left))  # one pass

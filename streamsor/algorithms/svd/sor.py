@@ -12,22 +12,33 @@ from streamsor.algorithms.svd.factors import (
     Core,
     Factors,
     Schedule,
-    Seed,
     divide,
     starting_matrix,
     truncate,
 )
 from streamsor.common.types import Array
+from streamsor.engine.bases.long import gram
 from streamsor.engine.kernels import linalg
-from streamsor.engine.kernels.linalg import adjoint
+from streamsor.engine.kernels.linalg import Seed, adjoint
 from streamsor.engine.passes.stream import Stream
 
 
 def sor_svd(
-    a: Stream, rank: int, columns: int, power_iters: int, core: Core, schedule: Schedule, seed: Seed
+    a: Stream,
+    *,
+    rank: int,
+    vectors: int,
+    power_iters: int,
+    core: Core,
+    schedule: Schedule,
+    seed: Seed,
 ) -> Factors:
-    """q + 1 passes when fused; as printed 2q + 3 with the exact core, and 2q + 2 without."""
-    right = starting_matrix(a, columns, seed)
+    """`vectors` is the paper's l, and `power_iters` its q.
+
+    This makes q + 1 passes when fused. As printed it makes 2q + 3 with the exact core, and 2q + 2
+    with the approximate one.
+    """
+    right = starting_matrix(a, vectors, seed)
     for _ in range(power_iters + 1):
         test = right
         if schedule == "fused":
@@ -44,12 +55,12 @@ def sor_svd(
         return replace(factors, departure=_departure(approximate, middle, rank))
     if schedule == "paper":
         image, triangle = a.multiply(right)  # one pass
-        middle = a.gram(left, image) @ triangle
+        middle = gram(a.job, left, image) @ triangle
     return truncate(a, left, middle, right, rank)
 
 
 def _departure(approximate: Array, exact: Array, rank: int) -> float:
-    """d such that the squared error is |A|^2 - sum(s^2) + d |d|."""
+    """The number d for which the squared error is |A|^2 - sum(s^2) + d |d|."""
     turn, values, mix = linalg.small_svd(approximate)
     if values[0] == 0:
         return 0.0

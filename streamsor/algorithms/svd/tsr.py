@@ -10,32 +10,38 @@ from dataclasses import replace
 import numpy as np
 
 from streamsor.algorithms.svd.factors import Core, Factors, divide, starting_matrix, truncate
-from streamsor.engine.bases.long import Beside, Long, RandomLong
+from streamsor.engine.bases.inputs import GaussianRows, SideBySide
+from streamsor.engine.bases.long import LongMatrix, gram
 from streamsor.engine.kernels import linalg
 from streamsor.engine.kernels.linalg import adjoint
 from streamsor.engine.passes.stream import Stream
 
-# An approximate core is no projection, so its error is estimated from a sketch of its own.
+# An approximate core is not a projection of A, so the norms do not give its error. That is
+# estimated from the products with this many further random vectors.
 PROBES = 16
 
 
 def tsr_svd(
     a: Stream,
+    *,
     rank: int,
-    columns: int,
+    vectors: int,
     power_iters: int,
     core: Core,
     second_sketch: int | None,
     seed: int,
 ) -> Factors:
-    """2q + 1 passes, each with a product from both sides, and one more for the exact core."""
-    right = starting_matrix(a, columns, seed)
-    sketch = RandomLong(second_sketch or columns, a.dtype, (seed, 1))
-    probes = RandomLong(PROBES, a.dtype, (seed, 2))
-    left: Long = sketch
-    for step in range(2 * power_iters + 1):
-        test, probing = right, core == "approx" and step == 0
-        basis, triangle, projected = a.both_sides(test, Beside(left, probes) if probing else left)
+    """This makes 2q + 1 passes, each from both sides, and one more for the exact core."""
+    right = starting_matrix(a, vectors, seed)
+    sketch = GaussianRows(columns=second_sketch or vectors, dtype=a.dtype, seed=(seed, 1))
+    probes = GaussianRows(columns=PROBES, dtype=a.dtype, seed=(seed, 2))
+    left: LongMatrix = sketch
+    for number in range(2 * power_iters + 1):
+        test = right
+        probing = core == "approx" and number == 0
+        if probing:
+            left = SideBySide(first=left, second=probes)
+        basis, triangle, projected = a.both_sides(test, left)  # one pass
         if probing:
             projected, probed = projected[:-PROBES], projected[-PROBES:]
         left = basis
@@ -43,12 +49,12 @@ def tsr_svd(
 
     if core == "exact":
         image, triangle = a.multiply(right)  # one pass
-        return truncate(a, basis, a.gram(basis, image) @ triangle, right, rank)
+        return truncate(a, basis, gram(a.job, basis, image) @ triangle, right, rank)
     if second_sketch:
-        middle = np.linalg.pinv(adjoint(a.gram(basis, sketch))) @ adjoint(lower)
+        middle = np.linalg.pinv(adjoint(gram(a.job, basis, sketch))) @ adjoint(lower)
     else:
         middle = divide(triangle, adjoint(right) @ test)
     factors = truncate(a, basis, middle, right, rank)
-    weights = adjoint(a.gram(factors.left, probes)) * factors.values
+    weights = adjoint(gram(a.job, factors.left, probes)) * factors.values
     probed -= weights.astype(a.dtype) @ factors.right
     return replace(factors, estimate=linalg.norm(probed) / math.sqrt(PROBES))

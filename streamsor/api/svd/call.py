@@ -1,21 +1,25 @@
 """`streamsor.svd`."""
 
-from typing import Any, Literal
+from typing import Any
+
+from numpy.typing import DTypeLike
 
 from streamsor.algorithms.svd.factors import Core, Schedule
-from streamsor.api import arguments as _checks
-from streamsor.api.arguments import Path, Size, StorageOptions
-from streamsor.api.svd.options import resolve
-from streamsor.api.svd.run import Wishes, run
-from streamsor.results.base import prepare
-from streamsor.results.svd import SvdResult
+from streamsor.api.arguments import checked_output, checked_settings, working_dtype
+from streamsor.api.open import open
+from streamsor.api.svd.method_names import Method
+from streamsor.api.svd.options import Arguments, Wishes, resolve
+from streamsor.api.svd.result import SvdResult
+from streamsor.api.svd.run import run
+from streamsor.common.types import Path, Size, StorageOptions
+from streamsor.matrix.operator import source_of
 
 
 def svd(
     data: Any,
     k: int | None = None,
     *,
-    method: Literal["krylov", "sor", "rsvd", "tsr"] | None = None,
+    method: Method | None = None,
     passes: int | None = None,
     tol: float | None = None,
     explained: float | None = None,
@@ -32,7 +36,7 @@ def svd(
     dataset: str | None = None,
     frame_axis: int | None = None,
     storage_options: StorageOptions = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     memory: Size | None = None,
     workers: int | None = None,
     client: Any = None,
@@ -106,16 +110,35 @@ def svd(
     >>> s.round(6)
     array([5., 4.])
     """
-    given = {
-        "k": k, "method": method, "passes": passes, "tol": tol, "explained": explained,
-        "error": error, "max_rank": max_rank, "center": center, "scale": scale, "core": core,
-        "power_iters": power_iters, "schedule": schedule, "oversample": oversample,
-        "second_sketch": second_sketch, "seed": seed,
-    }  # fmt: skip
-    settings = _checks.settings(memory, workers, client, scratch, checkpoint, progress)
-    operator = _checks.as_operator(data, dataset, frame_axis, storage_options)
+    given = Arguments(
+        k=k,
+        method=method,
+        passes=passes,
+        tol=tol,
+        explained=explained,
+        error=error,
+        max_rank=max_rank,
+        center=center,
+        scale=scale,
+        core=core,
+        power_iters=power_iters,
+        schedule=schedule,
+        oversample=oversample,
+        second_sketch=second_sketch,
+        seed=seed,
+    )
+    settings = checked_settings(
+        memory=memory,
+        workers=workers,
+        client=client,
+        scratch=scratch,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    operator = open(data, dataset, frame_axis, storage_options=storage_options)
     request = resolve(operator, given)
-    _checks.working_dtype(operator.dtype, dtype)  # a bad one is refused before the output is made
-    target = prepare(output, overwrite, operator._view.source.traits.files, settings)
+    working_dtype(operator.dtype, dtype)  # a bad dtype is refused ahead of a bad output
+    inputs = source_of(operator).traits.files
+    checked = checked_output(output, overwrite=overwrite, inputs=inputs, settings=settings)
     wishes = Wishes(converge=passes is None or tol is not None)
-    return run(operator, request, wishes, dtype, settings, target)
+    return run(operator, request, wishes, settings, dtype=dtype, output=checked)

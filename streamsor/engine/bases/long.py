@@ -1,165 +1,170 @@
-"""Matrices as long as the streamed side, held a run at a time and combined lazily."""
+"""The long basis. It has a row for each streamed row, and is held in pieces, one for each run."""
 
 import bisect
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from streamsor.common.types import Array, DType, overlap, shifted, split
-from streamsor.engine.kernels.linalg import adjoint, gaussian
+from streamsor.common.types import Array, Deferred, DType, overlap, precise, shifted
+from streamsor.engine.disk.filed import Shelf, Shelved, load
+from streamsor.engine.kernels.linalg import adjoint
 from streamsor.engine.kernels.products import multiply
-from streamsor.engine.runtime.scratch import Piece, load
-
-Loader = Callable[[], Array]
-Terms = list[tuple[Piece, Array]]
+from streamsor.engine.runtime.job import Job
+from streamsor.engine.runtime.work import Work, Worker, joined
 
 
-class Long(Protocol):
-    """Anything that can hand a task the rows of its run."""
+class LongMatrix(Protocol):
+    """Any matrix with a row for each streamed row: a `LongBasis`, or one from `inputs.py`."""
 
-    def part(self, index: int, run: slice) -> Loader: ...
+    def for_run(self, run: slice) -> Deferred:
+        """These rows, to be made by their task. Only what they need travels with the task."""
+        ...
 
 
-@dataclass(eq=False)
-class Panel:
-    """What one pass leaves behind. Its rows in run i are pieces[i] @ turns[i].
+@dataclass(eq=False, kw_only=True)
+class _Pieces:
+    """What one sweep left behind. Its rows in run i are shelved[i] @ turns[i].
 
-    The turns are the small Q factors of the reduction tree, pushed back down to the leaves.
+    The turns are the small Q factors of the tree of merges, multiplied down to each leaf.
     """
 
-    pieces: list[Piece]
+    shelved: list[Shelved]
     turns: list[Array]
 
-    @property
-    def columns(self) -> int:
-        return self.turns[0].shape[1]
 
+@dataclass(frozen=True, kw_only=True)
+class LongBasis:
+    """The pieces of several sweeps side by side, times the small matrix `mix`.
 
-def combine(terms: Terms, rows: slice | None = None) -> Array:
-    total = multiply(load(terms[0][0], rows), terms[0][1])
-    for piece, weights in terms[1:]:
-        multiply(load(piece, rows), weights, total, add=True)
-    return total
-
-
-def cross(pieces: Sequence[Piece], values: Array) -> list[Array]:
-    return [multiply(adjoint(load(piece)), values) for piece in pieces]
-
-
-@dataclass(frozen=True)
-class Tall:
-    """Panels side by side, times a small matrix. Arithmetic on it touches only that matrix."""
+    Arithmetic on it changes only `mix`, so it costs nothing until rows are asked for.
+    """
 
     runs: list[slice]
-    panels: tuple[Panel, ...]
+    sweeps: tuple[_Pieces, ...]
     mix: Array
     dtype: DType
 
     @classmethod
-    def of(cls, runs: list[slice], panel: Panel, dtype: DType) -> "Tall":
-        return cls(runs, (panel,), np.eye(panel.columns), dtype)
+    def of(
+        cls, runs: list[slice], pieces: list[Shelved], turns: list[Array], dtype: DType
+    ) -> "LongBasis":
+        sweep = _Pieces(shelved=pieces, turns=turns)
+        return cls(runs=runs, sweeps=(sweep,), mix=np.eye(turns[0].shape[1]), dtype=dtype)
+
+    def hold(self, job: Job, nbytes: int, shelf: Shelf) -> None:
+        """Keep the latest pieces on `shelf` for as long as any basis is made from them."""
+        job.hold(self.sweeps[-1], nbytes, shelf.folder)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.runs[-1].stop, self.mix.shape[1]
 
-    def __matmul__(self, weights: Array) -> "Tall":
-        return Tall(self.runs, self.panels, self.mix @ weights, self.dtype)
+    @property
+    def nbytes(self) -> int:
+        """Its size once it is multiplied out."""
+        return self.shape[0] * self.shape[1] * self.dtype.itemsize
 
-    def beside(self, other: "Tall") -> "Tall":
+    def __matmul__(self, weights: Array) -> "LongBasis":
+        return replace(self, mix=self.mix @ weights)
+
+    def beside(self, other: "LongBasis") -> "LongBasis":
+        """The columns of this basis, followed by those of `other`."""
         (rows, columns), more = self.mix.shape, other.mix.shape
         mix = np.zeros((rows + more[0], columns + more[1]), np.result_type(self.mix, other.mix))
-        mix[:rows, :columns], mix[rows:, columns:] = self.mix, other.mix
-        return Tall(self.runs, self.panels + other.panels, mix, self.dtype)
+        mix[:rows, :columns] = self.mix
+        mix[rows:, columns:] = other.mix
+        return replace(self, sweeps=self.sweeps + other.sweeps, mix=mix)
 
-    def shares(self) -> list[Array]:
-        """Each panel's rows of the small matrix."""
-        return np.split(self.mix, np.cumsum([panel.columns for panel in self.panels])[:-1])
-
-    def pieces(self, index: int) -> list[Piece]:
-        return [panel.pieces[index] for panel in self.panels]
+    def pieces(self, run: slice) -> list[Shelved]:
+        """Each sweep's piece for this run."""
+        index = self._run_holding(run.start)
+        return [sweep.shelved[index] for sweep in self.sweeps]
 
     def overlap(self, crosses: list[list[Array]]) -> Array:
-        """self^H X, given `cross(self.pieces(i), X's rows)` for each run i."""
-        precise = np.result_type(self.dtype, np.float64)
+        """self^H X, given `cross(self.pieces(run), X[run])` for each run."""
         blocks = [
             sum(
-                adjoint(turn).astype(precise) @ parts[number]
-                for turn, parts in zip(panel.turns, crosses, strict=True)
+                adjoint(turn).astype(precise(self.dtype)) @ parts[number]
+                for turn, parts in zip(sweep.turns, crosses, strict=True)
             )
-            for number, panel in enumerate(self.panels)
+            for number, sweep in enumerate(self.sweeps)
         ]
         return adjoint(self.mix) @ np.concatenate(blocks)
 
-    def terms(self, index: int) -> Terms:
-        return [
-            (panel.pieces[index], (panel.turns[index] @ share).astype(self.dtype))
-            for panel, share in zip(self.panels, self.shares(), strict=True)
-        ]
-
-    def part(self, index: int, run: slice) -> Loader:
-        return partial(combine, self.terms(index))
+    def for_run(self, run: slice) -> Deferred:
+        return partial(_sum_of_terms, self._terms(self._run_holding(run.start)))
 
     def rows(self, wanted: slice) -> Array:
+        """Any consecutive rows, multiplied out here and now."""
         out = np.empty((wanted.stop - wanted.start, self.shape[1]), self.dtype)
-        first = bisect.bisect_right(self.runs, wanted.start, key=lambda run: run.stop)
+        first = self._run_holding(wanted.start)
         for index, run in enumerate(self.runs[first:], first):
             if run.start >= wanted.stop:
                 break
             common = overlap(run, wanted)
-            values = combine(self.terms(index), shifted(common, run.start))
+            values = _sum_of_terms(self._terms(index), shifted(common, run.start))
             out[shifted(common, wanted.start)] = values
         return out
 
+    def _run_holding(self, row: int) -> int:
+        return bisect.bisect_right(self.runs, row, key=lambda run: run.stop)
 
-@dataclass(frozen=True)
-class RandomLong:
-    """A Gaussian matrix whose rows do not depend on how it is cut into runs."""
-
-    columns: int
-    dtype: DType
-    seed: tuple[int, ...]
-    _PAGE = 1024
-
-    def part(self, index: int, run: slice) -> Loader:
-        return partial(self._rows, run)
-
-    def _rows(self, run: slice) -> Array:
-        start = run.start - run.start % self._PAGE
-        pages = [
-            gaussian(self._PAGE, self.columns, self.dtype, (*self.seed, page.start))
-            for page in split(start, run.stop, self._PAGE)
+    def _terms(self, index: int) -> list[tuple[Shelved, Array]]:
+        """Pairs of a piece and its weights, whose products add up to the rows of this run."""
+        edges = np.cumsum([sweep.turns[0].shape[1] for sweep in self.sweeps])[:-1]
+        return [
+            (sweep.shelved[index], (sweep.turns[index] @ share).astype(self.dtype))
+            for sweep, share in zip(self.sweeps, np.split(self.mix, edges), strict=True)
         ]
-        return np.concatenate(pages)[shifted(run, start)]
 
 
-@dataclass(frozen=True)
-class GivenLong:
-    """The rows of a sliceable matrix, or its columns as rows, with NaN read as zero."""
-
-    matrix: Any
-    dtype: DType
-    transposed: bool = False
-
-    def part(self, index: int, run: slice) -> Loader:
-        return partial(self._rows, run)
-
-    def _rows(self, run: slice) -> Array:
-        values = self.matrix[:, run].T if self.transposed else self.matrix[run]
-        return np.nan_to_num(values.astype(self.dtype), copy=False)
+def cross(pieces: Sequence[Shelved], values: Array) -> list[Array]:
+    """piece^H @ values, for each piece."""
+    return [multiply(adjoint(load(piece)), values) for piece in pieces]
 
 
-@dataclass(frozen=True)
-class Beside:
-    first: Long
-    second: Long
-
-    def part(self, index: int, run: slice) -> Loader:
-        return partial(_side_by_side, self.first.part(index, run), self.second.part(index, run))
+def gram(job: Job, first: LongBasis, second: LongMatrix) -> Array:
+    """first^H second. This reads the two matrices and not the data, so it is no pass."""
+    items = [(first.pieces(run), second.for_run(run)) for run in first.runs]
+    work = Work(leaf=_cross_task, merge=joined, shared=None, items=items)
+    return first.overlap(job.run(work, signature=f"gram {first.shape[1]}"))
 
 
-def _side_by_side(first: Loader, second: Loader) -> Array:
-    return np.hstack([first(), second()])
+def compact(job: Job, basis: LongBasis, *, for_result: bool = False) -> LongBasis:
+    """`basis` multiplied out into one piece for each run, so that its old pieces can go.
+
+    A result's basis goes to scratch, and outlives the job. It is the last thing that is made, so
+    no checkpoint records it.
+    """
+    shelf = job.shelf(basis.nbytes, on_disk=for_result)
+    items = [basis.for_run(run) for run in basis.runs]
+    work = Work(leaf=_shelve_task, merge=joined, shared=shelf, items=items)
+    pieces = job.run(work, signature=None if for_result else f"copy {basis.shape[1]}")
+    turns = [np.eye(basis.shape[1], dtype=basis.dtype)] * len(pieces)
+    compacted = LongBasis.of(basis.runs, pieces, turns, basis.dtype)
+    compacted.hold(job, basis.nbytes, shelf)
+    if for_result and shelf.folder:
+        job.retained.add(shelf.folder)
+    return compacted
+
+
+def _sum_of_terms(terms: list[tuple[Shelved, Array]], rows: slice | None = None) -> Array:
+    (piece, weights), *others = terms
+    total = multiply(load(piece, rows), weights)
+    for piece, weights in others:
+        multiply(load(piece, rows), weights, total, add=True)
+    return total
+
+
+def _cross_task(
+    shared: None, item: tuple[list[Shelved], Deferred], worker: Worker
+) -> list[list[Array]]:
+    pieces, rows = item
+    return [cross(pieces, rows())]
+
+
+def _shelve_task(shelf: Shelf, rows: Deferred, worker: Worker) -> list[Shelved]:
+    return [shelf.put(rows())]

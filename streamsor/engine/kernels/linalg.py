@@ -1,6 +1,7 @@
 """Small and tall-skinny dense kernels. All of them release the GIL."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -8,11 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from streamsor.common.types import Array, DType, split
+from streamsor.common.types import Array, DType, precise, split
 from streamsor.engine.kernels.products import multiply
 
-_MOST_SKEW = 24  # bounds the factor by which Cholesky QR amplifies rounding
-_MOST_GROWTH = 16  # the same for a product with a triangle's inverse
+Seed = int | tuple[int, ...]
+
+_MOST_SKEW = 24  # this bounds the factor by which Cholesky QR may amplify rounding
+_MOST_GROWTH = 16  # and this, the factor for a product with a triangle's inverse
 _DOT_LENGTH = 4096  # a longer float32 sum would lose digits that the error estimate needs
 
 
@@ -25,7 +28,7 @@ def epsilon(dtype: DType) -> float:
 
 
 @cache
-def _householder(dtype: DType) -> tuple[Any, Any]:
+def _householder(dtype: DType) -> tuple[Callable[..., Any], Callable[..., Any]]:
     return lapack.get_lapack_funcs(("geqrf", "orgqr"), dtype=dtype)
 
 
@@ -45,7 +48,7 @@ def graded_qr(matrix: Array, *, overwrite: bool = False) -> tuple[Array, Array]:
     The test is on columns of unit length, so their sizes may differ by any factor.
     """
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        gram = multiply(adjoint(matrix), matrix).astype(np.result_type(matrix.dtype, np.float64))
+        gram = multiply(adjoint(matrix), matrix).astype(precise(matrix.dtype))
         sizes, limits = np.sqrt(gram.diagonal().real), np.finfo(matrix.dtype)
         if sizes.min() > math.sqrt(limits.tiny) / limits.eps and np.isfinite(sizes).all():
             triangle = np.linalg.cholesky(gram / np.outer(sizes, sizes), upper=True)
@@ -69,7 +72,7 @@ def safe_inverse(triangle: Array) -> Array | None:
     if len(triangle) != triangle.shape[1] or not triangle.diagonal().all():
         return None
     with np.errstate(all="ignore"):
-        wide = triangle.astype(np.result_type(triangle.dtype, np.float64))
+        wide = triangle.astype(precise(triangle.dtype))
         sizes = np.abs(wide).max(axis=0)
         inverse = invert(unit := wide / sizes)
         squares = np.abs(unit) ** 2
@@ -80,8 +83,8 @@ def safe_inverse(triangle: Array) -> Array | None:
     return inverse if normal and growth.max() < _MOST_GROWTH**2 else None
 
 
-def row_tiles(matrix: Array, nbytes: int) -> list[slice]:
-    """Stretches of a tall matrix that fit the cache."""
+def row_strips(matrix: Array, nbytes: int) -> list[slice]:
+    """Equal strips of a tall matrix's rows, each of about `nbytes`, to fit the cache."""
     rows, columns = matrix.shape
     step = max(nbytes // (max(columns, 1) * matrix.itemsize), 16 * columns)
     return split(0, rows, math.ceil(rows / max(1, rows // step)) or 1)
@@ -89,7 +92,7 @@ def row_tiles(matrix: Array, nbytes: int) -> list[slice]:
 
 def small_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The SVD of a core, in double precision."""
-    wide = matrix.astype(np.result_type(matrix.dtype, np.float64))
+    wide = matrix.astype(precise(matrix.dtype))
     try:
         return np.linalg.svd(wide, full_matrices=False)
     except np.linalg.LinAlgError:  # divide and conquer fails on rare inputs
@@ -127,7 +130,7 @@ def _sum_of_squares(matrix: Array) -> float:
     return sum(float(np.vecdot(part, part).real.sum(dtype=np.float64)) for part in parts)
 
 
-def gaussian(rows: int, columns: int, dtype: DType, seed: Any) -> Array:
+def gaussian(rows: int, columns: int, dtype: DType, seed: Seed) -> Array:
     """A standard Gaussian matrix."""
     generator = np.random.default_rng(seed)
     real = np.finfo(dtype).dtype

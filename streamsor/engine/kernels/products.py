@@ -6,21 +6,23 @@ way, and fetches from memory during the arithmetic. BLAS does whatever the kerne
 """
 
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
-from streamsor.common.types import Array, DType
+from streamsor.common.types import Array, DType, precise
 
+KERNEL: ModuleType | None
 try:
-    KERNEL: Any = import_module("streamsor.engine.kernels._product_kernel")
-    BITS: int = KERNEL.BITS  # of the vectors to use; 0 on a processor that has none
+    KERNEL = import_module("streamsor.engine.kernels._product_kernel")
+    BITS: int = KERNEL.BITS  # the width of the processor's vectors, or 0 if it has no AVX2
 except ImportError:  # no C compiler, or not x86-64
     KERNEL, BITS = None, 0
 
-_WIDEST = 256  # columns; past this, repacking pays
-# Terms that BLAS may sum in single precision, in a result of up to so many entries.
-_STRETCH, _SMALL_RESULT = 256, 1024
+_WIDEST = 256  # with more columns than this in the narrow matrix, BLAS's repacking pays off
+# BLAS sums a result of up to this many entries straight through, with no partial sums.
+_SMALL_RESULT = 1024
+_STRETCH = 256  # so in single precision it is given only this many terms at a time
 
 
 def takes(stored: DType, dtype: DType) -> bool:
@@ -30,6 +32,7 @@ def takes(stored: DType, dtype: DType) -> bool:
 
 
 def describe(stored: DType, dtype: DType) -> str:
+    """What multiplies such values, in the words of `streamsor info`."""
     if not BITS:
         return "BLAS (the compiled kernel needs x86-64 with AVX2, and a C compiler at install)"
     kernel = "the compiled kernel, with " + ("AVX-512" if BITS == 512 else "AVX2")
@@ -54,12 +57,12 @@ def multiply(matrix: Array, narrow: Array, out: Array | None = None, *, add: boo
 
 
 def _long_sum(matrix: Array, narrow: Array) -> Array:
-    """BLAS sums a small result straight through, which in single precision loses several digits."""
+    """matrix @ narrow, with the sums over each stretch added up in double precision."""
     stretches = len(narrow) // _STRETCH
     even = stretches * _STRETCH
     left = matrix[:, :even].reshape(len(matrix), stretches, _STRETCH).swapaxes(0, 1)
     parts = left @ narrow[:even].reshape(stretches, _STRETCH, narrow.shape[1])
-    total = parts.sum(axis=0, dtype=np.result_type(parts.dtype, np.float64))
+    total = parts.sum(axis=0, dtype=precise(parts.dtype))
     return total + matrix[:, even:] @ narrow[even:]
 
 
@@ -80,6 +83,6 @@ def fused(
     the squares of the entries, and otherwise 0.
     """
     plain = matrix.dtype == out.dtype and table is None
-    if not BITS or (plain and narrow.shape[1] > _WIDEST):
+    if KERNEL is None or not BITS or (plain and narrow.shape[1] > _WIDEST):
         return None
     return KERNEL.multiply(matrix, narrow, out, table, per_row, add, measure, BITS)

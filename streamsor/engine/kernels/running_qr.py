@@ -6,40 +6,49 @@ is added to C as it is. [Q; W] is then well conditioned, whatever Y is, so one C
 it orthonormal again for many blocks at once.
 """
 
-from collections.abc import Callable
-from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from streamsor.common.types import Array
+from streamsor.common.types import Array, precise
 from streamsor.engine.kernels import linalg
 from streamsor.engine.kernels.linalg import adjoint
 from streamsor.engine.kernels.products import multiply
 
-Factoriser = Callable[..., tuple[Array, Array]]
-
-# |W|_F^2 for each column. The rows can then triple between two factorisations, and rounding is
-# amplified by at most the square root of the total.
+# The pending rows of W may have this squared norm for each column. The rows of Y can then triple
+# between two factorisations, and rounding is amplified by at most the square root of the total.
 _MOST_PENDING = 2.5
-_TILE_BYTES = 2**19
+_STRIP_BYTES = 2**19
+
+
+class Factoriser(Protocol):
+    def __call__(self, matrix: Array, *, overwrite: bool = False) -> tuple[Array, Array]: ...
+
+
+class _Rotation(NamedTuple):
+    rows: slice  # these rows of the basis were filled at this point
+    columns: int  # with so many columns of Q
+    top: Array | None  # and all the rows before them still have to be multiplied by this
 
 
 class RunningQR:
     """`basis` holds Y, and ends as Q. The caller adds each block's share to `carried`."""
 
     def __init__(self, basis: Array, carried: Array | None = None, qr: Factoriser = linalg.qr):
-        self.basis, self._qr = basis, qr
+        self.basis = basis
+        self._qr = qr
         self.carried = carried  # C transposed, which is the order that is fastest to form
         columns = basis.shape[1]
         self.triangle = np.empty((0, columns), basis.dtype)
-        self._precise = np.result_type(basis.dtype, np.float64)
+        self._precise = precise(basis.dtype)
         self._gram = np.zeros((columns, columns), self._precise)  # of the pending rows
         self._pending = slice(0, 0)
-        # Rows that hold so many columns of Q, and what that step did to all the rows before.
-        self._steps: list[tuple[slice, int, Array | None]] = []
+        self._rotations: list[_Rotation] = []
+        self._inverse: Array | None = None  # R^-1, if it is safe to use
+        self._inverse_known = False
 
     def extend(self, rows: slice) -> Array:
-        """Take in the next rows of Y. Returns the rows that go with them in Q^H A."""
+        """Take in the next rows of Y. Return P, such that the caller must add P^H A_i to C."""
         block = self.basis[rows]
         if self._defer(rows) or (self.settle() and self._defer(rows)):
             return block
@@ -56,52 +65,52 @@ class RunningQR:
         self._push_down(turn)
 
     def _push_down(self, turn: Array | None) -> None:
-        """Apply each step's later rotations to its rows, which touches the basis and not A."""
+        """Multiply all rows by the rotations that came after them. This does not touch A."""
         rank, later = len(self.triangle), turn
-        for rows, columns, top in reversed(self._steps):
+        for rows, columns, top in reversed(self._rotations):
             if later is not None:
                 rotation = later.astype(self.basis.dtype)
-                for cut in linalg.row_tiles(part := self.basis[rows], _TILE_BYTES):
-                    part[cut, :rank] = multiply(part[cut, :columns], rotation)
+                for strip in linalg.row_strips(part := self.basis[rows], _STRIP_BYTES):
+                    part[strip, :rank] = multiply(part[strip, :columns], rotation)
             if top is not None:
                 later = top.astype(self._precise) if later is None else top @ later
 
     def _defer(self, rows: slice) -> bool:
         """Turn these rows into W and leave them pending, if that is safe."""
+        if not self._inverse_known:
+            self._inverse = linalg.safe_inverse(self.triangle)
+            self._inverse_known = True
         if self._inverse is None:
             return False
         solved = multiply(self.basis[rows], self._inverse)
         gram = self._gram + multiply(adjoint(solved), solved)
-        if not gram.trace().real <= _MOST_PENDING * len(gram):  # or not a number
+        if not gram.trace().real <= _MOST_PENDING * len(gram):  # which is also true of NaN
             return False
         self.basis[rows], self._gram = solved, gram
         self._pending = slice(self._pending.start, rows.stop)
         return True
 
-    @cached_property
-    def _inverse(self) -> Array | None:
-        return linalg.safe_inverse(self.triangle)
-
     def settle(self) -> bool:
-        """Make the pending rows orthonormal with the rest, if there are any."""
+        """Make the pending rows orthonormal with the rest, and say whether there were any."""
         rows, columns = self._pending, len(self._gram)
         if rows.start == rows.stop:
             return False
         factor = np.linalg.cholesky(self._gram + np.eye(columns), upper=True)
         self.triangle = (factor @ self.triangle).astype(self.basis.dtype)
         self._gram = np.zeros_like(self._gram)
-        self._steps.append((rows, columns, None))
+        self._rotations.append(_Rotation(rows=rows, columns=columns, top=None))
         self._rotate(slice(rows.stop, rows.stop), linalg.invert(factor).astype(self.basis.dtype))
         return True
 
     def _rotate(self, rows: slice, top: Array) -> None:
         held, columns = top.shape
-        self._steps.append((rows, columns, top))
+        self._rotations.append(_Rotation(rows=rows, columns=columns, top=top))
         self._pending = slice(rows.stop, rows.stop)
-        self.__dict__.pop("_inverse", None)
-        if len(self._steps) > max(len(self.basis) // columns, 8):  # they outweigh the basis
+        self._inverse_known = False
+        # Once the list of rotations takes more memory than the basis, they are applied early.
+        if len(self._rotations) > max(len(self.basis) // columns, 8):
             self._push_down(None)
-            self._steps = [(slice(0, rows.stop), columns, None)]
+            self._rotations = [_Rotation(rows=slice(0, rows.stop), columns=columns, top=None)]
         if held and self.carried is not None:
-            for cut in linalg.row_tiles(self.carried, _TILE_BYTES):
-                self.carried[cut, :columns] = multiply(self.carried[cut, :held], top.conj())
+            for strip in linalg.row_strips(self.carried, _STRIP_BYTES):
+                self.carried[strip, :columns] = multiply(self.carried[strip, :held], top.conj())

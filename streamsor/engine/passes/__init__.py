@@ -1,1 +1,5 @@
-"""The stream that algorithms see, the plan for its passes, and the tasks that make them."""
+"""The stream that algorithms see, the plan for its passes, and the tasks that make them.
+
+`plan.py` cuts the work to fit the budget, and `opening.py` opens a `Stream` on an operator. Each
+pass of `stream.py` is a `sweep.py` or a `scan.py`, which `ledger.py` runs and counts.
+"""

@@ -1,8 +1,11 @@
-"""Turns a memory budget into block sizes, workers and room for what is kept.
+"""Turns a memory budget into the sizes of a pass, its workers, and room for what is kept.
 
-A *band* is what one read fetches, aligned to chunks. A *block* is the rows of a band that
-are multiplied together, a *tile* the columns of a block that are converted together, and a
-*run* the consecutive bands that one task walks.
+A *band* is what one read fetches, aligned to the source's grain. A *block* is the rows of a band
+that are multiplied together, a *strip* the columns of a block that are converted together, and
+a *run* the consecutive bands that one task walks.
+
+A checkpoint's bases fit only the runs that made them, so a change to how runs are cut needs a new
+checkpoint format version.
 """
 
 import math
@@ -11,193 +14,219 @@ from dataclasses import dataclass, replace
 
 from streamsor.common.errors import InputError
 from streamsor.common.text import format_size
-from streamsor.common.types import DType, split
-from streamsor.engine.blocks.view import View
+from streamsor.common.types import DType
+from streamsor.engine.blocks.block import BlockForm
+from streamsor.engine.blocks.dask_input import dask_runs
+from streamsor.engine.blocks.source_feed import SourceFeed
 from streamsor.engine.kernels.products import takes
+from streamsor.engine.runtime.settings import Resources
+from streamsor.engine.side import Side
 
-BLOCK_BYTES = 2 * 2**20  # stays in the last-level cache between the two products
-# The compiled product fetches a block during the arithmetic. Longer ones then mean
-# fewer turns at the GIL, as long as their rows of the basis stay in the cache.
-LONG_BLOCK_BYTES, _BLOCK_BASIS_BYTES = 32 * 2**20, 2**19
-TILE_BYTES = 3 * 2**20
-ROWS_PER_COLUMN = 8  # carrying costs l/b of a product, so b is several times l
-RUN_BYTES = 16 * 2**20  # of the long basis; more only lengthens what a lost task repeats
-_RUNS_PER_WORKER, _ROWS_PER_MERGE = 10, 100
-_CLUSTER_RUN_ENTRIES = 2**28  # a task there costs some 10 ms, so it should last far longer
-# Short bases that live beside the workers': the one being multiplied, a merge, and a QR's two.
+BLOCK_BYTES = 2 * 2**20  # such a block stays in the last-level cache between its two products
+# The compiled product fetches a block during the arithmetic, so the block need not fit the cache.
+# Longer blocks then mean fewer turns at the GIL, as long as their rows of the basis do fit.
+LONG_BLOCK_BYTES = 32 * 2**20
+_BLOCK_BASIS_BYTES = 2**19
+STRIP_BYTES = 3 * 2**20
+# With l vectors and b rows, carrying C costs l / b of a product. So b is several times l.
+ROWS_PER_VECTOR = 8
+RUN_BYTES = 16 * 2**20  # of the long basis; a longer run only adds to what a lost task repeats
+_MOST_RUNS_PER_WORKER = 10
+_ROWS_PER_MERGE = 100  # for each vector; a merge then costs little beside the run's products
+_CLUSTER_RUN_ENTRIES = 2**28  # a task on a cluster costs some 10 ms, so it should last far longer
+# Short bases that live beside the workers' own: the one being multiplied, a merge, and a QR's two.
 SHORT_BASES = 4
 # Copies of a run's rows of the long basis: its own, the one it is set against, and a sum's term.
 LONG_BASES = 3
+_STATISTICS_BYTES = 24  # for each column of A: its mean, spread and scale in double precision
 
 
-@dataclass(frozen=True)
-class Resources:
-    memory: int  # for one process
-    threads: int  # in one process
-    processes: int = 1
-    cluster: bool = False
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Plan:
-    workers: int
-    band: int
-    block: int
-    tile: int  # in columns
+    side: Side
+    width: int  # the columns of the streamed matrix
+    row_bytes: int  # of one of its rows, as stored
     runs: list[slice]
-    working: int  # bytes that a pass needs
-    room: int  # bytes left for bases that are kept; what exceeds it goes to scratch
+    band: int  # in rows
+    block: int  # in rows
+    strip: int  # in columns
+    workers: int
+    working: int  # the bytes that a pass needs
+    room: int  # the bytes that are left for bases; what exceeds them goes to scratch
 
+    @property
+    def length(self) -> int:
+        return self.runs[-1].stop
 
-@dataclass(frozen=True)
-class _Needs:
-    view: View
-    columns: int
-    itemsize: int
-    row_copies: int
-    block: int
-    resources: Resources
+    @property
+    def run_bytes(self) -> list[int]:
+        return [(run.stop - run.start) * self.row_bytes for run in self.runs]
 
-    def _runs_each(self, tasks: int) -> int:
-        """More runs even out cores of unequal speed, if their sums are cheap to merge."""
-        rows = self.view.length / tasks
-        worthwhile = rows / (_ROWS_PER_MERGE * self.columns)
-        if self.resources.cluster:
-            worthwhile = min(worthwhile, rows * self.view.width / _CLUSTER_RUN_ENTRIES)
-        return 1 if tasks == 1 else min(max(int(worthwhile), 1), _RUNS_PER_WORKER)
-
-    def plan(self, workers: int, band: int, run_bytes: int) -> Plan:
-        view, source, basis_row = self.view, self.view.source, self.columns * self.itemsize
-        block = min(band, self.block)
-        block = min(band, 16 * math.ceil(band / max(1, band // block) / 16))
-        tile = view.width
-        if block * tile * self.itemsize > 8 * BLOCK_BYTES:
-            tile = max(256, TILE_BYTES // (block * self.itemsize))
-        if source.dask_array() is not None:
-            runs = _lazy_runs(view)
-        else:
-            tasks = workers * self.resources.processes
-            tasks *= self._runs_each(tasks)
-            runs = even_runs(view.length, band, tasks, run_bytes // basis_row, view.step)
-        run = max(part.stop - part.start for part in runs)
-        reading = (
-            band * view.row_bytes * view.copies * (1 + source.traits.latent)
-            + source.traits.overhead
+    def form(self, dtype: DType) -> BlockForm:
+        return BlockForm(
+            side=self.side,
+            width=self.width,
+            band=self.band,
+            block=self.block,
+            strip=self.strip,
+            dtype=dtype,
         )
-        # Three rows more for the shifts and gains of the columns.
-        converted = (block + self.columns) * tile + (self.row_copies * block + 3) * view.width
-        worker = reading + converted * self.itemsize + (LONG_BASES * run + 2 * block) * basis_row
-        # Each level of the reduction tree may hold one finished sum that waits for its sibling.
-        waiting = math.ceil(math.log2(max(1, len(runs) / workers)))
-        short = (SHORT_BASES + workers + waiting) * view.width * basis_row
-        statistics = 24 * view.stack.matrix_shape[1]
-        working = int(workers * worker + short + statistics + source.traits.resident)
-        room = self.resources.memory - working
-        return Plan(min(workers, len(runs)), band, block, tile, runs, working, room)
 
 
-def ideal_block(width: int, columns: int, itemsize: int) -> int:
-    return max(BLOCK_BYTES // ((width + 4 * columns) * itemsize), ROWS_PER_COLUMN * columns)
+@dataclass(frozen=True, kw_only=True)
+class Demand:
+    """What the passes will do with each block."""
+
+    vectors: int  # the columns of the widest basis
+    itemsize: int  # of the working precision
+    block_copies: int = 0  # copies of a whole block that a task keeps, in working precision
+    block_bytes: int = 0  # a stored size that blocks should reach if there is room
 
 
-def even_runs(length: int, band: int, tasks: int, longest: int, step: int) -> list[slice]:
-    """Runs of whole steps, as equal as can be, a multiple of `tasks` or one a band."""
-    bands, steps = math.ceil(length / band), math.ceil(length / step)
+def plan_sweeps(feed: SourceFeed, vectors: int, dtype: DType, resources: Resources) -> Plan:
+    """The plan for passes that do little but multiply by bases of so many vectors."""
+    nbytes = 0
+    if takes(feed.source.dtype, dtype):
+        rows = _BLOCK_BASIS_BYTES // (vectors * dtype.itemsize)
+        spare = resources.memory // (8 * resources.threads)
+        nbytes = min(LONG_BLOCK_BYTES, rows * feed.row_bytes, spare)
+    demand = Demand(vectors=vectors, itemsize=dtype.itemsize, block_bytes=nbytes)
+    return plan_passes(feed, demand, resources)
+
+
+def plan_passes(feed: SourceFeed, demand: Demand, resources: Resources) -> Plan:
+    """The fastest plan that fits the budget."""
+    for plan in _plans(feed, demand, resources):
+        # Blocks shrink to leave room for bases, but not so far that the QR outweighs the products.
+        may_shrink = plan.band > max(feed.grain, demand.vectors)
+        if plan.room >= (resources.memory // 8 if may_shrink else 0):
+            return plan
+    raise too_small(feed, resources.memory, least_memory(feed, demand, resources))
+
+
+def least_memory(feed: SourceFeed, demand: Demand, resources: Resources) -> int:
+    plans = _plans(feed, replace(demand, block_bytes=0), resources)
+    return min(plan.working for plan in plans if plan.band <= feed.grain)
+
+
+def too_small(feed: SourceFeed, memory: int, least: float) -> InputError:
+    source = feed.source
+    one_read = feed.grain * feed.row_bytes + source.traits.overhead + source.traits.resident
+    remedy = "lower the rank"
+    if 2 * one_read > least:
+        remedy = "rewrite the input in smaller chunks with `streamsor convert`"
+    return InputError(
+        f"a memory budget of {format_size(memory)} is too small for {source.name}: it needs "
+        f"at least {format_size(least)}. Raise --memory (memory= in Python), or {remedy}."
+    )
+
+
+def even_runs(length: int, *, band: int, grain: int, tasks: int, longest: int) -> list[slice]:
+    """Runs of whole grains, as equal as can be: a multiple of `tasks`, or one for each band."""
+    bands, grains = math.ceil(length / band), math.ceil(length / grain)
     rounds = math.ceil(bands / (max(1, longest // band) * tasks))
     number = min(bands, rounds * tasks)
-    edges = [min(length, step * (steps * i // number)) for i in range(number + 1)]
+    edges = [min(length, grain * (grains * i // number)) for i in range(number + 1)]
     return list(map(slice, edges, edges[1:]))
 
 
-def _lazy_runs(view: View) -> list[slice]:
-    """A task for each chunk of a Dask array, so that no task waits for more than one."""
-    runs, start = [], 0
-    for size in filter(None, view.source.dask_array().chunks[view.axis]):  # type: ignore[union-attr]
-        runs += split(start, start + size * view.unit, size * view.unit)
-        start += size * view.unit
-    return runs
+def waiting_sums(runs: int, workers: int) -> int:
+    """Each level of the tree of merges may hold one finished sum that waits for its neighbour."""
+    return math.ceil(math.log2(max(1, runs / workers)))
 
 
-def plan_passes(
-    view: View,
-    columns: int,
-    itemsize: int,
-    resources: Resources,
-    row_copies: int = 0,
-    band_bytes: int = 0,
-) -> Plan:
-    """The fastest plan that fits, for bases of `columns` columns.
-
-    `row_copies` is how many working-precision copies of a whole block a task keeps, and
-    `band_bytes` a size that blocks should reach if there is room.
-    """
-    for plan in _plans(view, columns, itemsize, resources, row_copies, band_bytes):
-        # Blocks shrink to leave room for bases, but not so far that the QR outweighs the products.
-        may_shrink = plan.band > max(view.step, columns)
-        if plan.room >= (resources.memory // 8 if may_shrink else 0):
-            return plan
-    least = least_memory(view, columns, itemsize, resources, row_copies)
-    raise too_small(view, resources.memory, least)
+@dataclass(frozen=True, kw_only=True)
+class _Choice:
+    workers: int
+    band: int
+    block: int
 
 
-def plan_sweeps(view: View, columns: int, dtype: DType, resources: Resources) -> Plan:
-    """For passes that do little but multiply."""
-    nbytes = 0
-    if takes(view.source.dtype, dtype):
-        rows = _BLOCK_BASIS_BYTES // (columns * dtype.itemsize)
-        spare = resources.memory // (8 * resources.threads)
-        nbytes = min(LONG_BLOCK_BYTES, rows * view.row_bytes, spare)
-    return plan_passes(view, columns, dtype.itemsize, resources, band_bytes=nbytes)
-
-
-def least_memory(
-    view: View, columns: int, itemsize: int, resources: Resources, row_copies: int = 0
-) -> int:
-    plans = _plans(view, columns, itemsize, resources, row_copies, 0)
-    return min(plan.working for plan in plans if plan.band <= view.step)
-
-
-def _plans(
-    view: View, columns: int, itemsize: int, resources: Resources, row_copies: int, band_bytes: int
-) -> Iterator[Plan]:
-    """Plans from the fastest to the smallest. A worker goes only after bands are short."""
-    if view.source.traits.sequential:
+def _plans(feed: SourceFeed, demand: Demand, resources: Resources) -> Iterator[Plan]:
+    """Plans from the fastest to the smallest. Bands get shorter before a worker is given up."""
+    if feed.source.traits.sequential:
         resources = replace(resources, threads=1, processes=1)
-    usual = ideal_block(view.width, columns, itemsize)
-    blocks = dict.fromkeys([max(usual, band_bytes // view.row_bytes), usual])
-    options = [
-        (workers, band, block)
+    vectors = demand.vectors
+    cached = BLOCK_BYTES // ((feed.width + 4 * vectors) * demand.itemsize)
+    usual = max(cached, ROWS_PER_VECTOR * vectors)
+    blocks = dict.fromkeys([max(usual, demand.block_bytes // feed.row_bytes), usual])
+    choices = [
+        _Choice(workers=workers, band=band, block=block)
         for workers in range(resources.threads, 0, -1)
         for block in blocks
-        for band in _bands(view, max(block, view.comfortable), workers * resources.processes)
+        for band in _bands(feed, max(block, feed.comfortable), workers * resources.processes)
     ]
-    stunted = min(columns // 4, options[0][1])  # fewer rows cost more than a worker is worth
-    for workers, band, block in sorted(options, key=lambda option: option[1] < stunted):
-        needs = _Needs(view, max(columns, 1) + 1, itemsize, row_copies, block, resources)
+    # Bands shorter than this cost more than a worker is worth, so they are tried last.
+    stunted = min(vectors // 4, choices[0].band)
+    # The extra vector is the column of ones that centring may add.
+    demand = replace(demand, vectors=max(vectors, 1) + 1)
+    for choice in sorted(choices, key=lambda choice: choice.band < stunted):
         for run_bytes in (RUN_BYTES, RUN_BYTES // 8, RUN_BYTES // 64):
-            yield needs.plan(workers, band, run_bytes)
+            yield _plan(feed, demand, resources, choice, run_bytes)
 
 
-def _bands(view: View, ideal: int, tasks: int) -> list[int]:
-    """Band sizes from the best to the smallest."""
-    steps = math.ceil(view.length / view.step)
-    if view.source.dask_array() is not None:
-        return [view.step]
-    # Every task should get work, and the same amount, unless the whole matrix is one block.
-    share = steps if view.length * view.row_bytes < BLOCK_BYTES // 4 else math.ceil(steps / tasks)
-    size = math.ceil(share / math.ceil(share / max(1, round(ideal / view.step))))
-    sizes = [size]
+def _bands(feed: SourceFeed, ideal: int, tasks: int) -> list[int]:
+    """Band sizes in rows, from the best to the smallest."""
+    if feed.source.dask_array() is not None:
+        return [feed.grain]
+    grains = math.ceil(feed.length / feed.grain)
+    # Every task should get work, and the same amount, unless the whole matrix is one small block.
+    tiny = feed.length * feed.row_bytes < BLOCK_BYTES // 4
+    share = grains if tiny else math.ceil(grains / tasks)
+    bands_each = math.ceil(share / max(1, round(ideal / feed.grain)))
+    sizes = [math.ceil(share / bands_each)]
     while sizes[-1] > 1:
         sizes.append(sizes[-1] * 2 // 3)
-    return [min(size * view.step, view.length) for size in sizes]
+    return [min(size * feed.grain, feed.length) for size in sizes]
 
 
-def too_small(view: View, memory: int, least: float) -> InputError:
-    band = view.step * view.row_bytes + view.source.traits.overhead + view.source.traits.resident
-    remedy = "lower the rank"
-    if 2 * band > least:
-        remedy = "rewrite the input in smaller chunks with `streamsor convert`"
-    return InputError(
-        f"a memory budget of {format_size(memory)} is too small for {view.source.name}: it needs "
-        f"at least {format_size(least)}. Raise --memory (memory= in Python), or {remedy}."
+def _plan(
+    feed: SourceFeed, demand: Demand, resources: Resources, choice: _Choice, run_bytes: int
+) -> Plan:
+    """Complete a choice, and add up the memory that it needs."""
+    traits, width, itemsize = feed.source.traits, feed.width, demand.itemsize
+    band, workers, basis_row = choice.band, choice.workers, demand.vectors * itemsize
+    # The blocks of a band are made equal, and a multiple of 16 rows.
+    blocks = max(1, band // min(band, choice.block))
+    block = min(band, 16 * math.ceil(band / blocks / 16))
+    strip = width
+    if block * width * itemsize > 8 * BLOCK_BYTES:
+        strip = max(256, STRIP_BYTES // (block * itemsize))
+    tasks = workers * resources.processes
+    tasks *= _runs_each(feed, demand.vectors, tasks, cluster=resources.cluster)
+    runs = dask_runs(feed) or even_runs(
+        feed.length, band=band, grain=feed.grain, tasks=tasks, longest=run_bytes // basis_row
     )
+
+    reading = band * feed.row_bytes * feed.copies * (1 + traits.latent) + traits.overhead
+    # The three further rows are the adjustment's table.
+    converted = (block + demand.vectors) * strip + (demand.block_copies * block + 3) * width
+    longest_run = max(run.stop - run.start for run in runs)
+    long = (LONG_BASES * longest_run + 2 * block) * basis_row
+    each_worker = reading + converted * itemsize + long
+    short = (SHORT_BASES + workers + waiting_sums(len(runs), workers)) * width * basis_row
+    statistics = _STATISTICS_BYTES * feed.stack.matrix_shape[1]
+    working = int(workers * each_worker + short + statistics + traits.resident)
+    return Plan(
+        side=feed.side,
+        width=width,
+        row_bytes=feed.row_bytes,
+        runs=runs,
+        band=band,
+        block=block,
+        strip=strip,
+        workers=min(workers, len(runs)),
+        working=working,
+        room=resources.memory - working,
+    )
+
+
+def _runs_each(feed: SourceFeed, vectors: int, tasks: int, *, cluster: bool) -> int:
+    """More runs for each worker even out cores of unequal speed, if they are cheap to merge."""
+    if tasks == 1:
+        return 1
+    rows = feed.length / tasks
+    worthwhile = rows / (_ROWS_PER_MERGE * vectors)
+    if cluster:
+        worthwhile = min(worthwhile, rows * feed.width / _CLUSTER_RUN_ENTRIES)
+    return min(max(int(worthwhile), 1), _MOST_RUNS_PER_WORKER)

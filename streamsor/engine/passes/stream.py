@@ -1,179 +1,264 @@
-"""The matrix as algorithms see it. Each method that reads it is one pass."""
+"""The matrix as algorithms see it: they multiply by it, and each product is one counted pass."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamsor.common.types import Array, DType
-from streamsor.engine.bases.long import Long, Panel, Tall, cross
-from streamsor.engine.bases.short import tall_qr
-from streamsor.engine.blocks.dense import Columns
-from streamsor.engine.blocks.feed import Feed, Tally
-from streamsor.engine.columns.survey import Questions
+from streamsor.common.types import Array, DType, precise
+from streamsor.engine.bases.long import LongBasis, LongMatrix
+from streamsor.engine.bases.short import short_qr
+from streamsor.engine.blocks.block import BlockForm
+from streamsor.engine.blocks.feed import Feed
+from streamsor.engine.columns.centring import without_ones
+from streamsor.engine.columns.moments import add_moments
+from streamsor.engine.columns.statistics import Columns
+from streamsor.engine.columns.survey import Survey
+from streamsor.engine.disk.filed import Shelf
 from streamsor.engine.kernels import linalg
 from streamsor.engine.kernels.linalg import adjoint
-from streamsor.engine.passes import sweep
-from streamsor.engine.passes.sweep import Partial, Pass, Task
-from streamsor.engine.runtime.job import Job, Verifier
-from streamsor.engine.runtime.runner import Work, Worker, joined
-from streamsor.engine.runtime.scratch import Shelf
+from streamsor.engine.passes import scan, sweep
+from streamsor.engine.passes.ledger import Ledger, Pass
+from streamsor.engine.passes.partial import Partial
+from streamsor.engine.passes.plan import Plan
+from streamsor.engine.passes.sweep import Task
+from streamsor.engine.runtime.job import Job
+from streamsor.engine.runtime.work import Work
+
+_LONGEST_SUM = 2**15  # the short side is factored in strips of no more rows than this
 
 
 class Products(NamedTuple):
-    left: Tall  # Q, where A @ right = Q @ triangle
+    left: LongBasis  # Q, where A @ right = Q @ triangle
     triangle: Array
-    projected: Array  # Q^H A from `sweep`, W^H A from `both_sides`
-
-
-@dataclass(frozen=True)
-class Geometry:
-    runs: list[slice]
-    width: int
-    block: int
-    tile: int
-    transposed: bool
-    row_bytes: int  # as stored, for the progress bar
-
-    @property
-    def weights(self) -> list[int]:
-        return [(run.stop - run.start) * self.row_bytes for run in self.runs]
+    projected: Array  # Q^H A from `sweep`, and W^H A from `both_sides`
 
 
 class Stream:
-    """A `length` x `width` matrix that a feed delivers block by block."""
+    """A stands for the streamed matrix, centred and scaled as `columns` has been told.
 
-    name = "the scratch copy"
-    ones = False
-    variant = ""  # tells a checkpoint that the passes are no longer those of the first plan
-    warm = False  # sweeps start from nearly the right vectors, which allows a cheaper QR
+    `open_stream` makes a stream of the user's data. One that is made directly, over a feed of an
+    algorithm's own, surveys nothing and so has no `norm`.
+    """
 
-    def __init__(self, job: Job, geometry: Geometry, dtype: DType, feed: Feed):
-        self.job, self.geometry, self.dtype, self.feed = job, geometry, dtype, feed
-        self.shape = geometry.runs[-1].stop, geometry.width
-        self.columns = Columns()
-        self.less: tuple[Long, Array] | None = None  # factors whose product is subtracted
-        self.label = ""
-        self.passes = 0
-        self.tally = Tally()  # of the latest pass
+    def __init__(
+        self,
+        job: Job,
+        plan: Plan,
+        dtype: DType,
+        feed: Feed,
+        *,
+        ledger: Ledger | None = None,
+        columns: Columns | None = None,
+    ):
+        self.job = job
+        self.feed = feed  # an algorithm may replace this between passes
+        self.ledger = ledger or Ledger(job)
+        self.columns = columns or Columns(dtype)
+        self.shape = plan.length, plan.width
+        # Set this while `right` is close to the right singular vectors. A @ right is then close
+        # to orthogonal, which allows a cheaper QR.
+        self.warm = False
+        self.label: str | None = None  # for the progress bar, in place of the pass's number
+        self.most_passes: int | None = None  # for the progress bar, if that is known
+        self._variant = ""  # tells a checkpoint that the passes follow a later plan than the first
+        self._follow(plan, dtype)
+
+    # Each of these methods is one pass.
 
     def sweep(self, right: Array) -> Products:
         """A @ right = Q R, and Q^H A."""
-        return self._products(*self._long(right, carry=True), right)
+        return self._products(*self._sweep(right, carry=True), right)
 
-    def sweep_beyond(self, right: Array, basis: Tall, known: Array) -> tuple[Products, Array]:
-        """A @ right - basis @ known = Q R, and Q^H A; then basis^H Q."""
-        left, result = self._long(right, minus=basis @ known, against=basis, carry=True)
+    def sweep_beyond(self, right: Array, basis: LongBasis, known: Array) -> tuple[Products, Array]:
+        """A @ right - basis @ known = Q R, and Q^H A. The second answer is basis^H Q."""
+        left, result = self._sweep(right, minus=basis @ known, against=basis, carry=True)
         products = self._products(left, result, right)
         pairs = zip(result.crosses, result.turns, strict=True)
         overlap = basis.overlap([[part @ turn for part in parts] for parts, turn in pairs])
         return products, overlap @ products.left.mix
 
-    def multiply(self, right: Array) -> tuple[Tall, Array]:
+    def multiply(self, right: Array) -> tuple[LongBasis, Array]:
         """A @ right = Q R."""
-        return self._products(*self._long(right), right)[:2]
+        return self._products(*self._sweep(right), right)[:2]
 
-    def both_sides(self, right: Array, left: Long) -> Products:
+    def both_sides(self, right: Array, left: LongMatrix) -> Products:
         """A @ right = Q R, and left^H A."""
-        return self._products(*self._long(right, left=left), right)
+        return self._products(*self._sweep(right, left=left), right)
 
-    def project(self, left: Long) -> Array:
+    def apply(self, right: Array) -> LongBasis:
+        """A @ right, not orthonormalised."""
+        return self._sweep(right, factor=False)[0]
+
+    def project(self, left: LongMatrix) -> Array:
         """left^H A."""
-        return self._product(self._pass(Shelf(), left=left))
+        tasks = self._tasks(left=left)
+        return self._left_product(self._run_sweep(tasks, Shelf(), right=None))
 
-    def apply(self, right: Array) -> Tall:
-        """A @ right, as it is."""
-        return self._long(right, factor=False)[0]
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the variance of each of the user's columns."""
+        self.scan(add_moments, double=True)
+        return self.columns.moments()
 
-    def gram(self, first: Tall, second: Long) -> Array:
-        """first^H second. This reads the two bases, and not A."""
-        items = [(first.pieces(i), second.part(i, run)) for i, run in enumerate(first.runs)]
-        signature = f"gram {first.shape[1]}"
-        return first.overlap(self.job.run(Work(_cross, joined, None, items), signature=signature))
+    def scan(
+        self,
+        visitor: scan.Visitor | None,
+        *,
+        double: bool = False,
+        record: bool = True,
+        before_record: Callable[[], None] | None = None,
+    ) -> Survey:
+        """Check each block, and show it to `visitor`, in double precision if that is asked for.
 
-    def compact(self, tall: Tall, *, on_disk: bool = False) -> Tall:
-        """`tall` multiplied out into one panel, so that its old panels can go."""
-        nbytes = tall.shape[0] * tall.shape[1] * self.dtype.itemsize
-        shelf = self.job.shelf(nbytes, on_disk=on_disk)
-        items = [tall.part(index, run) for index, run in enumerate(tall.runs)]
-        # A result's own copy is the last thing made, and is not worth a checkpoint.
-        signature = None if on_disk else f"copy {tall.shape[1]}"
-        pieces = self.job.run(Work(_shelve, joined, shelf, items), signature=signature)
-        panel = Panel(pieces, [np.eye(tall.shape[1], dtype=self.dtype)] * len(pieces))
-        self.job.hold(panel, nbytes, shelf.folder)
-        return Tall.of(tall.runs, panel, self.dtype)
+        `record` and `before_record` are about the checkpoint, if the job has one.
+        """
+        form = self._form
+        if double:  # the wider type and the visitor's temporaries must fit the room of one strip
+            form = replace(form, dtype=precise(form.dtype), strip=math.ceil(form.strip / 4))
+        treatment = self.columns.treatment(survey_again=True)
+        shared = scan.Scan(feed=self.feed, form=form, treatment=treatment, visitor=visitor)
+        work = Work(leaf=scan.leaf, merge=scan.merge, shared=shared, items=self.plan.runs)
+        self._run(work, "scan" if record else None, before_record)
+        return self.columns.survey
+
+    # None of these reads the data.
+
+    @property
+    def passes(self) -> int:
+        return self.ledger.passes
+
+    @property
+    def norm(self) -> float:
+        """The Frobenius norm, once a pass has been made."""
+        return self.columns.survey.norm
+
+    @property
+    def rounding(self) -> float:
+        """How far rounding may move a sum of squared singular values, relative to norm^2."""
+        runs, block = len(self.plan.runs), self.plan.block
+        # Each block of a run, and each level of the tree of merges, rotates C once.
+        rotations = self.shape[0] / runs / block + math.log2(runs)
+        # The sums inside a product or a QR run along a whole block. Their errors do not average
+        # out where the terms are alike, as in data that repeat or drift.
+        longest = max(block, min(self.shape[1], _LONGEST_SUM))
+        roundings = 6 + 2 * math.sqrt(rotations) + math.sqrt(longest) / 4
+        growth = 1 + (self.columns.survey.cancelled / self.norm) ** 2 if self.norm else 1
+        return linalg.epsilon(self.dtype) * roundings * growth
 
     def orthonormalise(self, projected: Array) -> tuple[Array, Array]:
         """projected^H = Q R, for a matrix as wide as A. `projected` is overwritten."""
         if self.warm:
             return linalg.graded_qr(adjoint(projected), overwrite=True)
-        return tall_qr(self.job, adjoint(projected))
+        return short_qr(self.job, adjoint(projected))
 
-    def _products(self, left: Tall, result: Partial, right: Array) -> Products:
-        triangle, carried = result.triangle, result.carried
-        assert triangle is not None
-        if self.ones:
-            # Drop the column of ones. If the rest are then too few, it goes last, with no weight.
-            kept = min(len(triangle), right.shape[1])
-            order = np.roll(np.arange(len(triangle)), -1)[:kept]
-            triangle[0] = 0
-            left, triangle = left @ np.eye(len(triangle))[:, order], triangle[order, 1:]
-            if carried is not None:
-                carried[0] = 0
-                carried = carried[1:] if kept < len(carried) else carried[order]
-        return Products(left, triangle, self._product(result) if carried is None else carried)
+    def replan(self, plan: Plan, dtype: DType) -> None:
+        """Make the next passes by another plan for the same side, or in another precision."""
+        self.job.runner.drop_buffers()
+        self._follow(plan, dtype)
+        self._variant = f" replanned {dtype.name}"
+        self.ledger.checksum = None
+        self.columns.start_again(dtype)
 
-    def _long(self, right: Array, **how: Any) -> tuple[Tall, Partial]:
-        nbytes = self.shape[0] * (right.shape[1] + self.ones) * self.dtype.itemsize
-        shelf = self.job.shelf(nbytes)
-        result = self._pass(shelf, right=np.ascontiguousarray(right, self.dtype), **how)
-        panel = Panel(result.pieces, result.turns)
-        self.job.hold(panel, nbytes, shelf.folder)
-        return Tall.of(self.geometry.runs, panel, self.dtype), result
+    def _follow(self, plan: Plan, dtype: DType) -> None:
+        self.plan = plan
+        self.dtype = dtype
+        self._form: BlockForm = plan.form(dtype)
+        self.job.workers = plan.workers
+        self.job.room = plan.room
 
-    def _product(self, result: Partial) -> Array:
-        return np.empty((0, self.shape[1])) if result.product is None else result.product
-
-    def _questions(self) -> Questions | None:
-        return None
-
-    def _pass(
+    def _sweep(
         self,
+        right: Array,
+        *,
+        factor: bool = True,
+        carry: bool = False,
+        left: LongMatrix | None = None,
+        minus: LongMatrix | None = None,
+        against: LongBasis | None = None,
+    ) -> tuple[LongBasis, Partial]:
+        """A sweep that leaves a long basis. `sweep.Sweep` and `sweep.Task` explain the options."""
+        nbytes = self.shape[0] * (self.columns.ones + right.shape[1]) * self.dtype.itemsize
+        shelf = self.job.shelf(nbytes)
+        right = np.ascontiguousarray(right, self.dtype)
+        tasks = self._tasks(left=left, minus=minus, against=against)
+        result = self._run_sweep(tasks, shelf, right=right, factor=factor, carry=carry)
+        basis = LongBasis.of(self.plan.runs, result.pieces, result.turns, self.dtype)
+        basis.hold(self.job, nbytes, shelf)
+        return basis, result
+
+    def _tasks(
+        self,
+        *,
+        left: LongMatrix | None,
+        minus: LongMatrix | None = None,
+        against: LongBasis | None = None,
+    ) -> list[Task]:
+        return [
+            Task(
+                run=run,
+                left=left.for_run(run) if left else None,
+                minus=minus.for_run(run) if minus else None,
+                against=against.pieces(run) if against else (),
+            )
+            for run in self.plan.runs
+        ]
+
+    def _run_sweep(
+        self,
+        tasks: list[Task],
         shelf: Shelf,
-        minus: Long | None = None,
-        left: Long | None = None,
-        against: Tall | None = None,
-        **how: Any,
+        *,
+        right: Array | None,
+        factor: bool = False,
+        carry: bool = False,
     ) -> Partial:
-        shape = self.geometry
-        long, short = self.less or (None, None)
-        shared = Pass(
-            self.name, self.feed, self.dtype, shape.width, shape.tile, shape.transposed,
-            self.columns, self.ones, self._questions(), shelf, self.warm, less=short, **how,
-        )  # fmt: skip
+        shared = sweep.Sweep(
+            name=self.ledger.name,
+            feed=self.feed,
+            form=self._form,
+            treatment=self.columns.treatment(),
+            shelf=shelf,
+            qr=linalg.graded_qr if self.warm else linalg.qr,
+            right=right,
+            factor=factor,
+            carry=carry,
+        )
+        work = Work(leaf=sweep.leaf, merge=sweep.merge, shared=shared, items=tasks)
+        vectors = None if right is None else right.shape[1]
+        return self._run(work, f"pass {vectors} {carry}{self._variant}")
 
-        def task(index: int, run: slice) -> Task:
-            parts = [each.part(index, run) if each else None for each in (minus, left, long)]
-            return Task(run, against.pieces(index) if against else (), *parts)
-
-        tasks = [task(index, run) for index, run in enumerate(shape.runs)]
-        columns = None if shared.right is None else shared.right.shape[1]
-        work = Work(sweep.leaf, sweep.merge, shared, tasks)
-        return self.run(work, f"pass {columns} {shared.carry}{self.variant}")
-
-    def run(self, work: Work, signature: str | None, verify: Verifier | None = None) -> Partial:
-        """One pass, with one item for each run."""
-        weights = self.geometry.weights
-        result = self.job.run(work, self.label, weights, signature=signature, verify=verify)
-        self.passes += 1
-        self.tally = result.tally
+    def _run(
+        self,
+        work: Work[Any, Any, Partial],
+        signature: str | None,
+        before_record: Callable[[], None] | None = None,
+    ) -> Partial:
+        most = f" of {self.most_passes}" if self.most_passes else ""
+        one_pass = Pass(
+            work=work,
+            label=self.label or f"pass {self.passes + 1}{most}",
+            weights=self.plan.run_bytes,
+            signature=signature,
+            before_record=before_record,
+        )
+        result = self.ledger.run(one_pass)
+        if result.survey:
+            self.columns.learn(result.survey)
         return result
 
+    def _products(self, left: LongBasis, result: Partial, right: Array) -> Products:
+        triangle, carried = result.triangle, result.carried
+        assert triangle is not None
+        if self.columns.ones:
+            left, triangle, carried = without_ones(left, triangle, carried, right.shape[1])
+        projected = self._left_product(result) if carried is None else carried
+        return Products(left=left, triangle=triangle, projected=projected)
 
-def _cross(shared: None, item: Any, worker: Worker) -> list[list[Array]]:
-    pieces, other = item
-    return [cross(pieces, other())]
-
-
-def _shelve(shelf: Shelf, loader: Any, worker: Worker) -> list[Any]:
-    return [shelf.put(loader())]
+    def _left_product(self, result: Partial) -> Array:
+        """W^H A, which has no rows if the sweep was given no W."""
+        if result.product is None or result.weight is None:
+            return np.empty((0, self.shape[1]))
+        self.columns.center_product(result.product, result.weight, result.shift)
+        return result.product

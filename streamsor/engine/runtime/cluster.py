@@ -4,22 +4,27 @@ import itertools
 import sys
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING
 
 from streamsor.common.errors import InputError, StreamsorError, require
 from streamsor.common.types import Array
-from streamsor.engine.passes.plan import Resources
 from streamsor.engine.runtime.memory import DEFAULT_SHARE, default_budget
-from streamsor.engine.runtime.runner import Pulse, Runner, Work, Worker, attempt
+from streamsor.engine.runtime.runner import Runner, attempt
+from streamsor.engine.runtime.settings import Resources
+from streamsor.engine.runtime.work import Item, Key, Pulse, Result, Shared, Work, Worker
 from streamsor.formats.hdf5.travel import datasets_by_name
+
+if TYPE_CHECKING:
+    import dask.array
+    from distributed import Client
 
 _CONNECT_SECONDS = 15
 _WORKER_SECONDS = 900  # a batch queue may take a while to start the first one
 
 
-def connect(address: str) -> Any:
+def connect(address: str) -> "Client":
     distributed = require("distributed", "cluster", "Running on a cluster")
     try:
         return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -29,15 +34,15 @@ def connect(address: str) -> Any:
         ) from error
 
 
-def client_holding(array: Any) -> Any:
-    """The cluster on which a Dask array was persisted: it can be computed nowhere else."""
+def client_holding(array: "dask.array.Array | None") -> "Client | None":
+    """The cluster on which a Dask array was persisted, which alone can compute it."""
     if array is None or "distributed" not in sys.modules:
         return None
     futures = sys.modules["distributed"].futures_of(array)
     return futures[0].client if futures else None
 
 
-def cluster_resources(client: Any, memory: int | None) -> Resources:
+def cluster_resources(client: "Client", memory: int | None) -> Resources:
     try:
         client.wait_for_workers(1, timeout=_WORKER_SECONDS)
     except TimeoutError as error:
@@ -47,10 +52,17 @@ def cluster_resources(client: Any, memory: int | None) -> Resources:
         limits = [w["memory_limit"] for w in client.scheduler_info()["workers"].values()]
         shares = [int(DEFAULT_SHARE * limit) for limit in limits if limit]
         memory = min(shares, default=default_budget() // len(threads))
-    return Resources(memory, max(threads.values()), len(threads), cluster=True)
+    return Resources(
+        memory=memory, threads=max(threads.values()), processes=len(threads), cluster=True
+    )
 
 
-def _execute(leaf: Any, item: Any, shared: Any, given: Array | None = None) -> Any:
+def _execute(
+    leaf: Callable[[Shared, Item, Worker], Result],
+    item: Item,
+    shared: Shared,
+    given: Array | None = None,
+) -> Result:
     try:
         return attempt(leaf, shared, item, Worker(given=given))
     except StreamsorError as error:
@@ -60,16 +72,22 @@ def _execute(leaf: Any, item: Any, shared: Any, given: Array | None = None) -> A
         raise type(error)(f"worker {worker.name} ({worker.address}): {error}") from error
 
 
-def _finished(result: Any) -> None:
-    """Marks a leaf as done without holding on to its result."""
+def _finished(result: object) -> None:
+    """A task that tells the progress bar that a leaf is done, without fetching its result."""
 
 
 class ClusterRunner(Runner):
-    def __init__(self, client: Any, threads: int):
+    def __init__(self, client: "Client", threads: int):
         super().__init__(threads)
         self._client = client
 
-    def run(self, work: Work, pulse: Pulse | None, weights: Sequence[int], workers: int) -> Any:
+    def run(
+        self,
+        work: Work[Shared, Item, Result],
+        pulse: Pulse | None,
+        weights: Sequence[int],
+        workers: int,
+    ) -> Result:
         from distributed import KilledWorker, as_completed
 
         graph, leaves, root = work.graph(_execute)
@@ -77,7 +95,8 @@ class ClusterRunner(Runner):
         graph.update({mark: (_finished, leaf) for mark, leaf in marks.items()})
         sending = datasets_by_name() if work.inputs else self._spread(leaves)
         with warnings.catch_warnings(), sending:
-            # In the graph, unlike scattered, the short basis outlives any worker.
+            # The short basis makes the graph large on purpose. Scattered to the workers instead,
+            # it would be lost when one of them dies.
             warnings.filterwarnings("ignore", "Sending large graph")
             result, *progress = self._client.get(graph, [root, *marks], sync=False)
         try:
@@ -96,11 +115,12 @@ class ClusterRunner(Runner):
             for future in (result, *progress):
                 future.release()
 
-    def _spread(self, leaves: list[Any]) -> AbstractContextManager[Any]:
-        """Deal a few leaves out to the workers, as a wish that a lost worker does not bind.
+    def _spread(self, leaves: list[Key]) -> AbstractContextManager[object]:
+        """Name a worker for each of a few leaves. Another may take over if that one is lost.
 
-        The scheduler does that itself only for more than two a thread. Fewer it would queue
-        where the short basis is, since it takes them for brief and the basis for heavy.
+        The scheduler spreads tasks by itself only if there are more than two for each thread.
+        It would queue fewer where the short basis is, because it takes them for quick to run and
+        the basis for slow to move.
         """
         import dask
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import psutil
 
-DEFAULT_SHARE = 0.5
+DEFAULT_SHARE = 0.5  # of the memory that is available, for a call that gives no budget
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
@@ -34,6 +34,7 @@ def _container_room() -> list[int]:
 
 
 def _room(folder: Path, limit: str, used: str) -> int:
-    # The page cache counts as use, but gives way, so only anonymous memory is taken off.
+    # The group's use includes the page cache, which the kernel frees on demand. So only
+    # anonymous memory is taken off the limit.
     statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
     return max(0, int((folder / limit).read_text()) - int(statistics.get(used, 0)))

@@ -4,15 +4,18 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
-from streamsor.engine.runtime.runner import Pulse
+from streamsor.engine.runtime.work import Pulse
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 class Progress:
     def __init__(self, wanted: bool):
         self._shown = wanted and sys.stderr is not None and sys.stderr.isatty()
-        self._bar: Any = None
+        self._bar: tqdm | None = None
         self._lock = threading.Lock()
 
     @contextmanager
@@ -29,6 +32,7 @@ class Progress:
         yield self._advance
 
     def _advance(self, nbytes: int) -> None:
+        assert self._bar is not None
         with self._lock:
             self._bar.update(nbytes)
 

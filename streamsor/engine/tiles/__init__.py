@@ -1,1 +1,4 @@
-"""A dense copy of the matrix and a dense state, for algorithms that iterate many times."""
+"""A dense copy of the matrix and a dense state, for algorithms that iterate many times.
+
+Both are cut into the same tiles (`tiling.py`), and each lies in memory or in scratch (`tiled.py`).
+"""

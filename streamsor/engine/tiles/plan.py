@@ -1,91 +1,132 @@
-"""The memory plan for sweeps over a scratch copy, with one dense state beside it."""
+"""The memory plan for sweeps over a copy of the matrix, with one dense state beside it."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from streamsor.common.types import DType
-from streamsor.engine.blocks.view import View
-from streamsor.engine.passes.plan import LONG_BASES, SHORT_BASES, Resources, even_runs, too_small
-from streamsor.engine.passes.stream import Geometry
-from streamsor.engine.tiles.tiled import Tiling
+from streamsor.engine.blocks.source_feed import SourceFeed
+from streamsor.engine.passes.plan import (
+    LONG_BASES,
+    SHORT_BASES,
+    Demand,
+    Plan,
+    even_runs,
+    least_memory,
+    too_small,
+    waiting_sums,
+)
+from streamsor.engine.runtime.settings import Resources
+from streamsor.engine.side import longer_side
+from streamsor.engine.tiles.tiling import Tiling
 
 TILE_BYTES = 4 * 2**20
-LEAST_ROWS = 512  # the rank is not known yet, and carrying costs rank / rows of a product
-RUN_ROWS = 2**16
-LEAST_COLUMNS = 24
-_USUAL_COLUMNS = 96
-_ALIGN = 16  # entries: every row of a tile then starts on a cache line
+# Carrying C costs rank / rows of a product, and the rank is not known yet, so tiles are long.
+LEAST_ROWS = 512
+_SMALLEST_TILE = 32  # rows, when the budget forces tiles to shrink
+_MOST_RUN_ROWS, _MOST_RUN_TILES = 2**16, 64
+# The plan leaves room for a basis of the first width if it can, and refuses below the second.
+_USUAL_VECTORS, _LEAST_VECTORS = 96, 24
+_ALIGN = 16  # a tile's size is a multiple of this, so that each of its rows starts a cache line
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class TilePlan:
     tiling: Tiling
-    geometry: Geometry
-    workers: int
+    sweeps: Plan  # for the stream over the copy, in which each tile is one block
     copy_in_memory: bool
     state_in_memory: bool
-    columns: int  # the widest basis that fits
-    room: int
+    most_vectors: int  # the widest basis that fits
     kept_bytes: int  # of the copy and the state, in memory
-    scratch_bytes: int
+    scratch_bytes: int  # of the copy and the state, on disk
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Choice:
+    workers: int
+    size: int  # of a tile, in streamed rows
+    runs: list[slice]
+    tile_bytes: int  # of the tiles that the workers have in hand
+    vector_bytes: int  # for each vector of the basis
+
+    def working(self, vectors: int) -> int:
+        return self.tile_bytes + vectors * self.vector_bytes
 
 
 def plan_tiles(
-    view: View, stored: DType, dtype: DType, resources: Resources, *, on_disk: bool, reading: int
+    feed: SourceFeed, stored: DType, dtype: DType, resources: Resources, *, on_disk: bool
 ) -> TilePlan:
-    """`reading` is the least memory that the pass which fills the copy needs."""
-    shape = view.stack.matrix_shape
-    length, width = max(shape), min(shape)
-    copy_bytes, state_bytes = (length * width * each.itemsize for each in (stored, dtype))
+    """`feed` fills the copy, whose type is `stored`. The state is in the working `dtype`."""
+    shape = feed.stack.matrix_shape
+    side = longer_side(shape)
+    length, width = side.order(*shape)
+    reading = least_memory(feed, Demand(vectors=1, itemsize=dtype.itemsize), resources)
+    choices = list(_choices(length, width, stored, dtype, resources))
+    needs = [
+        (choice, choice.working(min(vectors, width)))
+        for vectors in (_USUAL_VECTORS, _LEAST_VECTORS)
+        for choice in choices
+    ]
+    least = max(reading, min(working for _, working in needs))
+    if least > resources.memory:
+        raise too_small(feed, resources.memory, least)
+    choice, working = next(need for need in needs if need[1] <= resources.memory)
 
-    def needs(workers: int, step: int) -> tuple[list[slice], int, int]:
-        """The runs, the bytes for tiles, and the bytes for each column of the basis."""
-        tasks = workers * resources.processes
-        runs = even_runs(length, step, tasks, min(RUN_ROWS, 64 * step), step)
-        run = max(part.stop - part.start for part in runs)
-        waiting = math.ceil(math.log2(max(1, len(runs) / workers)))
-        vectors = (SHORT_BASES + 2 * workers + waiting) * width + workers * LONG_BASES * run
-        tiles = workers * step * width * (stored.itemsize + 3 * dtype.itemsize)
-        return runs, tiles, vectors * dtype.itemsize
-
-    def options(columns: int) -> list[tuple[int, int, int]]:
-        found = []
-        for workers in range(resources.threads, 0, -1):
-            share = math.ceil(length / (workers * resources.processes))
-            ideal = max(TILE_BYTES // (width * dtype.itemsize), LEAST_ROWS)
-            step = _ALIGN * math.ceil(share / max(1, share // ideal) / _ALIGN)
-            while True:
-                _, tiles, per_column = needs(workers, step)
-                found.append((workers, step, tiles + min(columns, width) * per_column))
-                if step <= 32:
-                    break
-                step = _ALIGN * math.ceil(step / 2 / _ALIGN)
-        return found
-
-    usual, least = options(_USUAL_COLUMNS), options(LEAST_COLUMNS)
-    fitting = [each for each in (*usual, *least) if each[2] <= resources.memory]
-    if not fitting or reading > resources.memory:
-        raise too_small(view, resources.memory, max(reading, min(each[2] for each in least)))
-    workers, step, working = fitting[0]
-    runs, tiles, per_column = needs(workers, step)
-
-    # The state is read and written at every step, so it is the first to be kept in memory.
+    # The state is read and written in every iteration, so it is the first to be kept in memory.
+    copy_bytes, state_bytes = length * width * stored.itemsize, length * width * dtype.itemsize
     free = resources.memory - max(2 * working, reading)
     state_in_memory = not on_disk and state_bytes <= free
     free -= state_bytes * state_in_memory
     copy_in_memory = not on_disk and copy_bytes <= free
     kept = state_bytes * state_in_memory + copy_bytes * copy_in_memory
-    rest = resources.memory - kept - tiles
-    columns = min(width, max(rest * 2 // 3, working - tiles) // per_column)
-    transposed = shape[1] > shape[0]
-    return TilePlan(
-        Tiling(shape, transposed, step),
-        Geometry(runs, width, step, width, transposed, width * stored.itemsize),
-        min(workers, len(runs)),
-        copy_in_memory,
-        state_in_memory,
-        columns,
-        rest - columns * per_column,
-        kept,
-        copy_bytes + state_bytes - kept,
+
+    # Two thirds of what is left may go to the sweep's bases, and the rest to those that are kept.
+    rest = resources.memory - kept - choice.tile_bytes
+    vectors = min(width, max(rest * 2 // 3, working - choice.tile_bytes) // choice.vector_bytes)
+    sweeps = Plan(
+        side=side,
+        width=width,
+        row_bytes=width * stored.itemsize,
+        runs=choice.runs,
+        band=choice.size,
+        block=choice.size,
+        strip=width,
+        workers=min(choice.workers, len(choice.runs)),
+        working=choice.working(vectors),
+        room=rest - vectors * choice.vector_bytes,
     )
+    return TilePlan(
+        tiling=Tiling(shape=shape, side=side, size=choice.size),
+        sweeps=sweeps,
+        copy_in_memory=copy_in_memory,
+        state_in_memory=state_in_memory,
+        most_vectors=vectors,
+        kept_bytes=kept,
+        scratch_bytes=copy_bytes + state_bytes - kept,
+    )
+
+
+def _choices(
+    length: int, width: int, stored: DType, dtype: DType, resources: Resources
+) -> Iterator[_Choice]:
+    """Choices from the fastest to the smallest. Tiles shrink before a worker is given up."""
+    ideal = max(TILE_BYTES // (width * dtype.itemsize), LEAST_ROWS)
+    for workers in range(resources.threads, 0, -1):
+        tasks = workers * resources.processes
+        share = math.ceil(length / tasks)
+        sizes = [_ALIGN * math.ceil(share / max(1, share // ideal) / _ALIGN)]
+        while sizes[-1] > _SMALLEST_TILE:
+            sizes.append(_ALIGN * math.ceil(sizes[-1] / 2 / _ALIGN))
+        for size in sizes:
+            longest = min(_MOST_RUN_ROWS, _MOST_RUN_TILES * size)
+            runs = even_runs(length, band=size, grain=size, tasks=tasks, longest=longest)
+            short = (SHORT_BASES + 2 * workers + waiting_sums(len(runs), workers)) * width
+            long = workers * LONG_BASES * max(run.stop - run.start for run in runs)
+            yield _Choice(
+                workers=workers,
+                size=size,
+                runs=runs,
+                # A worker holds a tile of the copy, and three in working precision.
+                tile_bytes=workers * size * width * (stored.itemsize + 3 * dtype.itemsize),
+                vector_bytes=(short + long) * dtype.itemsize,
+            )

@@ -3,20 +3,17 @@
 import math
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from streamsor.common.text import format_shape
-from streamsor.common.types import Array, Box, DType, Shape, box_shape, whole
-from streamsor.matrix.stack import Stack
+from streamsor.common.types import Array, Box, DType, Shape, box_shape
 
 
 class LazyArray(NDArrayOperatorsMixin):
     """Slice it to read a part. `np.asarray` and arithmetic read all of it."""
-
-    _thread_safe = True
 
     def __init__(
         self,
@@ -27,10 +24,11 @@ class LazyArray(NDArrayOperatorsMixin):
         axis: int = 0,
         owner: object = None,
     ):
-        self.shape, self.dtype = shape, dtype
+        self.shape = shape
+        self.dtype = dtype
         self._read = read
-        self._axis = axis  # along which it is cheapest to take apart
-        self._owner = owner  # keeps its files alive
+        self._axis = axis  # see `cheap_axis`
+        self._owner = owner  # whatever must stay alive for `read` to work, such as its scratch
 
     @property
     def ndim(self) -> int:
@@ -80,13 +78,26 @@ class LazyArray(NDArrayOperatorsMixin):
         parts[dots:dots] = [slice(None)] * (self.ndim - len(parts))
         first = parts[0]
         if isinstance(first, slice) and abs(first.step or 1) > 1 and self._axis == 0:
-            # Every hundredth frame must not cost all the frames between.
+            # Frames that a step skips are not read, so each wanted one is read by itself.
             rows, basic = range(len(self))[first], all(np.ndim(part) == 0 for part in parts)
             if rows and basic:
                 return np.stack([self[(row, *parts[1:])] for row in rows])
         box, inside = zip(*map(_bounds, parts, self.shape), strict=True)
         values = self._read(box) if all(box_shape(box)) else np.empty(box_shape(box), self.dtype)
         return values[inside]
+
+
+Sliceable: TypeAlias = Array | LazyArray
+
+
+def settle(array: Sliceable, memory: int) -> Sliceable:
+    """A NumPy array if that takes no more than a quarter of the budget, and otherwise `array`."""
+    return np.asarray(array) if 4 * array.nbytes <= memory else array
+
+
+def cheap_axis(array: Sliceable) -> int:
+    """The axis along which the array is cheapest to take apart."""
+    return array._axis if isinstance(array, LazyArray) else 0
 
 
 def _bounds(part: Any, length: int) -> tuple[slice, Any]:
@@ -101,30 +112,3 @@ def _bounds(part: Any, length: int) -> tuple[slice, Any]:
     indices = np.arange(length)[part]
     low, high = (int(indices.min()), int(indices.max())) if indices.size else (0, -1)
     return slice(low, high + 1), indices - low
-
-
-class _AsStack:
-    def __init__(self, stack: Stack, read: Callable[[Box], Array]):
-        self.stack, self.read = stack, read
-
-    def __call__(self, box: Box) -> Array:
-        stack = self.stack
-        axis, unit = stack.column_axis, stack.columns_per_step
-        columns = slice(box[axis].start * unit, box[axis].stop * unit)
-        covered, inside = list(whole(stack.shape)), list(box)
-        for each in (axis, stack.frame_axis):
-            covered[each], inside[each] = box[each], slice(None)
-        shape = list(box_shape(tuple(covered)))
-        shape.insert(0, shape.pop(stack.frame_axis))
-        values = self.read((box[stack.frame_axis], columns)).reshape(shape)
-        return np.moveaxis(values, 0, stack.frame_axis)[tuple(inside)]
-
-
-def as_stack(stack: Stack, dtype: DType, read: Callable[[Box], Array], owner: object) -> LazyArray:
-    """A matrix, given by a function of its rows and columns, in the input's own shape."""
-    return LazyArray(stack.shape, dtype, _AsStack(stack, read), owner=owner)
-
-
-def settle(array: Any, memory: int) -> Any:
-    """A NumPy array if that takes no more than a share of the budget."""
-    return np.asarray(array) if 4 * array.nbytes <= memory else array

@@ -1,52 +1,55 @@
-"""Checkpoints, as a journal of what each Dask graph returned.
+"""A checkpoint: a folder with a manifest, and a record of what each `Job.run` returned.
 
-Algorithms are deterministic, so a resumed run starts again from the top and is handed the
-recorded results until they run out. No algorithm has to know.
+Algorithms are deterministic, so a resumed call starts again from the top, and is handed the
+recorded results until they run out. No algorithm has to know that this happens.
 
-A checkpoint of an earlier format version is followed for as long as its graphs are the ones that
-this release would run. Records past that point are dropped, and their work is done again.
+A checkpoint of an earlier format version is followed for as long as its records are the ones that
+this release would make. Records past that point are dropped, and their work is done again.
 """
 
-import dataclasses
 import json
 import os
 import re
 import uuid
 import zipfile
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from streamsor.common.errors import InputError
 from streamsor.common.text import printable
-from streamsor.common.types import Array
-from streamsor.engine.blocks.feed import Tally
-from streamsor.engine.columns.survey import Survey
-from streamsor.engine.passes.sweep import Partial
-from streamsor.engine.runtime.scratch import Filed, remove, sync, writing
+from streamsor.engine.disk import records
+from streamsor.engine.disk.writing import remove, sync, writing
 
-# Raise this with any change to the records, or to the order of an algorithm's graphs.
+# Raise this with any change to the records, or to the order in which an algorithm makes them.
 FORMAT_VERSION = 2
 _MANIFEST = "streamsor-checkpoint.json"
-_RECORDS = {kind.__name__: kind for kind in (Partial, Survey, Tally)}
 _REMEDY = "Free some space, or choose another --checkpoint folder."
+# These keys of the identity follow from how a file is read, and not from what the user asked for.
+_FROM_READING = {"revision", "stamp", "shape", "stored dtype", "chunks", "frame_axis"}
 
 
 class OutdatedError(Exception):
     """Records of an earlier release were dropped, and the run has to start from the top."""
 
 
-class Journal:
-    def __init__(self, folder: str, identity: dict[str, Any], settings: dict[str, Any]):
-        """`identity` must match an earlier run's. That run's `settings` replace these."""
+class Checkpoint:
+    def __init__(self, folder: str, identity: Mapping[str, object], settings: dict[str, Any]):
+        """Start a checkpoint in `folder`, or take up the one that is there.
+
+        One that is there must have the same `identity`. Its own `settings` then replace these.
+        """
         if os.path.exists(folder) and not os.path.isdir(folder):
             raise InputError(f"the checkpoint {folder} is a file; give a folder")
         self.folder = os.path.abspath(folder)
         self._manifest = os.path.join(self.folder, _MANIFEST)
-        self._position = 0
+        self._position = 0  # the number of the next record
         self.version = FORMAT_VERSION
-        self.any_width = False  # accept a record whose basis has another number of columns
+        # Robust PCA sets this to accept an earlier release's records, whose bases have other
+        # widths than it would ask for.
+        self.any_width = False
         with writing(self.folder, _REMEDY):
             os.makedirs(self.folder, exist_ok=True)
         self._lock = self._take_lock()
@@ -69,13 +72,14 @@ class Journal:
             raise InputError(
                 f"the checkpoint {self.folder} is in use by another run; wait, or use another"
             ) from None
-        except OSError:  # a file system without locks
+        except OSError:  # this file system has no locks, so the run goes on without one
             pass
         return handle
 
     def _begin(self, identity: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
         if not os.path.exists(self._manifest):
-            # A folder for each run: an earlier run's result may still be reading from its own.
+            # Each run has a folder of its own, because the result of a finished run may still be
+            # reading from that run's folder.
             token = uuid.uuid4().hex[:12]
             self.root = os.path.join(self.folder, f"streamsor-{token}")
             with writing(self.root, _REMEDY):
@@ -102,7 +106,7 @@ class Journal:
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise self.refuse("is damaged") from error
+            raise self.refusal("is damaged") from error
         self.version = version
         if self.outdated and _read_differently(changed):
             # The same file is read differently than it was, so the records are of other values.
@@ -110,10 +114,10 @@ class Journal:
             self.version = FORMAT_VERSION
             return self._begin(identity, settings)
         if "stamp" in changed:
-            raise self.refuse("was made from other data, or the input has changed since")
+            raise self.refusal("was made from other data, or the input has changed since")
         if changed:
             key = changed[0]
-            raise self.refuse(
+            raise self.refusal(
                 f"was made from other data or options: {key} was "
                 f"{printable(earlier.get(key))}, and is now {printable(identity[key])}"
             )
@@ -124,7 +128,7 @@ class Journal:
         return self.version < FORMAT_VERSION
 
     def start_again(self) -> OutdatedError:
-        """Drop all the records and what they refer to."""
+        """Drop all the records and their files. The caller raises the error that is returned."""
         self._abandon()
         return OutdatedError()
 
@@ -141,7 +145,7 @@ class Journal:
                 remove(os.path.join(self.root, name))
         return OutdatedError()
 
-    def refuse(self, reason: str) -> InputError:
+    def refusal(self, reason: str) -> InputError:
         return InputError(
             f"the checkpoint {self.folder} {reason}. Delete it to start afresh, or use another."
         )
@@ -154,69 +158,44 @@ class Journal:
         return os.path.exists(self._path())
 
     def replay(self, signature: str) -> Any:
+        """The result in the next record, which must have been made under this signature."""
         try:
             with np.load(self._path(), allow_pickle=False) as arrays:
                 recorded, tree = json.loads(arrays["tree"].item())
-                result = self._decode(tree, arrays)
+                result = records.decode(tree, arrays, self.root)
         except (ValueError, KeyError, TypeError, EOFError, OSError, zipfile.BadZipFile) as error:
-            raise self.refuse("is damaged") from error
+            raise self.refusal("is damaged") from error
         if self.any_width:
             recorded, signature = (re.sub(r" \d+ ", " ", s, count=1) for s in (recorded, signature))
         if recorded != signature:
             if self.outdated:
                 raise self._drop_the_rest()
-            raise self.refuse("does not follow the steps of this run")
+            raise self.refusal("does not follow the steps of this run")
         self._position += 1
         return result
 
-    def record(self, signature: str, result: Any) -> None:
+    def record(self, signature: str, result: object) -> None:
         arrays: dict[str, Any] = {}
-        arrays["tree"] = np.array(json.dumps([signature, self._encode(result, arrays)]).encode())
+        tree = records.encode(result, arrays, self.root)
+        arrays["tree"] = np.array(json.dumps([signature, tree]).encode())
         self._publish(self._path(), lambda file: np.savez(file, **arrays))
         self._position += 1
 
-    def _publish(self, path: str, write: Any) -> None:
+    def _publish(self, path: str, write: Callable[[BinaryIO], object]) -> None:
+        """Write a file so that it appears whole or not at all."""
         with writing(path, _REMEDY):
             with open(path + ".partial", "wb") as file:
                 write(file)
                 sync(file)
             os.replace(path + ".partial", path)
 
-    def _encode(self, value: Any, arrays: dict[str, Array]) -> Any:
-        if isinstance(value, np.ndarray):
-            arrays[name := f"array{len(arrays)}"] = value
-            return {"array": name}
-        if isinstance(value, Filed):
-            path = os.path.relpath(value.path, self.root).replace(os.sep, "/")
-            return {"file": path, "shape": value.shape, "dtype": value.dtype}
-        if isinstance(value, list):
-            return [self._encode(item, arrays) for item in value]
-        if dataclasses.is_dataclass(value):
-            fields = {key: self._encode(item, arrays) for key, item in vars(value).items()}
-            return {"record": type(value).__name__, "fields": fields}
-        return value
-
-    def _decode(self, tree: Any, arrays: Any) -> Any:
-        if isinstance(tree, list):
-            return [self._decode(item, arrays) for item in tree]
-        if not isinstance(tree, dict):
-            return tree
-        if "array" in tree:
-            return arrays[tree["array"]]
-        if "file" in tree:
-            if not re.fullmatch(r"[\w-]+/\w+", tree["file"]) or np.dtype(tree["dtype"]).hasobject:
-                raise ValueError("not a file of this checkpoint")
-            return Filed(os.path.join(self.root, tree["file"]), tuple(tree["shape"]), tree["dtype"])
-        fields = {key: self._decode(item, arrays) for key, item in tree["fields"].items()}
-        return _RECORDS[tree["record"]](**fields)
-
     def retire(self) -> None:
-        """The run is over: from here on, what is left is only scratch."""
+        """Remove the manifest, so that what is left in the folder is only scratch."""
         with suppress(FileNotFoundError):
             os.unlink(self._manifest)
 
     def discard_if_empty(self) -> None:
-        """A run that failed before its first record must not block a corrected one."""
+        """Remove a checkpoint with no record, so that it cannot block a corrected call."""
         if not os.path.exists(os.path.join(self.root, "step-00000.npz")):
             self._abandon()
 
@@ -228,12 +207,5 @@ class Journal:
 
 def _read_differently(changed: list[str]) -> bool:
     """Whether the input and the options are the same, and only our reading of the input is not."""
-    options_differ = set(changed) - {
-        "revision",
-        "stamp",
-        "shape",
-        "stored dtype",
-        "chunks",
-        "frame_axis",
-    }
+    options_differ = set(changed) - _FROM_READING
     return not options_differ and ("revision" in changed or changed == ["chunks"])

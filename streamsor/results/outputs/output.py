@@ -8,21 +8,23 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 from streamsor.common.errors import InputError, MissingFileError, OutputExistsError
-from streamsor.engine.runtime.scratch import owned_name, remove, writing
+from streamsor.engine.disk.writing import owned_name, remove, require_space, writing
 from streamsor.storage.location import Location
 
 REMEDY = "Free some space, or choose another output. Any earlier output is unchanged."
 _SUFFIXES = {".h5": "hdf5", ".hdf5": "hdf5", ".zarr": "zarr"}
+# A folder is replaced only if it holds nothing but these.
 _OUR_ENTRIES = {"zarr.json", "c", "U", "s", "Vt", "mean", "scale", "low_rank", "sparse", "mask"}
-_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # Linux's constants for renameat2
 
 
-class Target:
+class Output:
     """An output path, checked before any work is done."""
 
     def __init__(
         self,
         path: str | os.PathLike[str],
+        *,
         overwrite: bool,
         inputs: Iterable[str],
         formats: dict[str, str] = _SUFFIXES,
@@ -30,8 +32,10 @@ class Target:
         location = Location.of(path)
         if location.remote:
             raise InputError(f"the output {location} is a URL; write to disk, then upload it")
-        self.name, self.path = location.path, os.path.realpath(location.path)
-        self._overwrite, self._inputs = overwrite, tuple(inputs)
+        self.name = location.path
+        self.path = os.path.realpath(location.path)
+        self._overwrite = overwrite
+        self._inputs = tuple(inputs)
         check_apart(self.name, "output", self._inputs)
         suffix = os.path.splitext(self.name)[1].lower()
         if suffix not in formats:
@@ -43,6 +47,11 @@ class Target:
         if not os.access(self.folder, os.W_OK):
             raise InputError(f"the folder {self.folder} cannot be written; choose another output")
         self._check_existing()
+
+    def check_space(self, nbytes: int) -> None:
+        """Refuse arrays that will not fit. Zarr compresses them, so there nobody can tell."""
+        if self.format == "hdf5":
+            require_space(self.folder, nbytes, self.name, REMEDY)
 
     def _check_existing(self) -> None:
         if not os.path.lexists(self.path):
@@ -59,7 +68,7 @@ class Target:
 
     @contextmanager
     def staging(self) -> Iterator[str]:
-        """A path beside the target, which takes the target's place if all goes well."""
+        """A path beside the output, which takes the output's place if all goes well."""
         draft = owned_name(self.folder, ".streamsor-partial-")
         try:
             with writing(self.name, REMEDY):
@@ -117,7 +126,7 @@ def _is_our_folder(path: str) -> bool:
 
 
 def _flush(draft: str) -> None:
-    """Reach the disk before the rename does, or a power cut leaves the name without the data."""
+    """Get the data onto the disk, so that a power cut cannot leave the new name without them."""
     inside = (os.path.join(folder, name) for folder, _, names in os.walk(draft) for name in names)
     for path in inside if os.path.isdir(draft) else [draft]:
         with open(path, "r+b") as file:

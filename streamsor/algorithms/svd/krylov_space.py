@@ -1,0 +1,148 @@
+"""The bases that block Krylov has built so far, and the small core that joins them.
+
+The space holds an orthonormal U, an orthonormal V, and the core H with U^H A = H V^H. The last
+vectors of V are *pending*: A has not been multiplied by them yet. To extend the space, one sweep
+multiplies them, and subtracts from that product its part in U, which H gives beforehand.
+"""
+
+import math
+
+import numpy as np
+
+from streamsor.algorithms.svd.accuracy import remainder
+from streamsor.algorithms.svd.factors import missed_norm, starting_matrix
+from streamsor.algorithms.svd.resolution import ZERO, Resolution, sample_size
+from streamsor.common.types import Array
+from streamsor.engine.bases.long import compact
+from streamsor.engine.bases.short import ShortBasis, times
+from streamsor.engine.kernels import linalg
+from streamsor.engine.kernels.linalg import adjoint
+from streamsor.engine.passes.stream import Stream
+
+# A new direction is kept only if this share of its squared length lies outside the basis. Once the
+# range is used up, new directions are rounding noise, and lie largely in the old ones.
+_LEAST_NEW = 0.8
+# The estimate of what the first sweep missed is multiplied by this, to make it a likely bound.
+_MISSED_MARGIN = 3.0
+
+
+class KrylovSpace:
+    def __init__(self, a: Stream, width: int, seed: int, known: Array | None = None):
+        """Make the first pass, from `width` vectors: any `known` ones, and then Gaussian ones."""
+        self.a = a
+        self.dtype = a.dtype  # which stays that of the bases when the stream's changes
+        self.width = width  # the vectors that each pass adds, at most
+        self.right = ShortBasis(a.job, a.dtype)  # V
+        start = starting_matrix(a, width, seed)
+        given = 0 if known is None else known.shape[1]
+        if known is not None:
+            start[:, :given] = known
+        self.pending, lower = a.orthonormalise(adjoint(start))
+        del start
+        self.right.append(self.pending)
+        a.columns.keep_sample(sample_size(width))
+        self.left, triangle, projected = a.sweep(self.pending)  # one pass; `left` is U
+        # Only the Gaussian vectors are a fair test of what the sweep has missed.
+        tested = (triangle @ lower)[given:, given:]
+        self.missed = _MISSED_MARGIN * missed_norm(tested) if tested.size else math.inf
+        self.resolution = Resolution(a, triangle, projected)
+        self.core = self._absorb(projected)  # H
+        self._restarted = False
+        self._spent = False  # the latest pass found no new direction
+
+    @property
+    def depth(self) -> int:
+        """How many sweeps U is made of. What a restart keeps counts as one."""
+        return len(self.left.sweeps)
+
+    @property
+    def multiplied(self) -> int:
+        """The columns of V whose products with A lie in U."""
+        return self.right.columns - self.pending.shape[1]
+
+    @property
+    def full(self) -> bool:
+        """Whether one of the bases spans its whole side."""
+        rows, columns = self.a.shape
+        return self.left.shape[1] >= rows - self.a.columns.ones or self.multiplied >= columns
+
+    @property
+    def exact(self) -> bool:
+        """Whether the bases are invariant under A, so that a further pass would add nothing."""
+        return self.full or self._spent or not self.pending.shape[1]
+
+    def outside(self, values: Array) -> float:
+        """A bound on the norm of the part of A outside the triplets with these values."""
+        if self.full:
+            return 0.0
+        # An invariant subspace need not be the whole range. It lacks what a restart gave up,
+        # and of a repeated value it holds only `width` copies.
+        blur = ZERO * linalg.epsilon(self.a.dtype) * values[0]
+        lasts = values[self.width - 1 :]
+        repeated = (lasts > blur) & (values[: len(lasts)] - lasts < blur)
+        whole = self.exact and not (self._restarted or repeated.any())
+        return remainder(self.a, values, 0.0 if whole else self.missed)
+
+    def extend(self) -> None:
+        """Make one more pass, with the pending vectors."""
+        known = self.core[:, -self.pending.shape[1] :]
+        products, overlap = self.a.sweep_beyond(self.pending, self.left, known)  # one pass
+        # Rounding leaves some of the old basis in the new one. It is taken out in the small
+        # matrices, which is exact because Q^H A was formed with the basis as it is.
+        scaling, _ = _complement(overlap)
+        if not scaling.shape[1]:
+            self._spent = True
+            return
+        rows = self._absorb(products.projected)
+        old = np.pad(self.core, ((0, 0), (0, rows.shape[1] - self.core.shape[1])))
+        self.core = np.vstack([old, adjoint(scaling) @ (rows - adjoint(overlap) @ old)])
+        keep = np.eye(len(old) + len(rows), len(old))
+        mix = np.hstack([keep, np.vstack([-overlap @ scaling, scaling])])
+        self.left = self.left.beside(products.left) @ mix
+
+    def restart(self, width: int) -> None:
+        """Keep only the best `width` triplets."""
+        turn, values, mix = linalg.small_svd(self.core)
+        self.left = compact(self.a.job, self.left @ turn[:, :width])
+        self.pending = self.right @ adjoint(mix[:width])
+        self.right.clear()
+        self.right.append(self.pending)
+        self.core = np.diag(values[:width])
+        self.missed = math.hypot(self.missed, linalg.norm(values[width:]))
+        self.width = width
+        self._restarted = True
+
+    def best(self, vectors: int) -> Array:
+        """Up to so many of the leading right vectors, without any that are mere rounding."""
+        _, values, mix = linalg.small_svd(self.core)
+        sound = np.count_nonzero(values > ZERO * linalg.epsilon(self.dtype) * values[0])
+        return self.right @ adjoint(mix[: min(vectors, int(sound))])
+
+    def residuals(self) -> Array:
+        """A^H u - s v, as rows, for the triplets in the part of V that has been multiplied."""
+        turn, _, _ = linalg.small_svd(self.core[:, : self.multiplied])
+        return adjoint(turn) @ self.core[:, self.multiplied :]
+
+    def _absorb(self, rows: Array) -> Array:
+        """Extend V to span `rows`, by Gram-Schmidt twice over, and return their coordinates."""
+        vectors = adjoint(rows)
+        coordinates = self.right.remove_from(vectors)
+        new, triangle = self.a.orthonormalise(adjoint(vectors))
+        again = self.right.remove_from(new)
+        scaling, inverse = _complement(again)
+        in_place = scaling.shape[1] == new.shape[1]
+        self.pending = times(self.a.job, new, scaling, new if in_place else None)
+        if scaling.shape[1]:
+            self.right.append(self.pending)
+        return adjoint(np.vstack([coordinates + again @ triangle, inverse @ triangle]))
+
+
+def _complement(overlap: Array) -> tuple[Array, Array]:
+    """The T that makes (Q - B overlap) T orthonormal, and T's pseudo-inverse.
+
+    Q and B are orthonormal, and overlap = B^H Q. Directions that lie largely in B are dropped.
+    """
+    squares, directions = np.linalg.eigh(np.eye(overlap.shape[1]) - adjoint(overlap) @ overlap)
+    new = squares > _LEAST_NEW
+    lengths, directions = np.sqrt(squares[new]), directions[:, new]
+    return directions / lengths, adjoint(directions * lengths)

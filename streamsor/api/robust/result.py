@@ -1,0 +1,95 @@
+"""`streamsor.RpcaResult`: the record of a split, with the methods that read or write."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from streamsor.api.follow_up import open_like, output_for, save, settings_for
+from streamsor.api.robust.checks import check_real, checked_parts
+from streamsor.api.robust.reuse import split_frames
+from streamsor.common.checks import number
+from streamsor.common.text import format_shape
+from streamsor.common.types import Path, Size, StorageOptions
+from streamsor.engine.runtime.start import start
+from streamsor.results import saving
+from streamsor.results.plot import plot
+from streamsor.results.robust import RpcaRecord
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class RpcaResult(RpcaRecord):
+    """X is `low_rank` + `sparse`, and `low_rank` is U @ diag(s) @ Vt.
+
+    Attributes
+    ----------
+    low_rank, sparse : arrays of the input's shape
+        A part too large for the budget stays on disk, and can be sliced.
+    mask : array of bool
+        Where |sparse| exceeds `threshold`. For colour frames it has one entry a pixel.
+    offset : array of shape (n,), or None
+        Only where a region is stuck at a value far beyond all the others, such as 2^32 - 1:
+        that value for each of its columns, and 0 for the rest. It is added to `low_rank`.
+    rank, iterations : int
+    residual : float
+        |X - L - S|_F / |X|_F, where huge entries do not count towards |X|_F in full.
+        `converged` says whether it is below the tolerance.
+    passes, sweeps : int
+        Reads of the source, and of the scratch copy.
+    resumed_iterations : int
+        How many iterations a checkpoint supplied.
+    """
+
+    def __repr__(self) -> str:
+        return (
+            f"<streamsor.RpcaResult: rank {self.rank} of {format_shape(self.shape)}, "
+            f"iterations {self.iterations}, residual {self.residual:.2g}>"
+        )
+
+    def save(
+        self, path: Path, *, parts: Sequence[str] | None = None, overwrite: bool = False
+    ) -> None:
+        """Write the factors of L and the chosen `parts` to a .h5 file or a .zarr folder."""
+        names = None if parts is None else checked_parts(parts)
+        save(self, path, overwrite=overwrite, parts=names)
+
+    def plot(self, path: Path, *, frame: int | None = None, overwrite: bool = False) -> None:
+        """Draw three frames, or just `frame`, with their parts into a PNG, PDF or SVG file."""
+        plot(self, path, frame=frame, overwrite=overwrite)
+
+    def split(
+        self,
+        data: Any,
+        *,
+        dataset: str | None = None,
+        frame_axis: int | None = None,
+        storage_options: StorageOptions = None,
+        threshold: float | None = None,
+        output: Path | None = None,
+        parts: Sequence[str] | None = None,
+        overwrite: bool = False,
+        memory: Size | None = None,
+        workers: int | None = None,
+        scratch: Path | None = None,
+        progress: bool = False,
+    ) -> "RpcaResult":
+        """Split new frames against this background, in one pass and without refitting.
+
+        The answer shares `s` and `Vt` with this result, so its `U` is not orthonormal.
+        """
+        operator = open_like(
+            self, data, dataset=dataset, frame_axis=frame_axis, storage_options=storage_options
+        )
+        check_real(operator.dtype)
+        names = checked_parts(parts)
+        threshold = number("threshold", threshold, from_low=True)
+        settings = settings_for(
+            self, memory=memory, workers=workers, scratch=scratch, progress=progress
+        )
+        checked = output_for(self, operator, output, overwrite=overwrite, settings=settings)
+        with start(settings) as job:
+            result = split_frames(
+                job, self, operator, self.threshold if threshold is None else threshold
+            )
+            if checked:
+                saving.save(job, checked, result, names)
+        return result

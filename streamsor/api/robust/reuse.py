@@ -1,0 +1,72 @@
+"""The pass behind `RpcaResult.split`: new frames are split against a known background."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from streamsor.algorithms.robust import foreground
+from streamsor.common.lazy_array import LazyArray, settle
+from streamsor.common.types import DType
+from streamsor.engine.blocks.source_feed import SourceFeed
+from streamsor.engine.passes.opening import open_stream
+from streamsor.engine.passes.plan import Demand, plan_passes
+from streamsor.engine.runtime.job import Job
+from streamsor.engine.side import WHOLE_FRAMES
+from streamsor.engine.tiles.copy import Copy
+from streamsor.engine.tiles.tiling import Tiling
+from streamsor.matrix.operator import Operator, stack_of
+from streamsor.results.origin import origin
+from streamsor.results.parts import SparsePart, as_stack
+from streamsor.results.record import backing_of, missing_columns
+from streamsor.results.robust import RpcaRecord
+
+R = TypeVar("R", bound=RpcaRecord)
+
+
+def split_frames(job: Job, record: R, operator: Operator, threshold: float) -> R:
+    """A record like `record`, but of the frames of `operator`."""
+    (rows, columns), dtype = operator.shape, record.s.dtype
+    missing = missing_columns(record)
+    demand = Demand(
+        vectors=record.rank, itemsize=dtype.itemsize, block_copies=foreground.BLOCK_COPIES
+    )
+    plan = plan_passes(SourceFeed.of(operator, WHOLE_FRAMES), demand, job.resources)
+    with open_stream(job, operator, plan, dtype) as a:
+        a.columns.fix(mean=record.offset, scale=None, missing=missing)
+        weights = _new_matrix(job, (rows, record.rank), dtype)
+        sparse = _new_matrix(job, (rows, columns), dtype)
+        vectors = np.nan_to_num(np.asarray(record.Vt))
+        reach = foreground.reach(vectors, record.s)
+        separator = foreground.Separator(
+            vectors=vectors,
+            values=record.s,
+            reach=reach,
+            iterations=foreground.iterations_for(reach),
+            lam=record.options["lam"],
+            weights=weights,
+            sparse=sparse,
+        )
+        a.scan(separator)  # one pass
+    left = LazyArray((rows, record.rank), dtype, weights.read, owner=job.scratch)
+    sparse_part = SparsePart(state=sparse, limit=0.0, missing=missing)
+    parts = {"sparse": as_stack(stack_of(operator), dtype, sparse_part, job.scratch)}
+    return replace(
+        record,
+        U=settle(left, job.resources.memory),
+        sweeps=0,
+        resumed_iterations=0,
+        threshold=threshold,
+        **origin(operator, a, parts=parts, other_inputs=backing_of(record).inputs),
+    )
+
+
+def _new_matrix(job: Job, shape: tuple[int, int], dtype: DType) -> Copy:
+    """A matrix of one tile for the pass to fill, which outlives the job."""
+    nbytes = shape[0] * shape[1] * dtype.itemsize
+    tiling = Tiling(shape=shape, side=WHOLE_FRAMES, size=shape[0])
+    copy = Copy(job, tiling, dtype, in_memory=not nbytes or job.fits(2 * nbytes))
+    job.hold(copy, nbytes, copy.folder)
+    if copy.folder:
+        job.retained.add(copy.folder)
+    return copy

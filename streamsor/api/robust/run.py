@@ -1,0 +1,167 @@
+"""Carries out a checked request for robust PCA: one pass into a copy, then sweeps over that."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from streamsor.algorithms.robust import alm, scales
+from streamsor.algorithms.robust.rpca import Options, alm_rpca
+from streamsor.algorithms.robust.threshold import mask_threshold
+from streamsor.api.orientation import triplets_of_a
+from streamsor.api.robust.result import RpcaResult
+from streamsor.common.errors import ConvergenceWarning, InputWarning, warn
+from streamsor.common.text import count
+from streamsor.common.types import DType
+from streamsor.engine.blocks.source_feed import SourceFeed
+from streamsor.engine.disk.writing import require_space
+from streamsor.engine.passes.opening import open_stream
+from streamsor.engine.passes.plan import Demand, plan_passes
+from streamsor.engine.passes.stream import Stream
+from streamsor.engine.runtime.job import Job
+from streamsor.engine.runtime.settings import Resources, Settings
+from streamsor.engine.runtime.start import resumable
+from streamsor.engine.tiles.copy import Copy
+from streamsor.engine.tiles.plan import TilePlan, plan_tiles
+from streamsor.engine.tiles.state import State
+from streamsor.matrix.operator import Operator, stack_of
+from streamsor.results.origin import origin
+from streamsor.results.outputs.output import Output
+from streamsor.results.parts import SparsePart, as_stack
+from streamsor.results.saving import save
+
+_FILLING_BLOCK_BYTES = 32 * 2**20  # blocks this large make few, long writes into each tile
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    options: Options
+    dtype: DType  # the working precision
+    threshold: float | None  # of the mask, if the caller gave one
+    parts: list[str]  # what the output holds beside the factors
+
+
+def run(
+    operator: Operator, request: Request, settings: Settings, output: Output | None
+) -> RpcaResult:
+    options, dtype = request.options, request.dtype
+
+    def in_job(job: Job) -> tuple[RpcaResult, str | None]:
+        plan = plan_for(operator, dtype, job.resources, on_disk=job.on_disk)
+        if output:
+            entry_bytes = sum(1 if name == "mask" else dtype.itemsize for name in request.parts)
+            output.check_space(math.prod(operator.shape) * entry_bytes)
+        result, warning = _split(job, operator, request, plan)
+        if output:
+            save(job, output, result, request.parts)
+        return result, warning
+
+    result, warning = resumable(
+        in_job,
+        settings,
+        operator=operator,
+        request={"job": "rpca", **asdict(options), "dtype": dtype.name},
+        output_folder=output.folder if output else None,
+    )
+    if warning:
+        warn(warning, ConvergenceWarning)
+    return result
+
+
+def plan_for(operator: Operator, dtype: DType, resources: Resources, *, on_disk: bool) -> TilePlan:
+    stored = _copy_dtype(operator, dtype)
+    return plan_tiles(SourceFeed.of(operator), stored, dtype, resources, on_disk=on_disk)
+
+
+def _copy_dtype(operator: Operator, dtype: DType) -> DType:
+    """The copy keeps integers that are narrower than `dtype`. float16 is too slow to be kept."""
+    stored = operator.dtype
+    if stored.kind == "b":
+        return np.dtype(np.uint8)
+    return stored if stored.kind in "iu" and stored.itemsize < dtype.itemsize else dtype
+
+
+def _fill(job: Job, operator: Operator, dtype: DType, plan: TilePlan, copy: Copy) -> Stream:
+    """Make the one pass over the source, and return the stream that made it."""
+    spare = replace(job.resources, memory=job.resources.memory - plan.kept_bytes)
+    demand = Demand(vectors=1, itemsize=dtype.itemsize, block_bytes=_FILLING_BLOCK_BYTES)
+    reading = plan_passes(SourceFeed.of(operator), demand, spare)
+    with open_stream(job, operator, reading, dtype) as original:
+        original.most_passes = 1
+        original.scan(copy.fill, before_record=copy.sync)  # one pass
+    job.runner.drop_buffers()
+    return original
+
+
+def _split(
+    job: Job, operator: Operator, request: Request, plan: TilePlan
+) -> tuple[RpcaResult, str | None]:
+    """The result, and the words of a warning if it fell short."""
+    dtype = request.dtype
+    if plan.scratch_bytes and not job.resuming:
+        require_space(job.scratch.root, plan.scratch_bytes, "robust PCA's scratch")
+    copy = Copy(job, plan.tiling, _copy_dtype(operator, dtype), in_memory=plan.copy_in_memory)
+    state = State(job, plan.tiling, dtype, in_memory=plan.state_in_memory)
+    original = _fill(job, operator, dtype, plan, copy)
+    survey, missing = original.columns.survey, original.columns.missing
+
+    rows, columns = operator.shape
+    columns -= 0 if missing is None else int(missing.sum())
+    options = replace(request.options, lam=request.options.lam or 1 / math.sqrt(max(rows, columns)))
+    sizes = scales.measure(copy, survey.peak, missing, options.lam)
+    feed = alm.CopyFeed(copy=copy, dtype=dtype, offset=sizes.offset, bound=sizes.bound)
+    a = Stream(job, plan.sweeps, dtype, feed)
+    split = alm_rpca(
+        a,
+        options,
+        data=feed,
+        state=state,
+        scales=sizes,
+        norm=survey.norm,
+        most_vectors=plan.most_vectors,
+    )
+
+    job.runner.drop_buffers()
+    U, s, Vt = triplets_of_a(a, split.factors, missing)
+    if state.folder:  # the sparse part is read from the state
+        job.retained.add(state.folder)
+    sparse = SparsePart(state=state, limit=split.limit, missing=missing)
+    parts = {"sparse": as_stack(stack_of(operator), dtype, sparse, job.scratch)}
+    threshold = request.threshold
+    if threshold is None:
+        threshold = mask_threshold(split.sample, sizes, split.limit)
+    result = RpcaResult(
+        U=U,
+        s=s,
+        Vt=Vt,
+        iterations=split.iterations,
+        sweeps=a.passes,
+        residual=split.residual,
+        converged=split.residual < options.tol and not split.cramped,
+        threshold=threshold,
+        offset=sizes.offset,
+        resumed_iterations=split.resumed,
+        options={**asdict(options), "dtype": dtype.name},
+        **origin(operator, original, parts=parts),
+    )
+    if split.rank_estimated:
+        result.notes.append("the paper's rank rule used an estimate, from above, of |X|_*")
+    if sizes.unexplained and split.swamped:
+        result.notes.append(
+            f"about {sizes.unexplained:.0%} of the entries are over {scales.GAP:g} times the size "
+            "of all the others, so any detail in those others may be lost"
+        )
+        warn(f"{original.ledger.name}: {result.notes[-1]}", InputWarning)
+    return result, _shortfall(result, options, cramped=split.cramped)
+
+
+def _shortfall(result: RpcaResult, options: Options, *, cramped: bool) -> str | None:
+    if cramped:
+        return f"the memory budget held the rank at {result.rank}; raise it, or cap the rank"
+    if result.converged:
+        return None
+    return (
+        f"robust PCA did not converge in {count(result.iterations, 'iteration')}: the "
+        f"residual is {result.residual:.2g} and the tolerance {options.tol:g}. Raise "
+        "--max-iter or --tol (max_iter= or tol= in Python)."
+    )

@@ -1,0 +1,106 @@
+"""The passes behind the methods of an SVD's result: scores, reconstruction and the true error."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsor.algorithms.svd.residual import measure
+from streamsor.api.arguments import working_dtype
+from streamsor.api.orientation import ShortVectors, Triplets, scores_of_a, streamed_factors
+from streamsor.common.lazy_array import Sliceable, settle
+from streamsor.common.types import DType, precise
+from streamsor.engine.blocks.source_feed import SourceFeed
+from streamsor.engine.passes.opening import open_stream
+from streamsor.engine.passes.plan import Demand, Plan, plan_passes, plan_sweeps
+from streamsor.engine.passes.stream import Stream
+from streamsor.engine.runtime.job import Job
+from streamsor.engine.runtime.settings import Settings
+from streamsor.engine.runtime.start import start
+from streamsor.matrix.operator import Operator, stack_of
+from streamsor.results.outputs import writer
+from streamsor.results.outputs.output import Output
+from streamsor.results.outputs.sink import Dataset
+from streamsor.results.parts import Product, as_stack
+from streamsor.results.record import input_stack, missing_columns
+from streamsor.results.svd import SvdRecord
+
+_ERROR_VECTORS = 48  # the width of the sketch that estimates the spectral error
+
+
+@dataclass(frozen=True)
+class MeasuredError:
+    """The norms of A - U diag(s) Vt, with A centred and scaled as it was for the fit."""
+
+    frobenius: float
+    relative_error: float
+    spectral: float  # an estimate, and never more than the true value
+
+
+def transform(
+    record: SvdRecord, operator: Operator, settings: Settings, output: Output | None
+) -> Sliceable:
+    with start(settings) as job:
+        scores = _scores(job, record, operator)
+        if output:
+            writer.write(job, output, kind="scores", datasets={"data": Dataset(values=scores)})
+    return scores
+
+
+def reconstruct(
+    record: SvdRecord, operator: Operator | None, settings: Settings, output: Output | None
+) -> Sliceable:
+    with start(settings) as job:
+        if operator is None:
+            left, weights, stack = record.U, record.s, input_stack(record)
+        else:
+            left = _scores(job, record, operator)
+            weights, stack = np.ones_like(record.s), stack_of(operator)
+        product = Product(
+            left=left, weights=weights, right=record.Vt, scale=record.scale, mean=record.mean
+        )
+        frames = as_stack(stack, left.dtype, product, owner=(left, record))
+        if output is None:
+            return settle(frames, job.resources.memory)
+        frame_axis = stack.frame_axis if len(stack.shape) > 2 else None
+        dataset = Dataset(values=frames, frame_axis=frame_axis)
+        writer.write(job, output, kind="stack", datasets={"data": dataset})
+        return frames
+
+
+def measure_error(
+    record: SvdRecord, operator: Operator, settings: Settings, onward: ShortVectors | None
+) -> MeasuredError:
+    """`onward` are the fit's vectors just past the rank, which sharpen the spectral estimate."""
+    dtype = precise(working_dtype(operator.dtype, record.Vt.dtype))
+    vectors = min(_ERROR_VECTORS, *record.shape)
+    demand = Demand(vectors=vectors + record.rank, itemsize=dtype.itemsize)
+    with start(settings) as job:
+        plan = plan_passes(SourceFeed.of(operator), demand, job.resources)
+        with _stream_as_fitted(job, record, operator, plan, dtype) as a:
+            long, short = streamed_factors(a, Triplets(U=record.U, s=record.s, Vt=record.Vt))
+            guess = onward.on(a) if onward else None
+            frobenius, spectral = measure(a, long, short, guess, vectors)  # one pass
+    # Against a matrix of zeros, any error at all is infinitely large.
+    relative = frobenius / record.norm if record.norm else (math.inf if frobenius else 0.0)
+    return MeasuredError(frobenius=frobenius, relative_error=relative, spectral=spectral)
+
+
+def _scores(job: Job, record: SvdRecord, operator: Operator) -> Sliceable:
+    dtype = working_dtype(operator.dtype, record.Vt.dtype)
+    plan = plan_sweeps(SourceFeed.of(operator), record.rank, dtype, job.resources)
+    with _stream_as_fitted(job, record, operator, plan, dtype) as a:
+        return scores_of_a(a, record.Vt)  # one pass
+
+
+@contextmanager
+def _stream_as_fitted(
+    job: Job, record: SvdRecord, operator: Operator, plan: Plan, dtype: DType
+) -> Iterator[Stream]:
+    """A stream for one pass, centred and scaled by the record's means and scales."""
+    with open_stream(job, operator, plan, dtype) as a:
+        a.columns.fix(mean=record.mean, scale=record.scale, missing=missing_columns(record))
+        a.most_passes = 1
+        yield a

@@ -1,0 +1,105 @@
+"""The interface of a block: some consecutive rows of the streamed matrix, and their products.
+
+Passes touch the data only through this class. A new kind of block, such as a sparse one, is one
+file with a subclass and a feed that delivers it. The subclass must implement `stored`, and is then
+already correct, because the other methods fall back on dense strips. It overrides them wherever it
+knows a faster way, as `dense.py` does.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from streamsor.common.types import Array, DType, precise, split
+from streamsor.engine.blocks.adjustment import Adjustment
+from streamsor.engine.kernels import linalg
+from streamsor.engine.kernels.products import multiply
+from streamsor.engine.side import Side
+from streamsor.storage.buffers import Buffers
+
+ALL = slice(None)
+_UNCHANGED = Adjustment()
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockForm:
+    """How a pass wants its blocks cut and multiplied. The sizes come from its plan."""
+
+    side: Side
+    width: int  # the columns of the streamed matrix
+    band: int  # the rows that one read fetches
+    block: int  # the rows that are multiplied together
+    strip: int  # the columns that are converted together
+    dtype: DType  # the working precision
+
+
+class Block(ABC):
+    """Every method but `stored` and `row_means` sees the entries after the adjustment."""
+
+    def __init__(self, rows: slice, form: BlockForm, buffers: Buffers):
+        self.rows = rows
+        self.form = form
+        self.buffers = buffers
+        self.adjustment = _UNCHANGED
+        self._only_strip: Array | None = None
+
+    def __len__(self) -> int:
+        return self.rows.stop - self.rows.start
+
+    @abstractmethod
+    def stored(self, rows: slice | Array = ALL, columns: slice | Array = ALL) -> Array:
+        """Some of the values as they were read, dense, and indexed as NumPy would index them."""
+
+    def adjust(self, adjustment: Adjustment) -> None:
+        """Use this adjustment from now on. It covers just the columns of A that the block meets."""
+        self.adjustment = adjustment
+        self._only_strip = None
+
+    def times(self, right: Array, out: Array, *, measure: bool) -> float:
+        """Fill `out` with block @ right. Return the block's norm if `measure`, and otherwise 0."""
+        norm = 0.0
+        for columns, strip in self.strips():
+            multiply(strip, right[columns], out, add=columns.start > 0)
+            if measure:
+                norm = math.hypot(norm, linalg.norm(strip))
+        return norm
+
+    def add_projections(self, pairs: list[tuple[Array, Array]]) -> None:
+        """For each (left, out), add block^T @ left to `out`."""
+        if not pairs:
+            return
+        for columns, strip in self.strips():
+            for left, out in pairs:
+                multiply(strip.T, left, out[columns], add=True)
+
+    def norm(self) -> float:
+        """The Frobenius norm, which is NaN if any entry is not finite."""
+        return math.hypot(*(linalg.norm(strip) for _, strip in self.strips()))
+
+    def row_means(self) -> Array:
+        """The mean of each row as it was read, in double precision."""
+        return self.stored().mean(axis=1, dtype=precise(self.form.dtype))
+
+    def strips(self) -> Iterator[tuple[slice, Array]]:
+        """Each strip's columns and its values in working precision, valid until the next strip."""
+        width = self.form.width
+        if self.form.strip < width:
+            for columns in split(0, width, self.form.strip):
+                yield columns, self.converted(columns)
+            return
+        if self._only_strip is None:  # a block of one strip is converted once for all its products
+            self._only_strip = self.converted(slice(0, width))
+        yield slice(0, width), self._only_strip
+
+    def converted(self, columns: slice) -> Array:
+        """One strip, adjusted and in working precision, in a buffer that the next one reuses."""
+        stored, side = self.stored(ALL, columns), self.form.side
+        # The strip keeps the order in which the values lie in memory, which is fastest to copy.
+        if abs(stored.strides[0]) < abs(stored.strides[1]):
+            strip = self.buffers.get("strip", stored.shape[::-1], self.form.dtype).T
+        else:
+            strip = self.buffers.get("strip", stored.shape, self.form.dtype)
+        _, columns_of_a = side.order(ALL, columns)
+        self.adjustment[columns_of_a].apply(side.turn(stored), side.turn(strip))
+        return strip

@@ -1,0 +1,119 @@
+"""Centring inside a sweep, at no extra pass.
+
+Streamed by columns it is easy: a block holds whole columns of A, and subtracts their means.
+
+Streamed by rows, the means are not known until the first pass is over. So a column of ones goes
+first in A V. The QR then makes the rest of Q orthogonal to the ones, and for such a Q, Q^H A is
+already Q^H (A - means). `without_ones` drops the extra column at the end.
+
+That alone would cancel badly in float32 where the means are large. So each run also subtracts a
+rough mean of its own, its *shift*, beforehand. `ShiftGap` reconciles two runs' shifts when their
+results are merged, and later passes use the true means as the shift.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsor.common.types import Array, DType, precise
+from streamsor.engine.bases.long import LongBasis
+from streamsor.engine.blocks.adjustment import Adjustment
+from streamsor.engine.blocks.block import Block
+from streamsor.engine.columns.survey import Survey
+from streamsor.engine.kernels import linalg
+
+_ROUGH_ROWS = 256  # the most rows that go into a rough mean
+
+
+def standardising(
+    dtype: DType,
+    *,
+    mean: Array | None = None,
+    scale: Array | None = None,
+    missing: Array | None = None,
+) -> Adjustment:
+    """The adjustment that subtracts `mean` and divides by `scale`, in the precision `dtype`."""
+    shift = rest = gain = None
+    if mean is not None:
+        mean = np.nan_to_num(mean)
+        shift = mean.astype(dtype)
+        rest = None if dtype == mean.dtype else (mean - shift).astype(dtype)
+    if scale is not None:
+        gain = (1 / np.nan_to_num(scale, nan=1)).astype(np.finfo(dtype).dtype)
+    return Adjustment(shift=shift, rest=rest, gain=gain, missing=missing)
+
+
+def rough_mean(block: Block) -> Array:
+    """A run's shift, from a few evenly spaced rows of its first block."""
+    dtype = block.form.dtype
+    rows = block.stored(slice(None, None, math.ceil(len(block) / _ROUGH_ROWS)))
+    rough = rows.mean(axis=0, dtype=precise(dtype))
+    return np.nan_to_num(rough, posinf=0, neginf=0).astype(dtype)
+
+
+def settle_mean(survey: Survey, shift: Array, sums: Array) -> None:
+    """Give a run's survey its true mean, and its norm about that mean.
+
+    `sums` are the column sums of the run after `shift` was subtracted.
+    """
+    survey.mean = shift + sums / survey.rows
+    survey.cancelled = linalg.norm(sums) / math.sqrt(survey.rows)
+    share = min(1.0, survey.cancelled / survey.norm) if survey.norm else 0.0
+    survey.norm *= math.sqrt(1 - share**2)
+
+
+def norm_between(first: Survey, second: Survey) -> float:
+    """What the distance between two runs' means adds to their norm about the common mean."""
+    assert first.mean is not None and second.mean is not None
+    weight = math.sqrt(first.rows * second.rows / (first.rows + second.rows))
+    return linalg.norm(second.mean - first.mean) * weight
+
+
+@dataclass(frozen=True)
+class ShiftGap:
+    """Restates a run's results as if it had subtracted its neighbour's shift.
+
+    Its rows would then be larger by the outer product of ones and `gap`. All of Q but its first
+    column is orthogonal to the ones, so of R and C only the first rows change.
+    """
+
+    gap: Array | None  # the run's shift less its neighbour's; None where nothing has to change
+
+    def triangle(self, triangle: Array, right: Array) -> Array:
+        """R, where the ones and A @ right are Q R."""
+        if self.gap is None:
+            return triangle
+        restated = triangle.copy()
+        restated[0, 1:] += restated[0, 0] * (self.gap @ right)
+        return restated
+
+    def carried(self, carried: Array, triangle: Array, columns: slice) -> Array:
+        """These columns of C = Q^H A."""
+        if self.gap is None:
+            return carried[:, columns]
+        restated = carried[:, columns].copy(order="K")
+        restated[0] += triangle[0, 0] * self.gap[columns]
+        return restated
+
+    def add_to_product(self, product: Array, weight: Array) -> None:
+        """Correct, in place, a sum that includes the run's W^H A. `weight` is its W^H 1."""
+        if self.gap is not None:
+            product += np.outer(weight, self.gap)
+
+
+def without_ones(
+    left: LongBasis, triangle: Array, carried: Array | None, columns: int
+) -> tuple[LongBasis, Array, Array | None]:
+    """Q, R and C of the centred matrix, from those of a sweep with the column of ones.
+
+    A matrix with very few rows leaves fewer than `columns` other vectors in Q. The ones then stay
+    as the last vector, with no weight, so that Q keeps the width that the algorithm expects.
+    """
+    kept = min(len(triangle), columns)
+    order = np.roll(np.arange(len(triangle)), -1)[:kept]
+    triangle[0] = 0
+    if carried is not None:
+        carried[0] = 0
+        carried = carried[1:] if kept < len(carried) else carried[order]
+    return left @ np.eye(len(triangle))[:, order], triangle[order, 1:], carried

@@ -1,0 +1,1 @@
+"""Scratch files and checkpoints: what a job keeps on disk."""

@@ -1,0 +1,70 @@
+"""Which side of the matrix is streamed. This file is the only one that decides.
+
+The engine always walks down the rows of a `length` x `width` matrix, called the streamed matrix.
+That is the user's matrix A, or A's plain (unconjugated) transpose. Algorithms see only the
+streamed matrix, and `api/orientation.py` turns their answers back into answers about A.
+
+The choice uses no option and no budget, so neither of those can change an answer.
+"""
+
+from enum import Enum
+from typing import TypeVar
+
+from streamsor.common.types import Array
+from streamsor.matrix.stack import Stack
+from streamsor.sources.source import Source
+
+T = TypeVar("T")
+
+_BYTES_PER_WIDTH = 6 * 32 * 4  # six float32 short bases of 32 columns, as in a usual call
+# Below these sizes, in bytes, memory is no reason to leave the rows.
+_SMALL_BAND = 4 * 10**6
+_SMALL_TOTAL = 32 * 10**6
+
+
+class Side(Enum):
+    ROWS = "rows"
+    COLUMNS = "columns"
+
+    def turn(self, matrix: Array) -> Array:
+        """A part of A as a part of the streamed matrix, or the other way round."""
+        return matrix.T if self is Side.COLUMNS else matrix
+
+    def order(self, first: T, second: T) -> tuple[T, T]:
+        """The same as `turn`, for anything that comes as a pair: one for rows, one for columns."""
+        return (second, first) if self is Side.COLUMNS else (first, second)
+
+    def axis(self, stack: Stack) -> int:
+        """The axis of the stored array along which it is streamed."""
+        return stack.column_axis if self is Side.COLUMNS else stack.frame_axis
+
+    def rows_per_index(self, stack: Stack) -> int:
+        """How many rows of the streamed matrix one index on that axis stands for."""
+        return stack.columns_per_index if self is Side.COLUMNS else 1
+
+
+# A pass that treats each frame on its own must have whole frames in its blocks.
+WHOLE_FRAMES = Side.ROWS
+
+
+def favoured_side(source: Source, stack: Stack) -> Side:
+    """The side for passes over a source: the rows, unless the columns need far less memory."""
+    if source.traits.rows_only:
+        return Side.ROWS
+
+    def least_bytes(side: Side) -> tuple[int, int]:
+        """Those of the shortest band that splits no chunk, and those of the short bases."""
+        _, width = side.order(*stack.matrix_shape)
+        rows = source.grain[side.axis(stack)] * side.rows_per_index(stack)
+        return rows * width * source.dtype.itemsize, width * _BYTES_PER_WIDTH
+
+    band, bases = least_bytes(Side.ROWS)
+    twice_columns = 2 * sum(least_bytes(Side.COLUMNS))
+    if band > max(_SMALL_BAND, twice_columns) or band + bases > max(_SMALL_TOTAL, twice_columns):
+        return Side.COLUMNS
+    return Side.ROWS
+
+
+def longer_side(shape: tuple[int, int]) -> Side:
+    """The side for a copy of our own, which we lay out so that the short basis is shortest."""
+    return Side.COLUMNS if shape[1] > shape[0] else Side.ROWS

@@ -1,0 +1,50 @@
+"""The copy of the matrix that one pass over the source fills, and that later sweeps read."""
+
+import math
+from collections.abc import Iterable
+
+from streamsor.common.types import Array, Box, DType
+from streamsor.engine.blocks.block import Block
+from streamsor.engine.columns.survey import Survey
+from streamsor.engine.disk.writing import sync, writing
+from streamsor.engine.runtime.job import Job
+from streamsor.engine.tiles.tiled import Tiled
+from streamsor.engine.tiles.tiling import Tiling
+
+
+class Copy(Tiled):
+    """It is written once. A repeated task writes the same values again, which is harmless."""
+
+    def __init__(self, job: Job, tiling: Tiling, dtype: DType, *, in_memory: bool):
+        nbytes = math.prod(tiling.shape) * dtype.itemsize
+        super().__init__(tiling, dtype, None if in_memory else job.folder("copy", nbytes))
+        self._durable = job.checkpoint is not None
+        if self.folder:
+            with writing(path := self._filed(0).path), open(path, "ab"):
+                pass
+
+    def write(self, box: Box, values: Array) -> None:
+        if self.folder is None:
+            for index, inside, where in self.tiling.meeting(box):
+                self._in_memory(index)[inside] = values[where]
+            return
+        with writing(path := self._filed(0).path), open(path, "r+b") as file:
+            for index, inside, where in self.tiling.meeting(box):
+                self._filed(index).write(file, inside, values[where])
+
+    def sync(self) -> None:
+        """Get the copy onto the disk, before a checkpoint records that it is there."""
+        if self.folder and self._durable:
+            with writing(path := self._filed(0).path), open(path, "r+b") as file:
+                sync(file)
+
+    def fill(self, block: Block, survey: Survey) -> None:
+        """A scan's visitor that stores the block, with zero for missing, and notes its peak."""
+        strips: Iterable[tuple[slice, Array]] = block.strips()
+        if block.stored(slice(0, 1), slice(0, 1)).dtype.kind != "f":
+            # Integers are never missing, so they need no conversion.
+            strips = [(slice(0, block.form.width), block.stored())]
+        side = block.form.side
+        for columns, values in strips:
+            survey.peak = max(survey.peak, float(values.max()), -float(values.min()))
+            self.write(side.order(block.rows, columns), side.turn(values))

@@ -1,0 +1,1 @@
+"""Lazy steps, one file each. `step.py` has the interface, and says how to add one."""
