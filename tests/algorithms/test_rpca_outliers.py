@@ -81,7 +81,10 @@ def test_the_mask_survives(kind, value, dtype):
 @pytest.mark.parametrize("suffix", [".h5", ".zarr"])
 def test_a_dead_region_s_value_is_saved_with_the_background(tmp_path, suffix):
     movie, where = spoiled(SCENE[:], "region", 1e20, "f4")
-    streamsor.rpca(movie, output=tmp_path / f"a{suffix}", parts=[], memory="2MB")
+    for _ in range(2):  # the second run has to recognise the first one's output, to replace it
+        streamsor.rpca(
+            movie, output=tmp_path / f"a{suffix}", overwrite=True, parts=[], memory="2MB"
+        )
     loaded = streamsor.load(tmp_path / f"a{suffix}")
     np.testing.assert_array_equal(loaded.offset.reshape(32, 48), where[0] * np.float32(1e20))
     np.testing.assert_array_equal(loaded.low_rank[where], movie[where])

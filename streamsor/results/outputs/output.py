@@ -9,12 +9,14 @@ from contextlib import contextmanager, suppress
 
 from streamsor.common.errors import InputError, MissingFileError, OutputExistsError
 from streamsor.engine.disk.writing import owned_name, remove, require_space, writing
+from streamsor.results.record import ARRAY_FIELDS
+from streamsor.results.robust import PARTS
 from streamsor.storage.location import Location
 
 REMEDY = "Free some space, or choose another output. Any earlier output is unchanged."
 _SUFFIXES = {".h5": "hdf5", ".hdf5": "hdf5", ".zarr": "zarr"}
 # A folder is replaced only if it holds nothing but these.
-_OUR_ENTRIES = {"zarr.json", "c", "U", "s", "Vt", "mean", "scale", "low_rank", "sparse", "mask"}
+_OUR_ENTRIES = {"zarr.json", "c", *ARRAY_FIELDS, *PARTS}
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # Linux's constants for renameat2
 
 
