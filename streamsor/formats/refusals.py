@@ -6,7 +6,7 @@ Each description is the end of a sentence that starts with the file's name.
 from importlib.util import find_spec
 
 from streamsor.common.errors import missing_extra
-from streamsor.formats.images.folder import IMAGE_MAGIC
+from streamsor.formats.images.headers import IMAGE_MAGIC
 from streamsor.sources.catalog import SPARSE
 
 PICKLE_MAGIC = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")  # protocols 2 to 5

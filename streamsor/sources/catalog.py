@@ -23,7 +23,7 @@ SPARSE = (
 _LISTED = 30  # the most arrays that an error lists
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Entry:
     """One array of a file."""
 
@@ -45,7 +45,7 @@ class Entry:
         )
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Catalog:
     name: str  # of the file, for messages
     format: str  # the format's name, as the user sees it

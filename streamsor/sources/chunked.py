@@ -17,7 +17,7 @@ from streamsor.storage.spans import copy_into
 
 Index = tuple[int, ...]  # a chunk's place in the grid of chunks
 # A chunk's stored bytes and the codecs that made them; None if it was never written.
-Stored = tuple[Array, Sequence[codecs.Step]] | None
+Stored = tuple[Array, Sequence[codecs.Stage]] | None
 
 
 class ChunkedSource(Source):
@@ -31,9 +31,9 @@ class ChunkedSource(Source):
         self.order = tuple(range(len(shape)))  # the axes of a decoded chunk, slowest first
         self.chunk_bytes = math.prod(chunks) * stored.itemsize
 
-    def reserve(self, steps: Sequence[codecs.Step]) -> None:
+    def reserve(self, stages: Sequence[codecs.Stage]) -> None:
         """Set the overhead: room for a chunk as stored, at each decoding stage, and as decoded."""
-        self.traits.overhead = self.chunk_bytes * (2 + len(steps))
+        self.traits.overhead = self.chunk_bytes * (2 + len(stages))
 
     @abstractmethod
     def fetch(self, indices: Sequence[Index], buffers: Buffers) -> Iterator[Stored]:

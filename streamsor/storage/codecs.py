@@ -16,7 +16,7 @@ _ZLIB_OR_GZIP = 32 + zlib.MAX_WBITS  # tells zlib to accept either header
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 # A codec's name and, for "shuffle", its element size.
-Step = tuple[str, int]
+Stage = tuple[str, int]
 # Takes the stored bytes and a target of the declared size, and returns the plain bytes. They may
 # be in the target or in new memory.
 _Decompress = Callable[[Array, Array], Array]
@@ -26,12 +26,12 @@ class WrongSizeError(ValueError):
     """A chunk holds more or fewer bytes than its shape declares."""
 
 
-def supported(steps: Sequence[Step]) -> bool:
-    """Whether `decode` can undo `steps`.
+def supported(stages: Sequence[Stage]) -> bool:
+    """Whether `decode` can undo `stages`.
 
     Two compressors are not supported, because nothing declares the size between them.
     """
-    names = [name for name, _ in steps]
+    names = [name for name, _ in stages]
     known = all(name in (*_COMPRESSORS, *CHECKSUMS, "shuffle") for name in names)
     return known and sum(name in _COMPRESSORS for name in names) <= 1
 
@@ -41,15 +41,15 @@ def largest_encoding(nbytes: int) -> int:
     return nbytes + nbytes // 4 + 4096
 
 
-def decode(data: Array, steps: Sequence[Step], out: Array, buffers: Buffers) -> None:
-    """Undo `steps`, given in the order of writing, so that the bytes `data` fill `out` exactly."""
-    for position in reversed(range(len(steps))):
-        name, itemsize = steps[position]
+def decode(data: Array, stages: Sequence[Stage], out: Array, buffers: Buffers) -> None:
+    """Undo `stages`, given in the order of writing, so that the bytes `data` fill `out` exactly."""
+    for position in reversed(range(len(stages))):
+        name, itemsize = stages[position]
         if name in CHECKSUMS:
             data = _verify(name, data)
             continue
-        # Checksums that were added before this step are still attached once it is undone.
-        checksums = sum(earlier in CHECKSUMS for earlier, _ in steps[:position])
+        # Checksums that were added before this stage are still attached once it is undone.
+        checksums = sum(earlier in CHECKSUMS for earlier, _ in stages[:position])
         size = data.size if name == "shuffle" else out.size + _CHECKSUM_BYTES * checksums
         is_last = position == 0 and size == out.size
         target = out if is_last else buffers.get(f"stage{position % 2}", (size,), np.uint8)

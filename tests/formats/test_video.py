@@ -19,8 +19,8 @@ from PIL import Image
 
 import streamsor
 from streamsor import InputError
-from streamsor.formats.video import catalog as video
-from streamsor.formats.video import file as video_file
+from streamsor.formats.ffmpeg import container as ffmpeg
+from streamsor.formats.video import recognition as video
 from streamsor.matrices import Scene
 from streamsor.matrix.operator import source_of
 from streamsor.storage.location import Location
@@ -78,12 +78,12 @@ def decoded(path):
 @pytest.fixture
 def decodes(monkeypatch):
     """A list that grows by one for each packet that goes to a decoder."""
-    sent, decode = [], video_file.decode
+    sent, decode = [], ffmpeg.decode
 
     def counting(stream, packets, **options):
         return decode(stream, (sent.append(1) or packet for packet in packets), **options)
 
-    monkeypatch.setattr(video_file, "decode", counting)
+    monkeypatch.setattr(ffmpeg, "decode", counting)
     return sent
 
 

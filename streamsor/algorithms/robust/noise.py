@@ -9,7 +9,7 @@ _MEDIAN_TO_SIGMA = 1.4826  # for Gaussian noise, the deviation over the median s
 # below this share of the smallest.
 _LEAST_LEVELS = 16
 _FINE = 0.05
-_LEAST_IN_BAND = 200  # a band of brightness needs this many sampled entries to be judged alone
+_LEAST_IN_RANGE = 200  # a range of brightness needs this many sampled entries to be judged alone
 # For `calibrated_quantum`, an entry of S is faint if it lies between this many times the median
 # size and this share of the background's spread. Faint entries of each sign must be this common.
 _NOTHING = 20
@@ -55,14 +55,14 @@ def calibrated_quantum(sparse: Array, spread: float) -> float:
 def loudest_noise(sizes: Array, background: Array, spacing: float) -> float:
     """The deviation where the noise is loudest. Shot noise grows with the brightness."""
     order, overall = np.argsort(background), deviation(sizes, spacing)
-    if len(order) < 4 * _LEAST_IN_BAND:
+    if len(order) < 4 * _LEAST_IN_RANGE:
         return overall
     sigma = max(deviation(sizes[quarter], spacing) for quarter in np.array_split(order, 4))
-    # A few bright cells on a dark field are common. So narrow a band may instead be full of
+    # A few bright cells on a dark field are common. So narrow a range may instead be full of
     # glints or objects, so it counts only as far as shot noise could explain it.
     usual = np.median(np.abs(background))
     for share in (0.1, 0.03):
-        band = order[-max(_LEAST_IN_BAND, int(share * len(order))) :]
-        gain = np.sqrt(np.median(np.abs(background[band])) / usual) if usual else 1
-        sigma = max(sigma, min(deviation(sizes[band], spacing), float(gain) * overall))
+        brightest = order[-max(_LEAST_IN_RANGE, int(share * len(order))) :]
+        gain = np.sqrt(np.median(np.abs(background[brightest])) / usual) if usual else 1
+        sigma = max(sigma, min(deviation(sizes[brightest], spacing), float(gain) * overall))
     return sigma

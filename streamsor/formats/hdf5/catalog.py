@@ -51,7 +51,9 @@ def catalog(location: Location, only: str | None, *, is_matlab: bool) -> Catalog
 def _list(location: Location, only: str | None, *, is_matlab: bool) -> Catalog:
     root = Node.root(location)
     wanted = (only or "").strip("/")
-    result = Catalog(str(location), "MATLAB v7.3" if is_matlab else _dialect(root, wanted))
+    result = Catalog(
+        name=str(location), format="MATLAB v7.3" if is_matlab else _dialect(root, wanted)
+    )
     result.attributes = partial(_plain_attributes, root.item)
     # A dataset that is asked for by name is opened directly, which spares a walk of the file.
     direct = _look(root, wanted) if wanted else None
@@ -76,7 +78,9 @@ def _apply_dialect(result: Catalog, root: Node, nodes: dict[str, Found]) -> None
     }
     if result.format == "AnnData":
         result.default = "X"
-        result.entries.setdefault("X", Entry("absent", problem="is absent; choose a layer"))
+        result.entries.setdefault(
+            "X", Entry(description="absent", problem="is absent; choose a layer")
+        )
     elif result.format == "NeXus":
         result.default = _nexus_signal(root, result)
     elif result.format == "NWB":
@@ -173,18 +177,20 @@ def _walk(group: Node, prefix: str, seen: set[object]) -> Iterator[tuple[str, Fo
 
 def _entry(node: Found, dialect: str) -> Entry:
     if isinstance(node, BrokenLinkError):
-        return Entry("broken link", problem=str(node))
+        return Entry(description="broken link", problem=str(node))
     if isinstance(node, Exception):
         problem = f"cannot be opened by h5py ({printable(node)}); choose another array"
-        return Entry(_UNOPENED, problem=problem, candidate=False)
+        return Entry(description=_UNOPENED, problem=problem, candidate=False)
     dataset = node.item
     if isinstance(dataset, h5py.Group):
-        return Entry("sparse", problem=SPARSE)
+        return Entry(description="sparse", problem=SPARSE)
     try:
         dtype = numeric_dtype(dataset)
         shape = dataset.shape
     except UNREADABLE:
-        return Entry("unknown type", problem="has a type that NumPy lacks", candidate=False)
+        return Entry(
+            description="unknown type", problem="has a type that NumPy lacks", candidate=False
+        )
     if dialect.startswith("MATLAB"):
         kind = text(attribute(dataset, "MATLAB_class"))
         empty = text(attribute(dataset, "MATLAB_empty")) not in ("", "0")

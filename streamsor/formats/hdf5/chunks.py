@@ -37,27 +37,27 @@ def _fill_value(dataset: h5py.Dataset, dtype: DType) -> Array | int:
 
 
 class Chunks(ChunkedSource):
-    """Reads whole chunks, and undoes the filters `steps` on them."""
+    """Reads whole chunks, and undoes the filters `stages` on them."""
 
     def __init__(
         self,
         dataset: h5py.Dataset,
         dtype: DType,
         location: Location,
-        steps: Sequence[codecs.Step],
+        stages: Sequence[codecs.Stage],
         index: ChunkIndex,
     ):
         fill = _fill_value(dataset, dtype)
         super().__init__(str(location), dataset.shape, dtype, dataset.chunks, fill)
         self.location = location
-        self.steps = steps
+        self.stages = stages
         self.grid = chunk_grid(self.shape, self.chunks)
         self.numbers = index.numbers
         self.places = index.places
         self.traits.files = location.files
         self.traits.latent = location.remote
         self.traits.resident = _INDEX_BYTES_PER_CHUNK * len(self.places)
-        self.reserve(steps)
+        self.reserve(stages)
 
     def locate(self, indices: Sequence[Index]) -> list[_Place]:
         if not len(self.numbers):
@@ -81,7 +81,10 @@ class Chunks(ChunkedSource):
                 yield None
             else:
                 skipped = place[2]
-                yield data, [step for bit, step in enumerate(self.steps) if not skipped >> bit & 1]
+                yield (
+                    data,
+                    [stage for bit, stage in enumerate(self.stages) if not skipped >> bit & 1],
+                )
 
     def _read_spans(self, stretches: Sequence[Span], buffers: Buffers) -> Iterator[Array | None]:
         with self.location.open() as file:
@@ -118,7 +121,7 @@ class PlainChunks(Chunks):
     """
 
     def __init__(self, dataset: h5py.Dataset, dtype: DType, location: Location, index: ChunkIndex):
-        super().__init__(dataset, dtype, location, steps=[], index=index)
+        super().__init__(dataset, dtype, location, stages=[], index=index)
         self.strides = spans.c_strides(self.chunks, self.stored.itemsize)
         nbytes = math.prod(self.shape) * self.stored.itemsize
         self.uncached = raw.outgrows_cache(self.location, nbytes)

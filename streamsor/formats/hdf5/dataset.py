@@ -126,18 +126,18 @@ def _try_chunks(
     dataset: h5py.Dataset, location: Location, filters: Sequence[_Filter], written: int
 ) -> _Choice:
     dtype = numeric_dtype(dataset)
-    steps = [(_codec(each), dtype.itemsize) for each in filters]
-    worthwhile = steps or math.prod(dataset.chunks) * dtype.itemsize >= _SMALL_CHUNK_BYTES
+    stages = [(_codec(each), dtype.itemsize) for each in filters]
+    worthwhile = stages or math.prod(dataset.chunks) * dtype.itemsize >= _SMALL_CHUNK_BYTES
     # h5py has `chunk_iter` only if it was built with a recent enough HDF5.
-    if not (worthwhile and codecs.supported(steps) and hasattr(dataset.id, "chunk_iter")):
+    if not (worthwhile and codecs.supported(stages) and hasattr(dataset.id, "chunk_iter")):
         return _Choice()
     index = read_index(dataset, location, written)
     if index is None:
         return _Choice(misled=True)
-    if not (index.anchored and _sizes_are_as_expected(dataset, index, filtered=bool(steps))):
+    if not (index.anchored and _sizes_are_as_expected(dataset, index, filtered=bool(stages))):
         return _Choice()
-    if steps or location.remote:
-        source = Chunks(dataset, dtype, location, steps, index)
+    if stages or location.remote:
+        source = Chunks(dataset, dtype, location, stages, index)
     else:
         source = PlainChunks(dataset, dtype, location, index)
 
@@ -145,7 +145,7 @@ def _try_chunks(
     # h5py decodes a plug-in's filter only once hdf5plugin is imported, which would take longer
     # than a whole pass over a small file. Without it, only the chunks' places are checked.
     if any(each.code >= _FIRST_PLUG_IN for each in filters) and "hdf5plugin" not in sys.modules:
-        reference = partial(_read_by_look_up, dataset, steps)
+        reference = partial(_read_by_look_up, dataset, stages)
     has_holes = written < math.prod(chunk_grid(dataset.shape, dataset.chunks))
     corners = index.cells * dataset.chunks if has_holes else None
     if not spot_check.agrees(source, reference, corners):
@@ -176,10 +176,12 @@ def _read_by_slicing(dataset: h5py.Dataset, box: Box) -> Array:
     return dataset[box].view(numeric_dtype(dataset))
 
 
-def _read_by_look_up(dataset: h5py.Dataset, steps: Sequence[codecs.Step], box: Box) -> Array:
+def _read_by_look_up(dataset: h5py.Dataset, stages: Sequence[codecs.Stage], box: Box) -> Array:
     """The chunk that `box` covers. HDF5 finds and fetches its bytes, and they are decoded here."""
     skipped, data = dataset.id.read_direct_chunk(tuple(part.start for part in box))
     chunk = np.empty(dataset.chunks, numeric_dtype(dataset))
-    steps = [step for bit, step in enumerate(steps) if not skipped >> bit & 1]
-    codecs.decode(np.frombuffer(data, np.uint8), steps, chunk.reshape(-1).view(np.uint8), Buffers())
+    stages = [stage for bit, stage in enumerate(stages) if not skipped >> bit & 1]
+    codecs.decode(
+        np.frombuffer(data, np.uint8), stages, chunk.reshape(-1).view(np.uint8), Buffers()
+    )
     return chunk[whole(box_shape(box))]

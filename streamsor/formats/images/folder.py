@@ -1,24 +1,19 @@
-"""A folder of images, one a frame, in natural order."""
+"""A folder of images, each of which is one frame, in natural order."""
 
 import os
 
 from streamsor.common.errors import InputError, require
 from streamsor.common.text import count, format_shape, printable
 from streamsor.common.types import Array, Box, box_shape
-from streamsor.formats.images import signatures, stills
+from streamsor.formats.images import headers, stills
+from streamsor.formats.tiff.signature import TIFF_MAGIC
 from streamsor.sources.catalog import Catalog, Entry, single
-from streamsor.sources.source import Source
+from streamsor.sources.source import Source, Traits
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.location import Location, stamp_of
 
-_COMMON_MAGIC = (signatures.PNG, signatures.JPEG, b"\0\0\0\x0cjP")
-# A file that starts like this is a single image, unless it is an animation.
-IMAGE_MAGIC = (
-    *(*_COMMON_MAGIC, b"GIF87a", b"GIF89a", b"\0\0\0\x0cJXL ", signatures.CODESTREAM),
-    *(b"P1\n", b"P2\n", b"P3\n", b"P4\n", b"P5\n", b"P6\n", b"P7\n", b"P5 ", b"P6 "),
-)
-# A file named like this is a frame even if its first bytes are damaged: skipping it would
-# drop a frame silently.
+# A file with one of these suffixes is a frame even if its first bytes are damaged, because
+# skipping it would silently drop a frame. Revision 0 of this reader knew only the common ones.
 _COMMON = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".webp", ".gif")
 _RARE = (".apng", ".pbm", ".pnm", ".pam", ".pfm", ".jp2", ".j2k", ".jxl", ".avif", ".exr", ".tga")
 
@@ -44,7 +39,7 @@ def _is_rare(path: str) -> bool:
     if path.lower().endswith(_COMMON):
         return False
     with open(path, "rb") as file:
-        return not file.read(8).startswith(signatures.TIFF_MAGIC + _COMMON_MAGIC)
+        return not file.read(8).startswith(TIFF_MAGIC + headers.COMMON_MAGIC)
 
 
 def catalog(location: Location) -> Catalog:
@@ -70,17 +65,22 @@ def catalog(location: Location) -> Catalog:
 
 class _Frames(Source):
     def __init__(self, location: Location, paths: list[str]):
-        # Any stack is refused when it is read, but the largest file is the likeliest to be one.
-        tried = [
-            _frame(path) for path in dict.fromkeys((paths[0], max(paths, key=os.path.getsize)))
-        ]
+        # A file that holds a stack is refused when a pass reaches it. The largest file is the
+        # likeliest to be one, so it is tried now, along with the first.
+        largest = max(paths, key=os.path.getsize)
+        tried = [_frame(path) for path in dict.fromkeys((paths[0], largest))]
         first = tried[0].values
-        super().__init__(str(location), (len(paths), *first.shape), first.dtype, (1, *first.shape))
-        self.paths, self.traits.files, self.traits.frame_axis = paths, (location.path, *paths), 0
         ends = [printable(os.path.basename(path)) for path in (paths[0], paths[-1])]
-        self.traits.layout = " to ".join(ends)
-        self.traits.revision = int(any(still.revised for still in tried))
-        self.traits.overhead = 3 * first.nbytes
+        traits = Traits(
+            layout=" to ".join(ends),
+            frame_axis=0,
+            files=(location.path, *paths),
+            revision=int(any(still.revised for still in tried)),
+            overhead=3 * first.nbytes,
+        )
+        shape = (len(paths), *first.shape)
+        super().__init__(str(location), shape, first.dtype, (1, *first.shape), traits)
+        self.paths = paths
 
     def read(self, box: Box, buffers: Buffers) -> Array:
         out = buffers.get("band", box_shape(box), self.dtype)

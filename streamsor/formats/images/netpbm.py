@@ -1,4 +1,7 @@
-"""PBM, PGM, PPM, PAM and PFM. Pillow and FFmpeg both rescale their values by the maximum."""
+"""The Netpbm formats: PBM, PGM, PPM, PAM and PFM.
+
+They are parsed here because Pillow and FFmpeg both rescale the values by the declared maximum.
+"""
 
 import math
 import re
@@ -11,7 +14,7 @@ from streamsor.common.types import Array, DType, Shape
 from streamsor.sources.limits import check_limits
 
 _COMMENT = re.compile(rb"#[^\r\n]*")
-_PIECE = 2**16
+_TEXT_BYTES = 2**16  # decimal values are parsed this many bytes at a time
 
 
 def images(file: IO[bytes], name: str) -> Iterator[Array]:
@@ -41,6 +44,11 @@ def _line_end(file: IO[bytes]) -> bytes:
 
 
 def _image(file: IO[bytes], name: str, kind: str) -> Array:
+    """`kind` follows the P at the start.
+
+    1, 2 and 3 are a bitmap, grey and colour as text, and 4, 5 and 6 the same in binary. 7 is PAM.
+    f and F are grey and colour in floating point.
+    """
     samples = 3 if kind in "36F" else 1
     # Where lines end in a lone CR, an LF after the header is the first value.
     lone_returns = _line_end(file) == b"\r"
@@ -59,7 +67,7 @@ def _image(file: IO[bytes], name: str, kind: str) -> Array:
     shape = (height, width, samples) if samples > 1 else (height, width)
     dtype: DType = np.dtype("u1" if scale < 256 else ">u2")
     if kind in "Ff":
-        dtype = np.dtype("<f4" if scale < 0 else ">f4")
+        dtype = np.dtype("<f4" if scale < 0 else ">f4")  # the sign gives the byte order
     elif not 0 < scale < 2**16:
         raise ValueError(f"its maximum value is {scale:g}, outside 1 to 65535")
     check_limits(name, shape, dtype, shape)
@@ -98,10 +106,10 @@ def _has_surplus(file: IO[bytes]) -> bool:
 def _text(file: IO[bytes], count: int, *, bits: bool) -> Array:
     """Decimal values, up to the next image or the end of the file."""
     parts = [np.empty(0, np.int32)]
-    while piece := file.read(_PIECE) + file.readline():
+    while piece := file.read(_TEXT_BYTES) + file.readline():
         text = _COMMENT.sub(lambda comment: b" " * len(comment[0]), piece)
         text, magic, rest = text.partition(b"P")
-        if bits:  # which need no blanks between them
+        if bits:  # a bitmap's digits need no blanks between them
             parts.append(np.frombuffer(b"".join(text.split()), np.uint8) - np.int32(ord("0")))
         else:
             parts.append(np.array(text.split(), np.int32))

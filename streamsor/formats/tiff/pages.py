@@ -3,30 +3,37 @@
 import math
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from streamsor.common.errors import InputError
 from streamsor.common.text import printable
-from streamsor.common.types import Array, Box, box_shape
+from streamsor.common.types import Array, Box, DType, Shape, box_shape
 from streamsor.formats.tiff import file as tiff_file
 from streamsor.formats.tiff.series import Series
 from streamsor.sources.limits import check_limits
-from streamsor.sources.source import Source
+from streamsor.sources.source import Source, Traits
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.location import Location, stamp_of
 
-_PALETTE = 3  # as a photometric interpretation
+if TYPE_CHECKING:
+    from streamsor.formats.tiff.file import Page
+
+
+_PALETTE = 3  # the photometric interpretation of a page whose values index a colour table
 _INSTRUMENTS = ("imagej", "ome", "lsm", "stk", "micromanager", "fluoview", "nih", "scanimage")
-_RAMP_ENTRIES, _RAMP_STEP = 32, 6
+# A colour table is a ramp if it has this many entries, and neighbours differ by at most this much
+# on average.
+_RAMP_ENTRIES = 32
+_RAMP_RISE = 6
 
 
-def is_indexed(page: Any) -> bool:
+def is_indexed(page: "Page") -> bool:
     return page.photometric == _PALETTE and page.samplesperpixel == 1 and "ColorMap" in page.tags
 
 
-def _colours(page: Any) -> Array | None:
+def _colours(page: "Page") -> Array | None:
     """The page's palette, with a row of 8-bit red, green and blue for each index."""
     if not is_indexed(page):
         return None
@@ -36,12 +43,12 @@ def _colours(page: Any) -> Array | None:
     return (table >> 8 if table.max() > 255 else table).astype(np.uint8)
 
 
-def is_from_instrument(page: Any) -> bool:
+def is_from_instrument(page: "Page") -> bool:
     with tiff_file.reopened(page.parent):
         return any(getattr(page.parent, f"is_{name}") for name in _INSTRUMENTS)
 
 
-def has_palette(page: Any) -> bool:
+def has_palette(page: "Page") -> bool:
     """Whether the page's values are only indices of colours.
 
     Microscopy software stores measured intensities the same way, with a table that tints them
@@ -50,11 +57,11 @@ def has_palette(page: Any) -> bool:
     if (colours := _colours(page)) is None:
         return False
     used = colours[: max(np.flatnonzero(colours.any(axis=1)), default=0) + 1].astype(int)
-    ramp = len(used) >= _RAMP_ENTRIES and np.abs(np.diff(used, axis=0)).mean() <= _RAMP_STEP
+    ramp = len(used) >= _RAMP_ENTRIES and np.abs(np.diff(used, axis=0)).mean() <= _RAMP_RISE
     return not (ramp and is_from_instrument(page))
 
 
-def unsupported(page: Any) -> str | None:
+def unsupported(page: "Page") -> str | None:
     """Why tifffile cannot decode this page, as the end of a sentence about its file."""
     from tifffile import TIFF
 
@@ -67,8 +74,8 @@ def unsupported(page: Any) -> str | None:
     )
 
 
-def values(location: Location, page: Any, palette: Any = None) -> Array:
-    """`palette` is the page whose colours apply, if the values are indices."""
+def values(location: Location, page: "Page", palette: "Page | None" = None) -> Array:
+    """The page's values. If they are indices, `palette` is the page that has their colours."""
     try:
         stored = page.asarray(maxworkers=1)
     except NotImplementedError as error:
@@ -86,11 +93,21 @@ def values(location: Location, page: Any, palette: Any = None) -> Array:
     return stored if colours is None else colours.take(stored, axis=0)
 
 
-class Pages(Source):
-    """Pages decoded one at a time. The leading axes number them.
+def shape_and_dtype(series: Series, *, palette: bool) -> tuple[Shape, DType]:
+    """Those of the array that is read. Resolving a palette adds an axis of three colours."""
+    return ((*series.shape, 3), np.dtype("u1")) if palette else (series.shape, series.dtype)
 
-    `again` finds the series once more, in another process. tifffile decodes a page by the tags
-    of an earlier one, its keyframe. A `thorough` reader parses each page's own in full.
+
+def _files(location: Location, series: Series) -> tuple[str, ...]:
+    pages = series.pages if isinstance(series.pages, list) else [series.keyframe]
+    return tuple(dict.fromkeys([location.path, *(page.parent.filehandle.path for page in pages)]))
+
+
+class Pages(Source):
+    """A series whose pages tifffile decodes one at a time.
+
+    A series cannot be pickled, so `again` finds it once more in another process. tifffile decodes
+    a page by the tags of its keyframe. A `thorough` reader parses each page's own tags instead.
     """
 
     def __init__(
@@ -103,19 +120,22 @@ class Pages(Source):
         thorough: bool = False,
     ):
         page, shape = series.keyframe, series.shape
+        # This many axes number the pages, and the others lie within a page.
         self.leading = next(i for i in range(len(shape) + 1) if math.prod(shape[i:]) <= page.size)
-        shape, dtype = ((*shape, 3), np.dtype("u1")) if palette else (shape, series.dtype)
+        shape, dtype = shape_and_dtype(series, palette=palette)
         grain = (1,) * self.leading + shape[self.leading :]
         check_limits(str(location), shape, dtype, grain)
-        super().__init__(str(location), shape, dtype, grain)
-        self.location, self.traits.latent, self.again = location, location.remote, again
-        self.palette, self.thorough = palette, thorough or palette
-        if not location.remote:
-            pages = series.pages if isinstance(series.pages, list) else [page]
-            paths = (page.parent.filehandle.path for page in pages)
-            self.traits.files = tuple(dict.fromkeys([location.path, *paths]))
-        self.traits.layout = f"pages, compression {getattr(page.compression, 'name', '?').lower()}"
-        self.traits.overhead = (16 if palette else 3) * page.nbytes
+        traits = Traits(
+            layout=f"pages, compression {getattr(page.compression, 'name', '?').lower()}",
+            files=() if location.remote else _files(location, series),
+            overhead=(16 if palette else 3) * page.nbytes,
+            latent=location.remote,
+        )
+        super().__init__(str(location), shape, dtype, grain, traits)
+        self.location = location
+        self.again = again
+        self.palette = palette
+        self.thorough = thorough or palette  # each page may have a palette of its own
         # A page whose tags match its keyframe's is marked, so that later passes skip the check.
         self._like_keyframe = bytearray(math.prod(shape[: self.leading]))
         self.__setstate__({"_series": series})
@@ -127,7 +147,7 @@ class Pages(Source):
         self._series: Series | None = None
         self.__dict__.update(state)
         self._lock = threading.Lock()
-        self._encodings: dict[Any, list[bytes]] = {}
+        self._encodings: dict[Page, list[bytes]] = {}
 
     def read(self, box: Box, buffers: Buffers) -> Array:
         with self._lock:
@@ -149,11 +169,11 @@ class Pages(Source):
             page = series.page(number)
         if page.parent is first.parent:
             return self._values(first, page, number)
-        # A set may have more files than a process can keep open.
+        # A set may have more files than a process can keep open, so the others are closed again.
         with self._lock, tiff_file.reopened(page.parent):
             return self._values(first, page, number)
 
-    def _values(self, first: Any, page: Any, number: int) -> Array:
+    def _values(self, first: "Page", page: "Page", number: int) -> Array:
         if not (page.is_virtual or self._like_keyframe[number]):
             with page.parent.filehandle.lock:
                 if self.thorough or not self._is_like_keyframe(page):
@@ -169,7 +189,7 @@ class Pages(Source):
             )
         return values(self.location, page, own if self.palette else None)
 
-    def _is_like_keyframe(self, page: Any) -> bool:
+    def _is_like_keyframe(self, page: "Page") -> bool:
         if (key := page.keyframe) is page or key.parent is not page.parent:
             return key is page
         if key not in self._encodings:

@@ -3,36 +3,41 @@
 from collections.abc import Generator
 from contextlib import closing
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from streamsor.common.errors import require
 from streamsor.common.types import Array
-from streamsor.formats.images import netpbm, signatures, stills
+from streamsor.formats.images import headers, netpbm, stills
 from streamsor.formats.video.sequence import Sequential
 from streamsor.storage.location import Location
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
+
 
 _PNG_HEADERS = 2**22  # bytes; colour profiles and text may come before the animation's header
 
 
 def announced(location: Location, head: bytes) -> bool:
     """Whether this is a PNG or a WebP whose header says that it has several frames."""
-    kind = signatures.image_kind(head)
+    kind = headers.image_kind(head)
     if kind == "png":
         with location.open(buffered=True) as file:
             head = file.read(_PNG_HEADERS)
-    return kind in ("png", "webp") and signatures.is_animated(head)
+    return kind in ("png", "webp") and headers.is_animated(head)
 
 
 def recognises(location: Location, head: bytes) -> bool:
     """Whether this file has several frames, and is for `Animation` to read."""
-    kind = signatures.image_kind(head)
+    kind = headers.image_kind(head)
     if kind == "png":  # FFmpeg stretches samples of under 8 bits, and cannot blend them
-        return head[24:25] < b"\x08" and announced(location, head)
+        return head[headers.PNG_BITS : headers.PNG_BITS + 1] < b"\x08" and announced(location, head)
     if kind == "webp":
         return announced(location, head)
     try:
         if kind == "gif":
-            # Under transparent pixels FFmpeg puts a colour of its own, and not the palette's.
+            # FFmpeg reads the other GIFs. Under transparent pixels it would put a colour of its
+            # own, and not the palette's.
             with location.open(buffered=True) as file, stills.pillow(file) as image:
                 return _shows_through(image) and image.is_animated
         if kind in ("netpbm", "jpegxl"):
@@ -43,13 +48,14 @@ def recognises(location: Location, head: bytes) -> bool:
     return False
 
 
-def _shows_through(image: Any) -> bool:
+def _shows_through(image: "Image") -> bool:
+    """Whether any pixel of a GIF's first frame is transparent."""
     clear = image.info.get("transparency")
     return clear is not None and image.histogram()[clear] > 0
 
 
 def _frames(location: Location, head: bytes) -> Generator[Array]:
-    kind = signatures.image_kind(head)
+    kind = headers.image_kind(head)
     with location.open(buffered=True) as file:
         if kind == "netpbm":
             yield from netpbm.images(file, str(location))
@@ -71,9 +77,9 @@ def _jpegxl_frames(location: Location, data: bytes) -> Generator[Array]:
     yield from samples if stills.is_sequence(samples) else [samples]
 
 
-class Animation(Sequential):
+class Animation(Sequential[Array]):
     def __init__(self, location: Location, head: bytes):
-        kind = signatures.image_kind(head)
+        kind = headers.image_kind(head)
         with closing(_frames(location, head)) as frames:
             first = next(frames)
             if kind in ("netpbm", "jpegxl"):
@@ -82,12 +88,14 @@ class Animation(Sequential):
                 with location.open(buffered=True) as file, stills.pillow(file) as image:
                     length = image.n_frames - bool(image.info.get("default_image"))
         super().__init__(location, (length, *first.shape), first.dtype)
-        self.head, self.traits.layout, self.traits.revision = head, f"{kind} frames", 1
+        self.head = head
+        self.traits.layout = f"{kind} frames"
+        self.traits.revision = 1
         self.traits.overhead = 8 * first.nbytes
         if kind in ("webp", "jpegxl"):  # their decoders take the whole file
-            self.traits.resident = location.size() + (
-                length * first.nbytes if kind == "jpegxl" else 0
-            )
+            self.traits.resident = location.size()
+        if kind == "jpegxl":  # and this one returns all the frames at once
+            self.traits.resident += length * first.nbytes
 
     def decode(self) -> Generator[Array]:
         return _frames(self.location, self.head)

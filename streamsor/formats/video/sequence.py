@@ -3,7 +3,7 @@
 import threading
 from abc import abstractmethod
 from collections.abc import Generator
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -14,8 +14,12 @@ from streamsor.sources.source import Source, Traits
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.location import Location
 
+Frame = TypeVar("Frame")  # whatever the decoder returns
 
-class Sequential(Source):
+
+class Sequential(Source, Generic[Frame]):
+    """One decoder is kept between reads. It starts again if a read goes back."""
+
     def __init__(self, location: Location, shape: Shape, dtype: DType):
         grain = (1, *shape[1:])
         check_limits(str(location), shape, dtype, grain)
@@ -31,15 +35,16 @@ class Sequential(Source):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        self._lock, self._next = threading.RLock(), 0
-        self._frames: Generator[Any] | None = None
+        self._lock = threading.RLock()
+        self._next = 0  # the number of the frame that the decoder gives next
+        self._frames: Generator[Frame] | None = None
 
     @abstractmethod
-    def decode(self) -> Generator[Any]:
+    def decode(self) -> Generator[Frame]:
         """Every frame in turn. The file is open until the generator ends or is closed."""
 
     @abstractmethod
-    def values(self, frame: Any) -> tuple[Array, int]:
+    def values(self, frame: Frame) -> tuple[Array, int]:
         """The array for a frame from `decode`, and the bits by which to shift it down."""
 
     def read(self, box: Box, buffers: Buffers) -> Array:

@@ -1,9 +1,10 @@
 """Recognises a video or an animation, without asking FFmpeg about files that are neither."""
 
 from streamsor.formats.format import Format, InputFile
-from streamsor.formats.images.folder import IMAGE_MAGIC
+from streamsor.formats.images.headers import IMAGE_MAGIC
 from streamsor.formats.refusals import is_known_unreadable
-from streamsor.formats.video.catalog import catalog, recognises
+from streamsor.formats.video.catalog import catalog
+from streamsor.formats.video.recognition import recognises
 
 # A Y4M video has a header of text, and its uncompressed pixels can pass for text too.
 Y4M_MAGIC = b"YUV4M"

@@ -119,9 +119,9 @@ class _Chunks(ChunkedSource):
         self.path = path
         self.shards = shards
         self.order = pipeline.order
-        self.steps = pipeline.steps
+        self.stages = pipeline.stages
         self.key = key_pattern(array, path)
-        self.reserve(self.steps)
+        self.reserve(self.stages)
         self.traits.overhead += (store.parallel - 1) * self.chunk_bytes  # chunks fetched ahead
         self.traits.files = store.location.files
         self.traits.latent = store.location.remote
@@ -167,7 +167,7 @@ class _Chunks(ChunkedSource):
             found: Iterator[Array | None] = (place and get(*place) for place in places)
         else:
             found = ranges.fetch(get, places, self.chunk_bytes)
-        return (None if data is None else (data, self.steps) for data in found)
+        return (None if data is None else (data, self.stages) for data in found)
 
     def advise(self, box: Box) -> None:
         if self.shards is None:

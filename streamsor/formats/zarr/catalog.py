@@ -37,7 +37,7 @@ def catalog(tree: Tree, only: str | None) -> Catalog:
     """List the store, or just the array `only`."""
     if (root := tree.root) is None:
         raise MissingFileError(f"{tree.store.location} has no Zarr metadata; check the path")
-    result = Catalog(str(tree.store.location), f"Zarr v{tree.version}")
+    result = Catalog(name=str(tree.store.location), format=f"Zarr v{tree.version}")
     result.attributes = root.attrs.copy
     image = _ome_image(tree, root) if root.is_group else None
     if image:
@@ -53,7 +53,9 @@ def catalog(tree: Tree, only: str | None) -> Catalog:
         entry.candidate &= path.rpartition("/")[2] not in auxiliaries
         result.entries[path] = entry
     if result.default and only is None:
-        absent = Entry("absent", problem="is absent; choose another array with --dataset")
+        absent = Entry(
+            description="absent", problem="is absent; choose another array with --dataset"
+        )
         result.entries.setdefault(result.default, absent)
     return result
 
@@ -89,9 +91,9 @@ def _ome_image(tree: Tree, root: Node) -> _Image | None:
 
 def _entry(tree: Tree, path: str, node: Node, image_axes: list[str]) -> Entry:
     if node.fault:
-        return Entry("unreadable", problem=node.fault)
+        return Entry(description="unreadable", problem=node.fault)
     if node.is_group:
-        return Entry("sparse", problem=SPARSE)
+        return Entry(description="sparse", problem=SPARSE)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about codecs and types outside the specification
@@ -124,7 +126,7 @@ def _unreadable(node: Node, error: Exception) -> Entry:
             "or write it again with standard ones"
         )
     return Entry(
-        f"{format_shape(shape) if isinstance(shape, list) else 'unknown shape'} "
+        description=f"{format_shape(shape) if isinstance(shape, list) else 'unknown shape'} "
         f"{'records' if kind.startswith('[') else kind}",
         problem=problem,
         candidate=not (not_numbers or not_a_matrix),

@@ -21,7 +21,7 @@ class Pipeline:
 
     order: Shape  # the axes as they are stored, slowest first
     stored: DType  # with the byte order of the store
-    steps: tuple[codecs.Step, ...]
+    stages: tuple[codecs.Stage, ...]
 
 
 def key_pattern(array: zarr.Array, path: str) -> str:
@@ -35,17 +35,17 @@ def key_pattern(array: zarr.Array, path: str) -> str:
 
 def pipeline_of(order: Shape, stored: DType, named: Iterable[tuple[str, Json]]) -> Pipeline | None:
     """The pipeline for these codecs' names and options, or None if `codecs` cannot undo them."""
-    steps = []
+    stages = []
     for name, options in named:
         name = name.removeprefix("numcodecs.")
         if name in codecs.CHECKSUMS and options.get("location") == "start":
             return None  # `codecs` expects a checksum at the end
         if name == "lzma" and options.get("format") == _LZMA_RAW:
             return None  # a raw stream has no header that says how to decode it
-        steps.append((name, max(1, options.get("elementsize", _SHUFFLED_BYTES))))
-    if not codecs.supported(steps):
+        stages.append((name, max(1, options.get("elementsize", _SHUFFLED_BYTES))))
+    if not codecs.supported(stages):
         return None
-    return Pipeline(order=order, stored=stored, steps=tuple(steps))
+    return Pipeline(order=order, stored=stored, stages=tuple(stages))
 
 
 def v3_pipeline(specs: Sequence[Json], ndim: int, dtype: DType) -> Pipeline | None:

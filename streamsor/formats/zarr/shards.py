@@ -37,7 +37,7 @@ def shards_of(array: zarr.Array, store: Store, options: Json, name: str) -> "Sha
             "Write it again with larger chunks."
         )
     pipeline = v3_pipeline(options["index_codecs"], array.ndim + 1, np.dtype("u8"))
-    if pipeline is None or any(codec != "crc32c" for codec, _ in pipeline.steps):
+    if pipeline is None or any(codec != "crc32c" for codec, _ in pipeline.stages):
         return None
     return Shards(store, grid=grid, pipeline=pipeline, at_end=options["index_location"] == "end")
 
@@ -48,9 +48,9 @@ class Shards:
     def __init__(self, store: Store, *, grid: Shape, pipeline: Pipeline, at_end: bool):
         self.store = store
         self.grid = grid  # how many chunks a shard has along each axis
-        self.pipeline = pipeline  # of an index, whose only steps are checksums
+        self.pipeline = pipeline  # of an index, whose only stages are checksums
         self.at_end = at_end
-        self.nbytes = _BYTES_PER_CHUNK * math.prod(grid) + _CHECKSUM_BYTES * len(pipeline.steps)
+        self.nbytes = _BYTES_PER_CHUNK * math.prod(grid) + _CHECKSUM_BYTES * len(pipeline.stages)
         self.tables: dict[str, Array | None] = {}
         self._locks = [threading.Lock() for _ in range(_LOCKS)]
 
@@ -79,7 +79,7 @@ class Shards:
         shape = (*self.grid, 2)
         table = np.empty([shape[axis] for axis in self.pipeline.order], self.pipeline.stored)
         try:
-            codecs.decode(data, self.pipeline.steps, table.reshape(-1).view(np.uint8), Buffers())
+            codecs.decode(data, self.pipeline.stages, table.reshape(-1).view(np.uint8), Buffers())
             table = table.transpose(np.argsort(self.pipeline.order))
             self._check(table.reshape(-1, 2), length)
         except ValueError as error:
@@ -99,7 +99,7 @@ class Shards:
         if not sizes.all():
             raise ValueError("a chunk has no bytes")
         overlaps = offsets[1:] < (offsets + sizes)[:-1]
-        if self.pipeline.steps:
+        if self.pipeline.stages:
             # A writer may store equal chunks once. A checksum shows that this is not damage.
             overlaps &= (offsets[1:] != offsets[:-1]) | (sizes[1:] != sizes[:-1])
         if overlaps.any():

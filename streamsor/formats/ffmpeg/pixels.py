@@ -2,17 +2,21 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamsor.common.types import Array, DType
 
-_FLOAT = re.compile(r"f(16|32)[lb]e$")
+if TYPE_CHECKING:
+    from av import VideoCodecContext, VideoFormat, VideoFrame
+
+
+_FLOAT = re.compile(r"f(16|32)[lb]e$")  # the end of the name of a floating-point pixel format
 _IMAGE_CODECS = ("jpeg2000", "jpegls", "mjpeg", "png")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Pixels:
     """What the frames of one video are converted to."""
 
@@ -21,7 +25,7 @@ class Pixels:
     dtype: DType
 
     @classmethod
-    def of(cls, format: Any, stored_bits: int = 0) -> "Pixels":
+    def of(cls, format: "VideoFormat", stored_bits: int = 0) -> "Pixels":
         """`stored_bits` is the depth in the file, where the decoder widens it to `format`."""
         grey = format.is_bayer or format.name.startswith(("gray", "mono"))
         bits = format.bits_per_pixel if format.is_bayer else format.components[0].bits
@@ -35,7 +39,7 @@ class Pixels:
         """Whether a frame of the `other` kind can join these without loss."""
         return other == self or (other.bits == self.bits == 8 and not self.grey)
 
-    def values(self, frame: Any) -> tuple[Array, int]:
+    def values(self, frame: "VideoFrame") -> tuple[Array, int]:
         """The samples, and the bits by which they must still be shifted down."""
         if self.bits == 8 and not self.grey:
             return frame.to_ndarray(format="rgb24"), 0
@@ -49,18 +53,18 @@ class Pixels:
         return values, bits - self.bits
 
 
-def widens(codec: Any) -> bool:
+def widens(codec: "VideoCodecContext") -> bool:
     """Whether this decoder shifts samples up to fill its pixel format."""
     return codec.name in _IMAGE_CODECS
 
 
-def _sample_type(format: Any) -> DType:
+def _sample_type(format: "VideoFormat") -> DType:
     bits = format.bits_per_pixel if format.is_bayer else format.components[0].bits
     order, kind = ">" if format.is_big_endian else "<", "f" if _FLOAT.search(format.name) else "u"
     return np.dtype(f"{order}{kind}{1 if bits <= 8 else 2 if bits <= 16 else 4}")
 
 
-def _samples(frame: Any, *, grey: bool) -> tuple[Array, int]:
+def _samples(frame: "VideoFrame", *, grey: bool) -> tuple[Array, int]:
     """Grey or RGB samples, and the bits that they fill.
 
     They are taken straight from the planes, because FFmpeg's scaler stretches and dithers.
@@ -77,30 +81,30 @@ def _samples(frame: Any, *, grey: bool) -> tuple[Array, int]:
         order = [0, 0, 0] if name.startswith("ya") else [2, 1, 0]
         packed = _plane(frame, 0, dtype, len(parts))
         return (packed[..., :3] if name[0] == "r" else packed[..., order]), bits
-    if name.startswith("x2"):
+    if name.startswith("x2"):  # three samples of 10 bits in each word of 32
         words = _plane(frame, 0, np.dtype(f"{dtype.str[0]}u4"), 1)
         shifts = np.array((20, 10, 0) if "rgb" in name else (0, 10, 20), np.uint32)
         return (words >> shifts & 1023).astype(np.uint16), bits
     return frame.to_ndarray(format="rgb48le"), 16
 
 
-def _plane(frame: Any, index: int, dtype: DType, samples: int) -> Array:
+def _plane(frame: "VideoFrame", index: int, dtype: DType, samples: int) -> Array:
     plane, size = frame.planes[index], dtype.itemsize
     shape, strides = (frame.height, frame.width, samples), (plane.line_size, samples * size, size)
     first = max(-plane.line_size, 0) * (frame.height - 1)  # rows may be stored bottom up
     return np.ndarray(shape, dtype, plane, first, strides)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Turn:
     """The quarter turns and flips that a player applies."""
 
     transpose: bool = False
-    rows: int = 1  # the steps through the rows and the columns, once they are transposed
-    columns: int = 1
+    rows: int = 1  # -1 flips the rows, after any transposition
+    columns: int = 1  # and the same for the columns
 
     @classmethod
-    def of(cls, frame: Any) -> "Turn | None":
+    def of(cls, frame: "VideoFrame") -> "Turn | None":
         """What the frame's display matrix asks for. None if that is a slanted angle."""
         matrix = frame.side_data.get("DISPLAYMATRIX")
         if matrix is None:
@@ -108,6 +112,7 @@ class Turn:
         # The pixel in column x and row y is shown in column a x + c y and row b x + d y.
         a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
         straight, across = abs(a) + abs(d), abs(b) + abs(c)
+        # An angle within about half a degree of a quarter turn counts as that turn.
         if 100 * min(straight, across) > max(straight, across):
             return None
         transpose = across > straight

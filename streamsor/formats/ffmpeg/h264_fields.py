@@ -1,4 +1,7 @@
-"""Tells the packets of H.264 that hold one field, which is half a frame. PyAV does not."""
+"""Finds the packets of H.264 that hold one field, which is half a frame. PyAV does not say.
+
+The flag for a field follows others of varying length, so those are parsed in order to skip them.
+"""
 
 _HEADER_BYTES = 512
 _HIGH_PROFILES = (44, 83, 86, 100, 110, 118, 122, 128, 134, 135, 138, 139, 244)
@@ -8,14 +11,16 @@ class _Bits:
     """Reads the start of a NAL unit. Past its end, the methods raise ValueError."""
 
     def __init__(self, unit: bytes):
-        data = unit[1:].replace(b"\0\0\x03", b"\0\0")
-        self.bits, self.at = f"{int.from_bytes(data):0{8 * len(data)}b}", 0
+        data = unit[1:].replace(b"\0\0\x03", b"\0\0")  # the 3 only breaks up a start code
+        self.bits = f"{int.from_bytes(data):0{8 * len(data)}b}"
+        self.at = 0
 
     def fixed(self, width: int) -> int:
         self.at += width
         return int(self.bits[self.at - width : self.at], 2)
 
     def golomb(self) -> int:
+        """A number in the exponential Golomb code, whose leading zeros give its length."""
         return self.fixed(2 * (self.bits.index("1", self.at) - self.at) + 1) - 1
 
     def skip_golombs(self, count: int) -> None:

@@ -1,4 +1,8 @@
-"""Hands one file to FFmpeg, and nothing else: no playlist, no other file and no host."""
+"""Opens one file with FFmpeg, and decodes its packets.
+
+FFmpeg is given that file's bytes and nothing else, so a file cannot make it open another file or
+contact a host, as a playlist would.
+"""
 
 import errno
 import math
@@ -6,21 +10,28 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
-from types import SimpleNamespace
-from typing import Any
+from types import ModuleType, SimpleNamespace
+from typing import TYPE_CHECKING
 
 from streamsor.common.errors import InputError, require
-from streamsor.formats.video.bitstream import Bitstream
+from streamsor.formats.ffmpeg.bitstream import Bitstream
 from streamsor.storage.location import Location
 
+if TYPE_CHECKING:
+    from av import Packet, VideoFrame, VideoStream
+    from av.container import InputContainer
+
+
+# These demuxers open the files or URLs that their input names.
 _FOLLOW_NAMES = "avisynth concat dash hls image2 imf lavfi rtp rtsp sap sdp vapoursynth vobsub"
+# These would draw a text file as pictures.
 _DRAW_TEXT = "adf bin idf svg_pipe tty xbin xbm_pipe xpm_pipe"
 # FFmpeg takes these for video, but it rescales their values or finds only some of their frames.
 _MISREAD = "fits ico pam_pipe pbm_pipe pfm_pipe pgm_pipe pgmyuv_pipe ppm_pipe tiff_pipe"
 _BARRED = frozenset(f"{_FOLLOW_NAMES} {_DRAW_TEXT} {_MISREAD}".split())
 
 
-def library(location: Location) -> Any:
+def library(location: Location) -> ModuleType:
     return require("av", "video", f"Reading the video {location}")
 
 
@@ -32,7 +43,9 @@ def unsupported(location: Location) -> InputError:
 
 
 @contextmanager
-def opened(location: Location, *, most: float = math.inf, **options: str) -> Iterator[Any]:
+def opened(
+    location: Location, *, most: float = math.inf, **options: str
+) -> Iterator["InputContainer"]:
     """The file's container, which ends once `most` bytes are read. `options` go to the demuxer."""
     av = library(location)
     options["format_whitelist"] = ",".join(av.formats_available - _BARRED)
@@ -51,7 +64,8 @@ def opened(location: Location, *, most: float = math.inf, **options: str) -> Ite
             outside = whence == os.SEEK_SET and not 0 <= offset < max(2 * length, 2**32)
             return -errno.EINVAL if outside else file.seek(offset, whence)
 
-        # FFmpeg would go by a name's suffix, and would quote a URL's token in its errors.
+        # The name is withheld. FFmpeg would guess the format from its suffix, and would quote a
+        # URL's token in its errors.
         nameless = SimpleNamespace(read=read, seek=seek, tell=file.tell, name="")
         with av.open(
             nameless, "r", container_options=options, metadata_errors="replace"
@@ -59,7 +73,7 @@ def opened(location: Location, *, most: float = math.inf, **options: str) -> Ite
             yield container
 
 
-def moving_stream(container: Any) -> Any:
+def moving_stream(container: "InputContainer") -> "VideoStream | None":
     """The first video stream that is not cover art or a poster, or None."""
     covers = ("attached_pic", "timed_thumbnails")
     streams = [
@@ -71,12 +85,14 @@ def moving_stream(container: Any) -> Any:
     return min(streams, key=lambda stream: stream.frames == 1, default=None)
 
 
-def packets(container: Any, stream: Any) -> Iterator[Any]:
-    """The stream's packets. An empty one marks a skipped frame, and would stop a decoder."""
+def packets(container: "InputContainer", stream: "VideoStream") -> Iterator["Packet"]:
+    """The stream's packets, without the empty ones of skipped frames, which would end decoding."""
     return (packet for packet in container.demux(stream) if packet.size)
 
 
-def decode(stream: Any, packets: Iterable[Any], *, strict: bool = True) -> Iterator[Any]:
+def decode(
+    stream: "VideoStream", packets: Iterable["Packet"], *, strict: bool = True
+) -> Iterator["VideoFrame"]:
     """The frames in `packets`. A `strict` decoder raises an error wherever it would hide damage.
 
     A stream that was cut begins with packets that refer to frames from before the cut: those
@@ -85,7 +101,9 @@ def decode(stream: Any, packets: Iterable[Any], *, strict: bool = True) -> Itera
     """
     import av
 
-    codec, key, shown = stream.codec_context, None, False
+    codec = stream.codec_context
+    key = None  # the first key frame's packet
+    shown = False  # whether any frame has come out yet
     codec.options = {"err_detect": "explode"} if strict else {}
     for packet in chain(packets, [None]):
         if key is None and packet is not None and packet.is_keyframe:
@@ -102,7 +120,10 @@ def decode(stream: Any, packets: Iterable[Any], *, strict: bool = True) -> Itera
         yield from frames
 
 
-def _precedes_cut(stream: Any, packet: Any, key: Any, *, shown: bool) -> bool:
+def _precedes_cut(
+    stream: "VideoStream", packet: "Packet", key: "Packet | None", *, shown: bool
+) -> bool:
+    """Whether this packet may refer to a frame from before the file's start."""
     if key is None:
         return not shown
     if packet is key or not (bitstream := Bitstream(stream)).is_open(key):
