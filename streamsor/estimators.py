@@ -13,7 +13,8 @@ from streamsor.api.arguments import checked_settings, working_dtype
 from streamsor.api.open import open
 from streamsor.api.robust.call import rpca
 from streamsor.api.robust.result import RpcaResult
-from streamsor.api.svd.options import Arguments, Wishes, resolve
+from streamsor.api.svd.options import Arguments, resolve
+from streamsor.api.svd.request import Wishes
 from streamsor.api.svd.result import SvdResult, fitted_scores
 from streamsor.api.svd.run import run
 from streamsor.api.variances import column_variances

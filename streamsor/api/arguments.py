@@ -47,7 +47,7 @@ def checked_settings(
     if not (client is None or isinstance(client, str) or hasattr(client, "scheduler_info")):
         raise InputError("client must be a distributed.Client or a scheduler's address")
     if checkpoint is not None:
-        scratch = None  # a resumed run needs the scratch files too, so they go with the checkpoint
+        scratch = None  # resuming needs the scratch files too, so they go with the checkpoint
     return Settings(
         memory=None if memory is None else parse_size(memory),
         workers=optional_whole("workers", workers),

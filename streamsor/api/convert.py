@@ -110,7 +110,8 @@ def _steps(operator: Operator, *, frames: slice | None, grey: bool, bin: int) ->
         (Binned(bin), bin > 1),
     ]
     steps = [step for step, wanted in offered if wanted]
-    if any(step.changes_values for step in steps):
+    changes = [step for step in steps if step.changes_values]
+    if changes and all(step.averages for step in changes):
         steps.append(Rounded(operator.dtype))
     return steps
 

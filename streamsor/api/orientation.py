@@ -1,7 +1,7 @@
 """Undoes the choice of side. No other file above the engine asks which side was streamed.
 
-Algorithms answer about the streamed matrix, with a long factor and a short one. If that was A's
-transpose, then A = short^T diag(s) long^T, and the two factors trade places.
+Algorithms answer about the streamed matrix A, as long diag(s) short. If the user's matrix X is A's
+transpose, then X = short^T diag(s) long^T, and the two factors trade places.
 """
 
 from dataclasses import dataclass
@@ -29,8 +29,8 @@ class Triplets(NamedTuple):
     Vt: Sliceable
 
 
-def triplets_of_a(a: Stream, factors: Factors, missing: Array | None) -> Triplets:
-    """An algorithm's factors as those of A, with their signs fixed."""
+def users_triplets(a: Stream, factors: Factors, missing: Array | None) -> Triplets:
+    """An algorithm's factors as those of X, with their signs fixed."""
     long, short = factors.left, factors.right
     s = factors.values.astype(np.finfo(a.dtype).dtype)
     if a.plan.side is Side.ROWS:
@@ -51,15 +51,15 @@ def triplets_of_a(a: Stream, factors: Factors, missing: Array | None) -> Triplet
 
 
 def streamed_factors(a: Stream, triplets: Triplets) -> tuple[LongMatrix, Array]:
-    """The other way: A's factors as a long and a short one, whose product is streamed like A."""
+    """The other way: the factors of X as a long and a short one, whose product is about A."""
     U, s, Vt = triplets
     long, short = (U, Vt) if a.plan.side is Side.ROWS else (Vt.T, U.T)
     weighted = s[:, None].astype(a.dtype) * np.nan_to_num(np.asarray(short))
     return GivenRows(matrix=long, dtype=a.dtype), weighted
 
 
-def scores_of_a(a: Stream, Vt: Sliceable) -> Sliceable:
-    """A @ Vt^H, in one pass."""
+def users_scores(a: Stream, Vt: Sliceable) -> Sliceable:
+    """X @ Vt^H, in one pass."""
     if a.plan.side is Side.COLUMNS:
         return a.project(GivenRows(matrix=Vt.T, dtype=a.dtype)).T  # one pass
     right = np.nan_to_num(np.asarray(Vt)).conj().T
@@ -67,9 +67,10 @@ def scores_of_a(a: Stream, Vt: Sliceable) -> Sliceable:
 
 
 def krylov_gives_scores(a: Stream) -> bool:
-    """Whether Krylov's best triplets have A V = U s, without being asked for that.
+    """Whether Krylov's best triplets have X V = U s, without being asked for that.
 
-    They always have left^H (streamed matrix) = s right, which says so if that is A's transpose.
+    They always have long^H A = s short. If X is A's transpose, then transposing that equation
+    gives X V = U s.
     """
     return a.plan.side is Side.COLUMNS
 

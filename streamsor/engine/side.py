@@ -1,8 +1,8 @@
 """Which side of the matrix is streamed. This file is the only one that decides.
 
 The engine always walks down the rows of a `length` x `width` matrix, called the streamed matrix.
-That is the user's matrix A, or A's plain (unconjugated) transpose. Algorithms see only the
-streamed matrix, and `api/orientation.py` turns their answers back into answers about A.
+That is the user's matrix, or its plain (unconjugated) transpose. Algorithms see only the streamed
+matrix, which they call A, and `api/orientation.py` turns their answers into the user's terms.
 
 The choice uses no option and no budget, so neither of those can change an answer.
 """
@@ -27,7 +27,7 @@ class Side(Enum):
     COLUMNS = "columns"
 
     def turn(self, matrix: Array) -> Array:
-        """A part of A as a part of the streamed matrix, or the other way round."""
+        """A part of the user's matrix as a part of the streamed one, or the other way round."""
         return matrix.T if self is Side.COLUMNS else matrix
 
     def order(self, first: T, second: T) -> tuple[T, T]:

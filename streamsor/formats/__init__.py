@@ -1,1 +1,5 @@
-"""One file or folder for each format. `registry.py` lists them, and says how to add one."""
+"""One file or folder for each format. Each turns a file or an object into a `Source`.
+
+Start at `detect.py`, which tries a file against the formats in `registry.py`. That file also says
+how to add one. `objects/` opens what is already in memory, and `refusals.py` describes the rest.
+"""

@@ -7,7 +7,8 @@ To add a format, write one file and add one line.
    - `catalog(file: InputFile) -> Catalog` reads the header and lists the arrays in the file. The
      catalog carries the format's name, which `streamsor info` prints. Each entry has a function
      that builds the array's `Source`. That is a `RawSource` if the values lie uncompressed at a
-     known offset, and otherwise a subclass of `Source` that implements `read`.
+     known offset, and otherwise a subclass of `Source` that implements `read`, as its
+     docstring explains.
    - `FORMAT = Format(magic=(b"...",), catalog=catalog)` says how such a file starts. If fixed
      first bytes are not enough to tell, give a function as `recognises=` in place of `magic=`.
 

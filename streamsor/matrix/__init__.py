@@ -1,1 +1,4 @@
-"""The matrix that the user means: a source with a frame axis, and lazy steps on it."""
+"""The matrix that the user means: a source with a frame axis, and lazy steps on it.
+
+Start at `operator.py`. `stack.py` says how an array of many axes becomes rows and columns.
+"""

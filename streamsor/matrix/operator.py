@@ -5,6 +5,7 @@ reaches what it hides.
 """
 
 from collections.abc import Sequence
+from copy import copy
 
 from streamsor.common.errors import InputError
 from streamsor.common.text import count, format_shape, printable
@@ -45,22 +46,25 @@ class Operator:
                 f"the frame axis is {axis}, but {source.name} has {ndim} axes "
                 f"({format_shape(source.shape)}); give one from 0 to {ndim - 1}"
             )
-        stack = Stack(shape=source.shape, frame_axis=axis % ndim)
-        self.shape: tuple[int, int] = stack.matrix_shape
-        self.dtype: DType = source.dtype
-        self.frame_shape: Shape = stack.frame_shape
-        self.frame_axis: int = stack.frame_axis
-        self.dataset: str | None = source.traits.dataset
-        self.passes = 0
-        self.bytes_read = 0
-        self._source = source
-        self._stack = stack
+        self._show(source, axis % ndim)
         self._stamp = _stamp_now(source)
         self.notes = list(source.traits.notes)
         if source.traits.unwritten:
             self.notes.append(unwritten_note(source.traits.unwritten))
         if frame_axis is None and ndim > 2:
             self.notes += axis_notes(source, axis)
+
+    def _show(self, source: Source, frame_axis: int) -> None:
+        """Stand for this source, of which nothing has been read yet."""
+        self._source = source
+        self._stack = Stack(shape=source.shape, frame_axis=frame_axis)
+        self.shape: tuple[int, int] = self._stack.matrix_shape
+        self.dtype: DType = source.dtype
+        self.frame_shape: Shape = self._stack.frame_shape
+        self.frame_axis = frame_axis
+        self.dataset: str | None = source.traits.dataset
+        self.passes = 0
+        self.bytes_read = 0
 
     def __repr__(self) -> str:
         name = printable(self._source.name)
@@ -77,9 +81,9 @@ def stack_of(operator: Operator) -> Stack:
 
 def with_steps(operator: Operator, steps: Sequence[Step]) -> Operator:
     """A new operator whose frames are those of `operator` after `steps`. No values are read."""
-    stepped = Operator(Stepped(operator._source, operator.frame_axis, steps), frame_axis=0)
-    # The file's offsets and shapes still date from when it was first opened.
-    stepped._stamp = operator._stamp
+    # The copy keeps the stamp, because the file's offsets date from when it was first opened.
+    stepped = copy(operator)
+    stepped._show(Stepped(operator._source, operator.frame_axis, steps), frame_axis=0)
     stepped.notes = list(operator.notes)
     return stepped
 

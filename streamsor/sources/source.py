@@ -59,7 +59,12 @@ class Traits:
 class Source(ABC):
     """An N-dimensional array that is read a box at a time, from any thread.
 
-    A source pickles as a path and options, so that cluster workers open it themselves.
+    A subclass gives its `grain`, the shape of the smallest part that can be decoded alone, and at
+    least `layout` in its traits. It implements `read`, taking its memory from `buffers.get`. For a
+    file it also implements `stamp`, usually as `location.stamp()`, which spares every pass a
+    checksum. `formats/images/folder.py` has a short example.
+
+    A source must pickle as a path and options, so that cluster workers open it themselves.
     """
 
     def __init__(

@@ -58,7 +58,9 @@ def test_the_product_is_exact_on_small_integers(
         if not stored:
             matrix[np.broadcast_to(gain == 0, matrix.shape)] = np.nan
     with mock.patch.object(products, "BITS", bits):
-        squares = products.fused(matrix, narrow, out, table, per_row=per_row, add=add, measure=True)
+        squares = products.compiled(
+            matrix, narrow, out, table, per_row=per_row, add=add, measure=True
+        )
     np.testing.assert_array_equal(out, values.astype(float) @ narrow + 3 * add)
     assert (room == -0.5).sum() == room.size - out.size
     assert squares == np.square(values, dtype=float).sum()
@@ -103,7 +105,7 @@ def test_a_basis_that_arrives_unaligned_still_takes_the_kernel():
     narrow = np.arange(50 * 20.0).reshape(50, 20)
     moved = np.frombuffer(b"x" + narrow.tobytes(), offset=1).reshape(narrow.shape)
     out, matrix = np.empty((9, 20)), np.ones((9, 50), "u1")
-    assert products.fused(matrix, moved, out, measure=True) == matrix.size
+    assert products.compiled(matrix, moved, out, measure=True) == matrix.size
     np.testing.assert_array_equal(out, matrix @ narrow)
 
 

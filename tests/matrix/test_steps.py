@@ -95,3 +95,14 @@ def test_a_file_that_changed_before_the_step_was_added(tmp_path):
     os.utime(path, (1, 1))
     with pytest.raises(streamsor.InputError, match="changed while"):
         streamsor.svd(with_steps(opened, [Grey()]), 2)
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+def test_binned_values_do_not_depend_on_the_budget(tmp_path, axis):
+    frames = np.random.default_rng(0).random((200, 12, 14), "f4")
+    movie, how = np.moveaxis(frames, 0, axis).copy(), {"frame_axis": axis, "bin": 4, "workers": 1}
+    roomy = read_all(streamsor.convert(movie, tmp_path / "a.h5", **how))
+    tight = read_all(streamsor.convert(movie, tmp_path / "b.h5", memory="6KB", **how))
+    np.testing.assert_array_equal(roomy, tight)
+    wanted = frames[:, :, :12].astype(float).reshape(200, 3, 4, 3, 4).mean(axis=(2, 4))
+    np.testing.assert_allclose(roomy, wanted.reshape(200, 9), rtol=1e-6)

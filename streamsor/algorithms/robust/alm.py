@@ -83,7 +83,7 @@ class IterationFeed:
     state: State
     samples: list[Array]  # for each tile, the entries of T to report
     number: int  # of the iteration, from 1
-    # Streamed like X, L is long @ short. `long` has each run's rows, under the first one's number.
+    # L, streamed like X, is long @ short. `long[run.start]` gives the rows of a run.
     long: dict[int, Deferred]
     short: Array
     limit: float  # lambda / mu

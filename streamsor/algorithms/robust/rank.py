@@ -107,20 +107,25 @@ class Sketch:
 
         With `near_noise` the rank is about to be fixed, so weak values do not widen the sketch.
         """
-        above, width = int(np.count_nonzero(values > 1 / mu)), len(values)
-        previous, self._rank = self._rank, min(above, self._cap)
-        rank = self._rank
-        # The trailing values of a sketch are too low, so "nearly all" has to count as all.
+        width = len(values)
+        above = int(np.count_nonzero(values > 1 / mu))
+        previous, rank = self._rank, min(above, self._cap)
+        self._rank = rank
+        # A sketch understates its trailing values. So it counts as filled even if the last eighth
+        # of them, or the last two, are below the threshold.
         filled = above >= width - max(2, width // 8)
+        # This asks whether the first value that is not kept is more than noise could give.
         strong = float(values[min(rank, width - 1)]) * mu > _ABOVE_NOISE
         if near_noise and not strong:
             wanted = width
-        elif filled:
+        elif filled:  # the true rank may be far higher, so the sketch doubles or triples
             wanted = width * (3 if strong else 2)
         else:
+            # The sketch keeps some spare vectors: the paper's as many again, and ours an eighth but
+            # at least 4. It also allows for the rank to grow twice as much as it just did.
+            ours = 8 * math.ceil((rank + max(4, rank / 8)) / 8)
             growth = 2 * (rank - previous) if previous else width - rank
-            wanted = 2 * rank if self._paper else 8 * math.ceil((rank + max(4, rank / 8)) / 8)
-            wanted = max(wanted, rank + growth, FIRST_WIDTH)
+            wanted = max(2 * rank if self._paper else ours, rank + growth, FIRST_WIDTH)
         self.width = self._allowed(wanted)
         self.behind = filled and strong
         self.cramped = filled and width >= self._most_vectors < self._cap

@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 
 from streamsor.algorithms.robust import alm, noise
-from streamsor.algorithms.robust.earlier_run import EarlierRun
+from streamsor.algorithms.robust.earlier_version import EarlierVersion
 from streamsor.algorithms.robust.rank import Sketch, noise_level, nuclear_rank, rank_above_noise
 from streamsor.algorithms.robust.scales import Scales
 from streamsor.algorithms.svd.factors import Factors, Schedule, starting_matrix, truncate
@@ -24,7 +24,9 @@ from streamsor.engine.passes.stream import Stream
 from streamsor.engine.tiles.state import State
 
 RankRule = Literal["auto", "paper", "none"]
-MU_RANGE = 1e7  # the penalty may grow to this many times its first value
+# The penalty may grow to this many times its first value. It may go further by the same factor by
+# which `_reference` is below the norm of X.
+MU_RANGE = 1e7
 _MOST_FIRST_SWEEPS = 5
 # The residual is measured against at most this many times the norm of a matrix of typical entries,
 # but against no less than the norm of L over the second number. `_reference` says why.
@@ -78,7 +80,7 @@ def alm_rpca(
     `norm` is the Frobenius norm of X, and `most_vectors` the widest basis that the budget allows.
     """
     a.label = "first sweeps"
-    earlier = EarlierRun(a, data, scales)
+    earlier = EarlierVersion(a, data, scales)
     fixed, estimated = None, False
     if options.rank_rule == "paper":
         fixed, estimated = nuclear_rank(a, norm, most_vectors, options.seed)
@@ -144,7 +146,7 @@ def alm_rpca(
         residual = max(a.ledger.tally.norm / reference, linalg.epsilon(a.dtype)) if norm else 0.0
         level_before = level
         level = noise_level(sample, a.shape, mu) if rank_is_free else 0.0
-        # A loose tolerance must not end the run just as the noise is flooding into L.
+        # A loose tolerance must not end the iteration just as the noise is flooding into L.
         flooding = level * options.rho > 1 and level > _RISING * level_before > 0
         if residual < options.tol and may_stop and not flooding:
             break

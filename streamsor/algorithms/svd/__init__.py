@@ -1,5 +1,5 @@
-"""One file for each SVD method, and the measures of accuracy that they share.
+"""One file or folder for each SVD method, and the measures of accuracy that they share.
 
 A method is a function from a `Stream` to `Factors`, in which each pass is one visible call.
-`rsvd.py` is the shortest model. `api/svd/methods.py` says how to offer a new one.
+`sor.py` is the model. `api/svd/methods.py` says how to offer a new one.
 """

@@ -30,7 +30,9 @@ class Factors:
     onward: Array  # a few of their right vectors, near which the largest error is likely to lie
 
     # An algorithm sets those of the following that it knows. `accuracy.py` uses the first three.
-    departure: float = 0.0  # d, where an approximate core adds d * abs(d) to the squared error
+    # With an approximate core, the squared error is not |A|^2 - sum(s^2). This is the square root
+    # of the difference, with the difference's sign.
+    departure: float = 0.0
     estimate: float | None = None  # the Frobenius error, where only a sketch can tell it
     missed: float = math.inf  # a likely bound on the norm of A outside the left basis
     converged: bool | None = None  # None for a method that has no tolerance

@@ -8,7 +8,7 @@ import numpy as np
 from streamsor.algorithms.robust import alm, scales
 from streamsor.algorithms.robust.rpca import Options, alm_rpca
 from streamsor.algorithms.robust.threshold import mask_threshold
-from streamsor.api.orientation import triplets_of_a
+from streamsor.api.orientation import users_triplets
 from streamsor.api.robust.result import RpcaResult
 from streamsor.common.errors import ConvergenceWarning, InputWarning, warn
 from streamsor.common.text import count
@@ -122,7 +122,7 @@ def _split(
     )
 
     job.runner.drop_buffers()
-    U, s, Vt = triplets_of_a(a, split.factors, missing)
+    U, s, Vt = users_triplets(a, split.factors, missing)
     if state.folder:  # the sparse part is read from the state
         job.retained.add(state.folder)
     sparse = SparsePart(state=state, limit=split.limit, missing=missing)

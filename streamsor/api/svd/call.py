@@ -8,7 +8,8 @@ from streamsor.algorithms.svd.factors import Core, Schedule
 from streamsor.api.arguments import checked_output, checked_settings, working_dtype
 from streamsor.api.open import open
 from streamsor.api.svd.method_names import Method
-from streamsor.api.svd.options import Arguments, Wishes, resolve
+from streamsor.api.svd.options import Arguments, resolve
+from streamsor.api.svd.request import Wishes
 from streamsor.api.svd.result import SvdResult
 from streamsor.api.svd.run import run
 from streamsor.common.types import Path, Size, StorageOptions

@@ -1,22 +1,22 @@
-"""The table of SVD methods, which hands each algorithm its part of the request.
+"""The table of SVD methods: how each is called, which options it takes, and its passes.
 
-To add a method, write the algorithm in `algorithms/svd/`. Then give it a name in `method_names.py`,
-an entry in `METHODS` below, and its number of passes and its options in `options.py`.
+To add a method, write the algorithm in `algorithms/svd/`. Then give it an entry in `METHODS` below,
+and put its name in `method_names.py`.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from streamsor.algorithms.svd.factors import Factors
-from streamsor.algorithms.svd.krylov import Replan, krylov_svd
+from streamsor.algorithms.svd.factors import Core, Factors, Schedule
+from streamsor.algorithms.svd.krylov.search import Replan, krylov_svd
+from streamsor.algorithms.svd.krylov.stopping import StoppingRule
+from streamsor.algorithms.svd.krylov.target import Target
 from streamsor.algorithms.svd.rsvd import rsvd
 from streamsor.algorithms.svd.sor import sor_svd
-from streamsor.algorithms.svd.stopping import StoppingRule
-from streamsor.algorithms.svd.target import Target
 from streamsor.algorithms.svd.tsr import PROBES, tsr_svd
 from streamsor.api.orientation import krylov_gives_scores
 from streamsor.api.svd.method_names import Method
-from streamsor.api.svd.options import DEFAULT_TOL, Request, Wishes
+from streamsor.api.svd.request import DEFAULT_TOL, Request, Wishes
 from streamsor.engine.passes.stream import Stream
 
 
@@ -30,11 +30,15 @@ class Call:
     replan: Replan
 
 
-def widest_product(request: Request, vectors: int) -> int:
-    """The most vectors that one pass multiplies by, which the plan must leave room for."""
-    if request.method == "tsr":
-        return max(vectors, request.second_sketch or 0) + PROBES
-    return vectors
+@dataclass(frozen=True, kw_only=True)
+class MethodEntry:
+    run: Callable[[Stream, Call], Factors]
+    options: set[str]  # those that it takes, of the ones that `options.py` lists as restricted
+    # Given the core, the schedule and q, this is how many passes it makes. A method that takes
+    # "tol" may go on to make more.
+    least_passes: Callable[[Core, Schedule, int], int]
+    default_core: Core = "exact"
+    extra_vectors: int = 0  # the plan leaves room for this many beside those of the sketch
 
 
 def _krylov(a: Stream, call: Call) -> Factors:
@@ -94,9 +98,31 @@ def _tsr(a: Stream, call: Call) -> Factors:
     )
 
 
-METHODS: dict[Method, Callable[[Stream, Call], Factors]] = {
-    "krylov": _krylov,
-    "sor": _sor,
-    "rsvd": _rsvd,
-    "tsr": _tsr,
+def _sor_passes(core: Core, schedule: Schedule, q: int) -> int:
+    return q + 1 if schedule == "fused" else 2 * q + 2 + (core == "exact")
+
+
+METHODS: dict[Method, MethodEntry] = {
+    "krylov": MethodEntry(
+        run=_krylov,
+        options={"tol", "explained", "error"},
+        least_passes=lambda core, schedule, q: 1,
+    ),
+    "sor": MethodEntry(
+        run=_sor,
+        options={"power_iters", "schedule='paper'", "core='approx'"},
+        least_passes=_sor_passes,
+    ),
+    "rsvd": MethodEntry(
+        run=_rsvd,
+        options={"power_iters", "schedule='paper'"},
+        least_passes=lambda core, schedule, q: q + 1 if schedule == "fused" else 2 * q + 2,
+    ),
+    "tsr": MethodEntry(
+        run=_tsr,
+        options={"power_iters", "schedule='paper'", "core='approx'", "second_sketch"},
+        least_passes=lambda core, schedule, q: 2 * q + 1 + (core == "exact"),
+        default_core="approx",
+        extra_vectors=PROBES,
+    ),
 }

@@ -6,12 +6,13 @@ from typing import cast
 
 from streamsor.algorithms.svd.factors import Core, Schedule
 from streamsor.api.svd.method_names import METHOD_NAMES, Method
+from streamsor.api.svd.methods import METHODS
+from streamsor.api.svd.request import DEFAULT_TOL, Request
 from streamsor.common.checks import choice, number, optional_whole, whole_number
 from streamsor.common.errors import InputError
 from streamsor.common.text import count, format_shape
 from streamsor.matrix.operator import Operator
 
-DEFAULT_TOL = 1e-3
 DEFAULT_PASSES = 50
 DEFAULT_MAX_RANK = 100
 LEAST_OVERSAMPLE = 10
@@ -38,42 +39,15 @@ class Arguments:
     seed: int = 0
 
 
-@dataclass(frozen=True, kw_only=True)
-class Request:
-    """What is to be computed. Results and checkpoints store these fields by name."""
-
-    method: Method
-    core: Core
-    schedule: Schedule
-    k: int  # the rank, or its cap where there is a target
-    oversample: int
-    power_iters: int
-    second_sketch: int | None
-    passes: int  # the most that will be made
-    tol: float | None
-    error: float | None  # the target
-    center: bool
-    scale: bool
-    seed: int
-
-
-@dataclass(frozen=True, kw_only=True)
-class Wishes:
-    """What a caller expects beyond the request. Results and checkpoints do not store these."""
-
-    converge: bool  # the tolerance is to be met, and not just a number of passes spent
-    scores: bool = False  # U s is to equal the transform of the data, even without centring
-    vector_passes: int = 0  # up to this many passes may go into the accuracy of the vectors
-    any_rank: bool = False  # with a target, `Request.k` is only a first guess and not a cap
-
-
 def resolve(operator: Operator, given: Arguments) -> Request:
     choice("method", given.method, METHOD_NAMES)
     choice("core", given.core, ("exact", "approx"))
     choice("schedule", given.schedule, ("fused", "paper"))
     power_iters = optional_whole("power_iters", given.power_iters, least=0) or 0
     method = _method(given)
-    core: Core = given.core or ("approx" if method == "tsr" else "exact")
+    entry = METHODS[method]
+    iterates = "tol" in entry.options  # it stops at a tolerance, and not after a fixed count
+    core: Core = given.core or entry.default_core
     schedule: Schedule = given.schedule or "fused"
     k, error = _rank(operator, given)
     scale = bool(given.scale)
@@ -85,7 +59,7 @@ def resolve(operator: Operator, given: Arguments) -> Request:
     second_sketch = optional_whole("second_sketch", given.second_sketch, least=k + oversample)
     if second_sketch and (power_iters or core == "exact"):
         raise InputError("second_sketch is for the single pass; drop power_iters and core='exact'")
-    least = scale + _least_passes(method, core, schedule, power_iters)
+    least = scale + entry.least_passes(core, schedule, power_iters)
     cap = optional_whole("passes", given.passes)
     if cap is not None and cap < least:
         reason = " (scaling takes one of its own)" if scale else ""
@@ -101,8 +75,8 @@ def resolve(operator: Operator, given: Arguments) -> Request:
         oversample=oversample,
         power_iters=power_iters,
         second_sketch=second_sketch,
-        passes=(cap or DEFAULT_PASSES) if method == "krylov" else least,
-        tol=DEFAULT_TOL if tol is None and method == "krylov" else tol,
+        passes=(cap or DEFAULT_PASSES) if iterates else least,
+        tol=DEFAULT_TOL if tol is None and iterates else tol,
         error=error,
         center=center,
         scale=scale,
@@ -116,37 +90,25 @@ def default_oversample(k: int, *, center: bool = False) -> int:
     return 8 * math.ceil((used + LEAST_OVERSAMPLE) / 8) - used
 
 
-def _least_passes(method: Method, core: Core, schedule: Schedule, power_iters: int) -> int:
-    """Krylov can stop after any pass. The paper's methods make exactly this many."""
-    if method == "krylov":
-        return 1
-    if method == "tsr":
-        return 2 * power_iters + 1 + (core == "exact")
-    if schedule == "fused":
-        return power_iters + 1
-    return 2 * power_iters + 2 + (method == "sor" and core == "exact")
-
-
 def _method(given: Arguments) -> Method:
-    # For each option that only some methods have: whether it is used, and those methods.
-    options = {
-        "power_iters": (given.power_iters is not None, ("sor", "rsvd", "tsr")),
-        "schedule='paper'": (given.schedule == "paper", ("sor", "rsvd", "tsr")),
-        "core='approx'": (given.core == "approx", ("sor", "tsr")),
-        "second_sketch": (given.second_sketch is not None, ("tsr",)),
-        "tol": (given.tol is not None, ("krylov",)),
-        "explained": (given.explained is not None, ("krylov",)),
-        "error": (given.error is not None, ("krylov",)),
+    """The method that was asked for, or the default. It must take every option that is used."""
+    restricted = {
+        "power_iters": given.power_iters is not None,
+        "schedule='paper'": given.schedule == "paper",
+        "core='approx'": given.core == "approx",
+        "second_sketch": given.second_sketch is not None,
+        "tol": given.tol is not None,
+        "explained": given.explained is not None,
+        "error": given.error is not None,
     }
-    needs = {name: methods for name, (used, methods) in options.items() if used}
+    used = [option for option, is_used in restricted.items() if is_used]
     # An option that only the paper's methods have makes SOR-SVD the default.
-    from_paper = any("krylov" not in methods for methods in needs.values())
-    method = given.method or ("sor" if from_paper else "krylov")
-    for name, methods in needs.items():
-        if method not in methods:
-            raise InputError(
-                f"{name} does not fit method '{method}'; drop it, or use {' or '.join(methods)}"
-            )
+    default: Method = "krylov" if METHODS["krylov"].options.issuperset(used) else "sor"
+    method = given.method or default
+    for option in used:
+        if option not in METHODS[method].options:
+            others = " or ".join(name for name, each in METHODS.items() if option in each.options)
+            raise InputError(f"{option} does not fit method '{method}'; drop it, or use {others}")
     return cast(Method, str(method))  # a subclass of str, such as NumPy's, cannot be saved
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamsor.algorithms.svd.residual import measure
 from streamsor.api.arguments import working_dtype
-from streamsor.api.orientation import ShortVectors, Triplets, scores_of_a, streamed_factors
+from streamsor.api.orientation import ShortVectors, Triplets, streamed_factors, users_scores
 from streamsor.common.lazy_array import Sliceable, settle
 from streamsor.common.types import DType, precise
 from streamsor.engine.blocks.source_feed import SourceFeed
@@ -92,7 +92,7 @@ def _scores(job: Job, record: SvdRecord, operator: Operator) -> Sliceable:
     dtype = working_dtype(operator.dtype, record.Vt.dtype)
     plan = plan_sweeps(SourceFeed.of(operator), record.rank, dtype, job.resources)
     with _stream_as_fitted(job, record, operator, plan, dtype) as a:
-        return scores_of_a(a, record.Vt)  # one pass
+        return users_scores(a, record.Vt)  # one pass
 
 
 @contextmanager

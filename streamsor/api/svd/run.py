@@ -8,9 +8,9 @@ from numpy.typing import DTypeLike
 from streamsor.algorithms.svd import accuracy
 from streamsor.algorithms.svd.factors import Factors
 from streamsor.api.arguments import working_dtype
-from streamsor.api.orientation import ShortVectors, triplets_of_a
-from streamsor.api.svd.methods import METHODS, Call, widest_product
-from streamsor.api.svd.options import Request, Wishes
+from streamsor.api.orientation import ShortVectors, users_triplets
+from streamsor.api.svd.methods import METHODS, Call
+from streamsor.api.svd.request import Request, Wishes
 from streamsor.api.svd.result import SvdResult
 from streamsor.api.svd.shortfall import shortfall
 from streamsor.common.errors import ConvergenceWarning, InputError, warn
@@ -71,8 +71,10 @@ def _factor(
     may_double: bool,
 ) -> tuple[Stream, Factors]:
     vectors = min(request.k + request.oversample, *operator.shape)
-    feed = SourceFeed.of(operator)
-    plan = plan_sweeps(feed, widest_product(request, vectors), dtype, job.resources)
+    method = METHODS[request.method]
+    widest = max(vectors, request.second_sketch or 0) + method.extra_vectors
+    feed = SourceFeed.of(operator)  # this chooses the side that is streamed
+    plan = plan_sweeps(feed, widest, dtype, job.resources)
 
     def replan(vectors: int, dtype: DType) -> bool:
         if dtype != a.dtype and not may_double:
@@ -91,7 +93,7 @@ def _factor(
         elif request.center:
             a.columns.center()
         call = Call(request=request, wishes=wishes, vectors=vectors, replan=replan)
-        return a, METHODS[request.method](a, call)
+        return a, method.run(a, call)
 
 
 def _result(operator: Operator, a: Stream, factors: Factors, request: Request) -> SvdResult:
@@ -104,7 +106,7 @@ def _result(operator: Operator, a: Stream, factors: Factors, request: Request) -
         raise InputError(f"the singular values are too large for {a.dtype}; use --dtype float64")
     error, error_kind = accuracy.relative_error(a, factors)
     a.job.runner.drop_buffers()
-    U, s, Vt = triplets_of_a(a, factors, missing)
+    U, s, Vt = users_triplets(a, factors, missing)
     return SvdResult(
         U=U,
         s=s,

@@ -1,7 +1,7 @@
 """The words of the warning for an SVD that fell short of what was asked."""
 
 from streamsor.algorithms.svd.factors import Factors
-from streamsor.api.svd.options import Request, Wishes
+from streamsor.api.svd.request import Request, Wishes
 from streamsor.common.text import count
 from streamsor.results.svd import SvdRecord
 

@@ -1,1 +1,5 @@
-"""The long basis, which lies along the streamed side, and the short one, which lies across it."""
+"""The bases that algorithms build.
+
+`long.py` lies along the streamed side, and `short.py` across it. `inputs.py` has the long matrices
+that no sweep made.
+"""

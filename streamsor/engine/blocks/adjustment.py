@@ -14,7 +14,7 @@ from streamsor.common.types import Array, DType
 class Adjustment:
     """An entry x counts as (x - shift - rest) * gain, or as 0 in a missing column.
 
-    Each vector has one entry for each column of A, or is None if it would change nothing.
+    Each vector has one entry for each of the user's columns, or is None if it would change nothing.
     """
 
     shift: Array | None = None  # in working precision
@@ -37,7 +37,7 @@ class Adjustment:
         )
 
     def apply(self, stored: Array, out: Array) -> None:
-        """Fill `out` from `stored`. The columns of both are columns of A."""
+        """Fill `out` from `stored`. Both lie the same way round as the user's matrix."""
         if self.shift is not None and stored.itemsize > out.itemsize:
             # Subtracting first keeps the digits that rounding a large value would lose.
             np.subtract(stored, self.shift, out=out, casting="unsafe")
@@ -53,7 +53,7 @@ class Adjustment:
             np.copyto(out, 0, where=self.missing)
 
     def table(self, columns: int, dtype: DType) -> Array:
-        """The same arithmetic, in the form that `products.fused` takes."""
+        """The same arithmetic, in the form that `products.compiled` takes."""
         table = np.empty((3, columns), dtype)
         table[0] = 0 if self.shift is None else self.shift
         table[1] = 0 if self.rest is None else self.rest

@@ -52,7 +52,7 @@ class Block(ABC):
         """Some of the values as they were read, dense, and indexed as NumPy would index them."""
 
     def adjust(self, adjustment: Adjustment) -> None:
-        """Use this adjustment from now on. It covers just the columns of A that the block meets."""
+        """Use this adjustment from now on. It covers just the user's columns in this block."""
         self.adjustment = adjustment
         self._only_strip = None
 
@@ -100,6 +100,6 @@ class Block(ABC):
             strip = self.buffers.get("strip", stored.shape[::-1], self.form.dtype).T
         else:
             strip = self.buffers.get("strip", stored.shape, self.form.dtype)
-        _, columns_of_a = side.order(ALL, columns)
-        self.adjustment[columns_of_a].apply(side.turn(stored), side.turn(strip))
+        _, users_columns = side.order(ALL, columns)
+        self.adjustment[users_columns].apply(side.turn(stored), side.turn(strip))
         return strip

@@ -31,7 +31,7 @@ class DenseBlock(Block):
         self._table = None
 
     def times(self, right: Array, out: Array, *, measure: bool) -> float:
-        squares = self._fused(right, out, measure=measure)
+        squares = self._compiled(right, out, measure=measure)
         if squares is None:
             return super().times(right, out, measure=measure)
         if measure and not linalg.in_range(squares, self._values.size, self.form.dtype):
@@ -39,7 +39,7 @@ class DenseBlock(Block):
         return math.sqrt(squares)
 
     def add_projections(self, pairs: list[tuple[Array, Array]]) -> None:
-        not_taken = [(left, out) for left, out in pairs if not self._add_fused(left, out)]
+        not_taken = [(left, out) for left, out in pairs if not self._add_compiled(left, out)]
         super().add_projections(not_taken)
 
     def strips(self) -> Iterator[tuple[slice, Array]]:
@@ -55,19 +55,19 @@ class DenseBlock(Block):
         usable = values.dtype == self.form.dtype and values.flags.aligned and laid_out
         return usable and not self.adjustment
 
-    def _add_fused(self, left: Array, out: Array) -> bool:
+    def _add_compiled(self, left: Array, out: Array) -> bool:
         """Add block^T @ left to `out` through the kernel, and say whether it took them."""
         if len(left) < _LONG_BLOCK * len(out):
-            return self._fused(left, out, transposed=True, add=True) is not None
+            return self._compiled(left, out, transposed=True, add=True) is not None
         # The kernel adds to its result every few hundred rows. Over millions of rows that would
         # lose digits, so a long block is summed on its own first.
         own = np.empty(out.shape, out.dtype)
-        if self._fused(left, own, transposed=True) is None:
+        if self._compiled(left, own, transposed=True) is None:
             return False
         out += own
         return True
 
-    def _fused(
+    def _compiled(
         self,
         narrow: Array,
         out: Array,
@@ -76,15 +76,15 @@ class DenseBlock(Block):
         add: bool = False,
         measure: bool = False,
     ) -> float | None:
-        """`products.fused` of the block, or of its transpose."""
+        """`products.compiled` of the block, or of its transpose."""
         values, form = self._values, self.form
         if not products.takes(values.dtype, form.dtype):
             return None
         if self.adjustment and self._table is None:
             self._table = self.adjustment.table(form.side.turn(values).shape[1], form.dtype)
-        # The table follows A's columns. Each transposition moves them to the other side.
+        # The table follows the user's columns. Each transposition moves them to the other side.
         per_row = (form.side is Side.COLUMNS) != transposed
         matrix = values.T if transposed else values
-        return products.fused(
+        return products.compiled(
             matrix, narrow, out, self._table, per_row=per_row, add=add, measure=measure
         )

@@ -1,6 +1,6 @@
 """Centring inside a sweep, at no extra pass.
 
-Streamed by columns it is easy: a block holds whole columns of A, and subtracts their means.
+Streamed by columns it is easy: a block holds whole columns, and subtracts their means.
 
 Streamed by rows, the means are not known until the first pass is over. So a column of ones goes
 first in A V. The QR then makes the rest of Q orthogonal to the ones, and for such a Q, Q^H A is

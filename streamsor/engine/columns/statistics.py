@@ -1,4 +1,4 @@
-"""What a stream knows about A's columns between passes: their means and scales, and the missing."""
+"""What a stream knows between passes of the columns' means and scales, and of the missing ones."""
 
 from dataclasses import replace
 
@@ -108,13 +108,13 @@ class Columns:
 
     @property
     def sample(self) -> Array | None:
-        """What `keep_sample` asked for, as a part of A."""
+        """What `keep_sample` asked for, as a part of the user's matrix."""
         sample = self.survey.sample
         return None if sample is None else self.questions.side.turn(sample)
 
     @property
     def most_rank(self) -> int:
-        """The highest rank that A can have, once it is centred and its missing columns are zero."""
+        """The highest rank that the matrix can have, given its centring and missing columns."""
         rows, columns = self.questions.stack.matrix_shape
         left_out = 0 if self.missing is None else int(self.missing.sum())
         return min(rows - (self.mean is not None), columns - left_out)

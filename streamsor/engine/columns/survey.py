@@ -25,7 +25,7 @@ class Questions:
     sampled: tuple[Array, Array] | None = None  # copy where these streamed rows and columns meet
 
     def refusal(self, row: int, column: int, value: complex = math.nan) -> InputError:
-        """The error for an entry of A that is not finite."""
+        """The error for an entry of the user's matrix that is not finite."""
         place = f"row {row}, column {column}"
         if len(self.stack.shape) > 2 or self.stack.frame_axis:
             place += f" (index {list(self.stack.index(row, column))} of the array)"
@@ -45,13 +45,15 @@ class Questions:
 class Survey:
     """What is known of some consecutive rows of the streamed matrix.
 
-    `missing`, `mean` and `spread` have one entry for each column of A that those rows meet.
+    `missing`, `mean` and `spread` have one entry for each of the user's columns in those rows.
     """
 
     start: int
     rows: int = 0
     norm: float = 0.0  # of the values as the pass saw them, after any centring and scaling
-    cancelled: float = 0.0  # the norm of what centring took off late; rounding grows with it
+    # This is the norm of the part of the mean that the shift left in the products. It cancels
+    # afterwards, so the rounding error grows with it.
+    cancelled: float = 0.0
     peak: float = 0.0  # the largest magnitude, if a scan's visitor looked for it
     missing: Array | None = None
     mean: Array | None = None

@@ -32,7 +32,7 @@ _FROM_READING = {"revision", "stamp", "shape", "stored dtype", "chunks", "frame_
 
 
 class OutdatedError(Exception):
-    """Records of an earlier release were dropped, and the run has to start from the top."""
+    """Records of an earlier release were dropped, and the call has to start from the top."""
 
 
 class Checkpoint:
@@ -72,14 +72,14 @@ class Checkpoint:
             raise InputError(
                 f"the checkpoint {self.folder} is in use by another run; wait, or use another"
             ) from None
-        except OSError:  # this file system has no locks, so the run goes on without one
+        except OSError:  # this file system has no locks, so the call goes on without one
             pass
         return handle
 
     def _begin(self, identity: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
         if not os.path.exists(self._manifest):
-            # Each run has a folder of its own, because the result of a finished run may still be
-            # reading from that run's folder.
+            # Each call has a folder of its own, because the result of a finished call may still be
+            # reading from that call's folder.
             token = uuid.uuid4().hex[:12]
             self.root = os.path.join(self.folder, f"streamsor-{token}")
             with writing(self.root, _REMEDY):

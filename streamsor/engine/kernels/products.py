@@ -45,7 +45,7 @@ def multiply(matrix: Array, narrow: Array, out: Array | None = None, *, add: boo
     """matrix @ narrow, written or added to `out`, which must not overlap either of them."""
     if out is None:
         out = np.empty((len(matrix), narrow.shape[1]), np.result_type(matrix, narrow))
-    if fused(matrix, narrow, out, add=add) is not None:
+    if compiled(matrix, narrow, out, add=add) is not None:
         return out
     if len(narrow) > 4 * _STRETCH and out.size <= _SMALL_RESULT and np.finfo(out.dtype).bits == 32:
         out[...] = _long_sum(matrix, narrow) + (out if add else 0)
@@ -66,7 +66,7 @@ def _long_sum(matrix: Array, narrow: Array) -> Array:
     return total + matrix[:, even:] @ narrow[even:]
 
 
-def fused(
+def compiled(
     matrix: Array,
     narrow: Array,
     out: Array,

@@ -26,7 +26,7 @@ class Pass:
 
 
 class Ledger:
-    """This is all that passes over a copy of our own need."""
+    """Runs and counts passes. A stream over our own copy of the data needs no more than that."""
 
     def __init__(self, job: Job):
         self.name = "the scratch copy"  # of the data, for messages

@@ -38,7 +38,9 @@ _CLUSTER_RUN_ENTRIES = 2**28  # a task on a cluster costs some 10 ms, so it shou
 SHORT_BASES = 4
 # Copies of a run's rows of the long basis: its own, the one it is set against, and a sum's term.
 LONG_BASES = 3
-_STATISTICS_BYTES = 24  # for each column of A: its mean, spread and scale in double precision
+_STATISTICS_BYTES = (
+    24  # for each of the user's columns: its mean, spread and scale in double precision
+)
 
 
 @dataclass(frozen=True, kw_only=True)

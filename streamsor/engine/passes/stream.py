@@ -33,7 +33,7 @@ _LONGEST_SUM = 2**15  # the short side is factored in strips of no more rows tha
 class Products(NamedTuple):
     left: LongBasis  # Q, where A @ right = Q @ triangle
     triangle: Array
-    projected: Array  # Q^H A from `sweep`, and W^H A from `both_sides`
+    projected: Array  # A seen through a long matrix: Q^H A, or left^H A from `both_sides`
 
 
 class Stream:
@@ -253,6 +253,7 @@ class Stream:
         assert triangle is not None
         if self.columns.ones:
             left, triangle, carried = without_ones(left, triangle, carried, right.shape[1])
+        # A sweep carries Q^H A or is given a W to form W^H A, but never both.
         projected = self._left_product(result) if carried is None else carried
         return Products(left=left, triangle=triangle, projected=projected)
 

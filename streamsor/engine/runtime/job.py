@@ -50,12 +50,12 @@ class Job:
 
     @property
     def on_disk(self) -> bool:
-        """Whether what tasks produce must be in files, to reach another process or a later run."""
+        """Whether what tasks produce must be in files, to reach another process or a later call."""
         return self.resources.cluster or self.checkpoint is not None
 
     @property
     def resuming(self) -> bool:
-        """Whether the checkpoint has records left that this run has not been handed yet."""
+        """Whether the checkpoint has records left that this call has not been handed yet."""
         return self.checkpoint is not None and self.checkpoint.replaying
 
     def run(
@@ -101,7 +101,7 @@ class Job:
         self._held.append(held)
 
     def folder(self, kind: str, nbytes: int) -> str:
-        """A new folder in scratch, with space for `nbytes`. A resumed run gets the same names."""
+        """A new folder in scratch, with space for `nbytes`. A resumed call gets the same names."""
         self._folders += 1
         path = self.scratch.folder(f"{kind}-{self._folders}")
         present = sum(entry.stat().st_size for entry in os.scandir(path))

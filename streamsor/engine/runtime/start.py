@@ -57,7 +57,7 @@ def start(
             checkpoint = Checkpoint(settings.checkpoint, run, asdict(resources))
             stack.callback(checkpoint.close)
             stack.push(lambda failed, *_: checkpoint.discard_if_empty() if failed else None)
-            # The first run's resources fix the plan, whatever is free when it is resumed.
+            # The first call's resources fix the plan, whatever is free when it is resumed.
             resources = Resources(**checkpoint.settings)
             scratch = Scratch(root=checkpoint.root)
 

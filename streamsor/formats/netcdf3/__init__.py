@@ -1,1 +1,1 @@
-"""Classic NetCDF. NetCDF-4 is HDF5, and is read there."""
+"""Classic NetCDF, whose `catalog` is made from its `header`. NetCDF-4 is read as HDF5."""

@@ -13,6 +13,8 @@ from streamsor.matrix.steps.step import Step
 
 @dataclass(frozen=True)
 class Binned(Step):
+    averages = True
+
     size: int  # pixels a side
 
     def frame_shape(self, shape: Shape) -> Shape:

@@ -15,6 +15,8 @@ _LUMA = (0.299, 0.587, 0.114)  # the weights of red, green and blue in ITU-R BT.
 
 @dataclass(frozen=True)
 class Grey(Step):
+    averages = True
+
     def frame_shape(self, shape: Shape) -> Shape:
         if not is_colour(shape):
             raise InputError(f"grey needs RGB or RGBA frames, and these are {format_shape(shape)}")

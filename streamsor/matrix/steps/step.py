@@ -1,11 +1,12 @@
 """A lazy step: a change to the frames that is made as they are read, and never stored.
 
 To add one, write a file beside this one with a frozen dataclass that subclasses `Step`, and
-override only what the step changes; `grey.py` is a short model. Then offer it with one line where
-the steps are listed, in `_steps` of `api/convert.py`.
+override only what the step changes; `grey.py` is a short model. One line then applies it:
 
-`with_steps` in `matrix/operator.py` turns any operator and any steps into another operator, on
-which every algorithm runs as it is, on a cluster and with a checkpoint too.
+    operator = with_steps(operator, [YourStep()])
+
+Every algorithm runs on that operator. "Adding to it" in docs/design.md says where the line goes,
+and what a step costs.
 """
 
 import math
@@ -19,7 +20,10 @@ from streamsor.matrix.stack import Stack
 from streamsor.sources.source import Source, Wrapper
 from streamsor.storage.buffers import Buffers
 
-_STRIP_ENTRIES = 2**15  # small frames are changed this many entries at a time
+# Small frames are changed several at a time: up to this many entries, and up to this share of a
+# read, so that the temporaries stay in proportion to the read.
+_STRIP_ENTRIES = 2**15
+_STRIP_SHARE = 1 / 16
 
 
 class Step:
@@ -30,6 +34,9 @@ class Step:
     """
 
     changes_values: ClassVar[bool] = True  # False spares a copy where `apply` is not overridden
+    # A step that only averages keeps the data's units and range. `convert` rounds the result of
+    # such steps back to the input's type, and keeps the type that any other step gives.
+    averages: ClassVar[bool] = False
 
     def frames(self, frames: range) -> range:
         """Which of `frames` are kept."""
@@ -58,7 +65,8 @@ class Stepped(Wrapper):
             frames = step.frames(frames)
             shape = step.frame_shape(shape)
             dtype = step.dtype(dtype)
-        grain = inner.grain[frame_axis] // frames.step
+        self._stride = min(frames.step, inner.shape[frame_axis])
+        grain = inner.grain[frame_axis] // self._stride
         super().__init__(inner, shape=(len(frames), *shape), dtype=dtype, grain=(grain, *shape))
         self._frame_axis = frame_axis
         self._frames = frames
@@ -73,7 +81,7 @@ class Stepped(Wrapper):
         traits.c_order = bool(self._changes)
         # A Dask array reaches a cluster only as a graph, which a wrapper hides.
         traits.portable &= inner.dask_array() is None
-        read_bytes = frames.step * entries * inner.dtype.itemsize
+        read_bytes = self._stride * entries * inner.dtype.itemsize
         traits.copies *= read_bytes / (math.prod(shape) * dtype.itemsize)
         if self._changes:
             traits.copies += 1
@@ -81,7 +89,7 @@ class Stepped(Wrapper):
 
     def read(self, box: Box, buffers: Buffers) -> Array:
         stored = self.inner.read(self._inner_box(box), buffers)
-        frames = np.moveaxis(stored, self._frame_axis, 0)[:: self._frames.step]
+        frames = np.moveaxis(stored, self._frame_axis, 0)[:: self._stride]
         if self._changes:
             frames = self._changed(frames, buffers)
         return frames[:, *box[1:]]
@@ -92,7 +100,7 @@ class Stepped(Wrapper):
     def comfortable(self, axis: int) -> int:
         if axis:
             return self.shape[axis]
-        return math.ceil(self.inner.comfortable(self._frame_axis) / self._frames.step)
+        return math.ceil(self.inner.comfortable(self._frame_axis) / self._stride)
 
     def _inner_box(self, box: Box) -> Box:
         chosen = self._frames[box[0]]
@@ -102,7 +110,11 @@ class Stepped(Wrapper):
         # The inner source may have steps too, and its buffer is in use, so the name must differ.
         name = f"after step {len(self.traits.steps)}"
         out = buffers.get(name, (len(frames), *self.shape[1:]), self.dtype)
-        for strip in split(0, len(frames), self._strip):
+        # Frames that are interleaved in memory go singly. NumPy would sum several in another order
+        # than one, and the last bits would then depend on the budget.
+        together = frames.strides[0] >= max(frames.strides[1:])
+        size = min(self._strip, int(_STRIP_SHARE * len(frames))) if together else 1
+        for strip in split(0, len(frames), max(size, 1)):
             values = frames[strip]
             for step in self._changes:
                 values = step.apply(values)

@@ -1,1 +1,5 @@
-"""Files that a call writes for the user. Each appears whole or not at all."""
+"""Files that a call writes for the user.
+
+`output.py` checks the path, and makes the file appear whole or not at all. `writer.py` fills it,
+through the `sink.py` that `hdf5.py` or `zarr.py` provides.
+"""

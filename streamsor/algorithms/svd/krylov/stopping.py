@@ -12,18 +12,20 @@ By Weyl's inequality, sigma^2 <= s^2 + |E|^2. So, given a bound `missed` on |E|,
 
     sigma / s - 1  <=  sqrt(1 + (missed / s)^2) - 1,
 
-which is largest for the last value that is asked for. This is all that is known after one pass,
-and it is enough if A is close to a matrix of low rank.
+which is largest for the last value that is asked for. This is enough, even after one pass, if A is
+close to a matrix of low rank. The square of `missed` comes from the norms, as |A|^2 - sum(s^2).
+Where that is lost in rounding, a leave-one-out estimate from the random start takes its place.
 
-**From the residuals.** From the second pass on, the part of V that has been multiplied gives
-triplets with A v = s u exactly, and A^H u = s v + r. The core holds r, so it costs no pass. Then
+**From the residuals.** This is used only from the second pass on, since one pass understates the
+values, and with them b below. The part of V that has been multiplied gives triplets with A v = s u
+exactly, and A^H u = s v + r. The core holds r, so it costs no pass. Then
 
     A^H A v - s^2 v = s r,
 
 so v is nearly an eigenvector of A^H A. Write rho = |r| / s. Some true value lies within rho of s,
 relatively, and with a gap much more can be said. The error of v lies mostly along singular vectors
-that the search has not caught, whose values are at most b, the one at the end of the search's
-width. Write beta = (b / s)^2. By the theorems of Davis and Kahan, and of Kato and Temple,
+that the search has not caught, whose values are at most b, the last of as many values as a pass has
+vectors. Write beta = (b / s)^2. By the theorems of Davis and Kahan, and of Kato and Temple,
 
     the angle between v and the true vector  <=  rho / (1 - beta)
     sigma / s - 1                            <=  rho * angle / 2,  to first order.
@@ -40,8 +42,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamsor.algorithms.svd.krylov_space import KrylovSpace
-from streamsor.algorithms.svd.resolution import ZERO
+from streamsor.algorithms.svd.krylov.resolution import ZERO
+from streamsor.algorithms.svd.krylov.space import KrylovSpace
 from streamsor.common.types import Array
 from streamsor.engine.kernels import linalg
 
@@ -86,12 +88,12 @@ class StoppingRule:
         if space.depth == 1:
             if self.scores:  # A V - U s = E V, so `missed` bounds that too
                 from_missed = max(from_missed, missed / linalg.norm(leading))
-            # Only a residual can vouch for the vectors, and there is none yet.
+            # Only the residuals can vouch for the vectors, and they are not used yet.
             return Distance(values=from_missed, angle=math.inf)
 
         rho = np.linalg.norm(space.residuals()[: len(leading)] / leading[:, None], axis=1)
         rho[rho < _STALLED * rounding / leading] = 0
-        beta = (values[min(max(space.width - 1, rank), len(values) - 1)] / leading) ** 2
+        beta = (values[min(max(space.vectors - 1, rank), len(values) - 1)] / leading) ** 2
         angles = rho / np.maximum(1 - beta, 1e-30)
         # Where there is no gap, the error is still at most rho.
         gains = np.minimum(1, angles / 2 * (1 if self.scores else beta))

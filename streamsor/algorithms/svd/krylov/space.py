@@ -11,7 +11,7 @@ import numpy as np
 
 from streamsor.algorithms.svd.accuracy import remainder
 from streamsor.algorithms.svd.factors import missed_norm, starting_matrix
-from streamsor.algorithms.svd.resolution import ZERO, Resolution, sample_size
+from streamsor.algorithms.svd.krylov.resolution import ZERO, Resolution, sample_size
 from streamsor.common.types import Array
 from streamsor.engine.bases.long import compact
 from streamsor.engine.bases.short import ShortBasis, times
@@ -27,20 +27,20 @@ _MISSED_MARGIN = 3.0
 
 
 class KrylovSpace:
-    def __init__(self, a: Stream, width: int, seed: int, known: Array | None = None):
-        """Make the first pass, from `width` vectors: any `known` ones, and then Gaussian ones."""
+    def __init__(self, a: Stream, vectors: int, seed: int, known: Array | None = None):
+        """Make the first pass, from so many `vectors`: any `known` ones, and then Gaussian ones."""
         self.a = a
         self.dtype = a.dtype  # which stays that of the bases when the stream's changes
-        self.width = width  # the vectors that each pass adds, at most
+        self.vectors = vectors  # how many each pass adds, at most
         self.right = ShortBasis(a.job, a.dtype)  # V
-        start = starting_matrix(a, width, seed)
+        start = starting_matrix(a, vectors, seed)
         given = 0 if known is None else known.shape[1]
         if known is not None:
             start[:, :given] = known
         self.pending, lower = a.orthonormalise(adjoint(start))
         del start
         self.right.append(self.pending)
-        a.columns.keep_sample(sample_size(width))
+        a.columns.keep_sample(sample_size(vectors))
         self.left, triangle, projected = a.sweep(self.pending)  # one pass; `left` is U
         # Only the Gaussian vectors are a fair test of what the sweep has missed.
         tested = (triangle @ lower)[given:, given:]
@@ -76,9 +76,9 @@ class KrylovSpace:
         if self.full:
             return 0.0
         # An invariant subspace need not be the whole range. It lacks what a restart gave up,
-        # and of a repeated value it holds only `width` copies.
+        # and of a repeated value it holds only `vectors` copies.
         blur = ZERO * linalg.epsilon(self.a.dtype) * values[0]
-        lasts = values[self.width - 1 :]
+        lasts = values[self.vectors - 1 :]
         repeated = (lasts > blur) & (values[: len(lasts)] - lasts < blur)
         whole = self.exact and not (self._restarted or repeated.any())
         return remainder(self.a, values, 0.0 if whole else self.missed)
@@ -93,23 +93,25 @@ class KrylovSpace:
         if not scaling.shape[1]:
             self._spent = True
             return
+        # The new vectors of U are (Q - U overlap) scaling. Their rows of H follow in the same way
+        # from those of Q and of U, once the old rows are padded for the new columns of V.
         rows = self._absorb(products.projected)
         old = np.pad(self.core, ((0, 0), (0, rows.shape[1] - self.core.shape[1])))
         self.core = np.vstack([old, adjoint(scaling) @ (rows - adjoint(overlap) @ old)])
-        keep = np.eye(len(old) + len(rows), len(old))
-        mix = np.hstack([keep, np.vstack([-overlap @ scaling, scaling])])
-        self.left = self.left.beside(products.left) @ mix
+        kept = np.eye(len(old) + len(rows), len(old))
+        added = np.vstack([-overlap @ scaling, scaling])
+        self.left = self.left.beside(products.left) @ np.hstack([kept, added])
 
-    def restart(self, width: int) -> None:
-        """Keep only the best `width` triplets."""
+    def restart(self, vectors: int) -> None:
+        """Keep only the best `vectors` triplets."""
         turn, values, mix = linalg.small_svd(self.core)
-        self.left = compact(self.a.job, self.left @ turn[:, :width])
-        self.pending = self.right @ adjoint(mix[:width])
+        self.left = compact(self.a.job, self.left @ turn[:, :vectors])
+        self.pending = self.right @ adjoint(mix[:vectors])
         self.right.clear()
         self.right.append(self.pending)
-        self.core = np.diag(values[:width])
-        self.missed = math.hypot(self.missed, linalg.norm(values[width:]))
-        self.width = width
+        self.core = np.diag(values[:vectors])
+        self.missed = math.hypot(self.missed, linalg.norm(values[vectors:]))
+        self.vectors = vectors
         self._restarted = True
 
     def best(self, vectors: int) -> Array:

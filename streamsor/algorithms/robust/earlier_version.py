@@ -3,7 +3,7 @@
 That version chose the rank by another rule, so its sketches have other widths. The state that
 it left is a valid ALM iterate all the same, and its records are taken as they are. Only the
 penalty mu has to agree, because the state is scaled by it. It differs if the data have wild
-entries, or if that run lowered mu to free its rank. The run then starts again.
+entries, or if it lowered mu to free its rank. The call then starts again.
 """
 
 import math
@@ -14,18 +14,17 @@ from streamsor.common.types import Array
 from streamsor.engine.kernels import linalg
 from streamsor.engine.passes.stream import Stream
 
-# If that run lowered mu, its recorded residual differs from ours by a factor of over 3. Estimating
+# If it lowered mu, its recorded residual differs from ours by a factor of over 3. Estimating
 # ours from the sample errs by far less than this bound.
 _MOST_MISMATCH = 2.0
 
 
-class EarlierRun:
+class EarlierVersion:
     def __init__(self, a: Stream, data: CopyFeed, scales: Scales):
         checkpoint = a.job.checkpoint
         self._a = a
         self._checkpoint = checkpoint if checkpoint and checkpoint.outdated else None
-        # Each live entry of the sample stands for this many of the matrix. That counts the stuck
-        # columns too, though they have next to no residual.
+        # Each entry of the sample that `Scales` follows stands for this many of the matrix.
         self._entries_each = math.prod(a.shape) / max(len(scales.live), 1)
         self._agrees = True
         if self._checkpoint:

@@ -1,0 +1,37 @@
+"""What an SVD is to compute, once its arguments have been checked."""
+
+from dataclasses import dataclass
+
+from streamsor.algorithms.svd.factors import Core, Schedule
+from streamsor.api.svd.method_names import Method
+
+DEFAULT_TOL = 1e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What is to be computed. Results and checkpoints store these fields by name."""
+
+    method: Method
+    core: Core
+    schedule: Schedule
+    k: int  # the rank, or its cap where there is a target
+    oversample: int
+    power_iters: int
+    second_sketch: int | None
+    passes: int  # the most that will be made
+    tol: float | None
+    error: float | None  # the target
+    center: bool
+    scale: bool
+    seed: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wishes:
+    """What a caller expects beyond the request. Results and checkpoints do not store these."""
+
+    converge: bool  # the tolerance is to be met, and not just a number of passes spent
+    scores: bool = False  # U s is to equal the transform of the data, even without centring
+    vector_passes: int = 0  # up to this many passes may go into the accuracy of the vectors
+    any_rank: bool = False  # with a target, `Request.k` is only a first guess and not a cap
