@@ -8,7 +8,6 @@ from typing import Any
 from streamsor.common.errors import InputError
 from streamsor.formats import registry
 from streamsor.formats.format import HEAD_BYTES, Format, InputFile
-from streamsor.formats.images.folder import catalog as image_folder_catalog
 from streamsor.formats.objects.choose import object_source
 from streamsor.formats.refusals import describe_unreadable
 from streamsor.formats.url_probe import FileAtUrl, probe_url
@@ -50,7 +49,9 @@ def list_arrays(location: Location, only: str | None = None) -> Catalog:
         if os.path.isdir(location.path):
             if is_store_folder(location):
                 return store_catalog(Tree(Store(location)), only)
-            return image_folder_catalog(location)
+            from streamsor.formats.images import folder  # which brings in all the image decoders
+
+            return folder.catalog(location)
         if os.path.exists(location.path) and not os.path.isfile(location.path):
             raise InputError(f"{location} is a pipe or a device; save its data to a file first")
         return _file_catalog(location, only)
