@@ -139,11 +139,12 @@ def _frames(job: Job, operator: Operator, steps: list[Step], reads: _Reads) -> D
     if grain > 1 and grain * frame_bytes > band:
         operator = frames_first(job, operator, band, reads)
         grain = 1
-    # A chunk takes whole grains of the input, of which a range with a stride keeps only some.
+    # Each output chunk is made from whole grains of the input, so that none is decoded twice.
+    # Of the input frames that it spans, it holds one in every `kept.step`.
     spanned = grain * max(1, min(_CHUNK_BYTES, band) // (grain * frame_bytes))
     kept = range(operator.shape[0])
     for step in steps:
-        kept = step.frames(kept)
+        kept = step.kept(kept)
     stepped = source_of(with_steps(operator, steps))
     return Dataset(
         values=LazyArray(stepped.shape, stepped.dtype, partial(reads, stepped)),

@@ -12,7 +12,8 @@ from streamsor.common.text import count, format_shape, printable
 from streamsor.common.types import DType, Shape
 from streamsor.matrix.axis_doubts import axis_notes
 from streamsor.matrix.stack import Stack
-from streamsor.matrix.steps.step import Step, Stepped
+from streamsor.matrix.steps.step import Step
+from streamsor.matrix.steps.stepped import Stepped
 from streamsor.sources.source import Source
 from streamsor.storage.faults import naming
 

@@ -1,1 +1,4 @@
-"""Lazy steps, one file each. `step.py` has the interface, and says how to add one."""
+"""Lazy steps, one file each.
+
+`step.py` has the interface, and says how to add one. `stepped.py` applies them to a source.
+"""

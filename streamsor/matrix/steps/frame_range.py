@@ -8,14 +8,12 @@ from streamsor.matrix.steps.step import Step
 
 @dataclass(frozen=True)
 class FrameRange(Step):
-    changes_values = False
-
     wanted: slice
 
-    def frames(self, frames: range) -> range:
+    def kept(self, numbers: range) -> range:
         wanted = self.wanted
         if not isinstance(wanted, slice) or (wanted.step or 1) < 1:
             raise InputError(f"frames must be a forward slice, such as slice(0, 100), not {wanted}")
-        if not frames[wanted]:
-            raise InputError(f"that range holds none of the {len(frames)} frames; widen it")
-        return frames[wanted]
+        if not numbers[wanted]:
+            raise InputError(f"that range holds none of the {len(numbers)} frames; widen it")
+        return numbers[wanted]
