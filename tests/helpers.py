@@ -119,7 +119,7 @@ def read_all(data, **options):
     cuts = range(0, feed.length, feed.grain)
     bands = [feed.read(slice(i, min(i + feed.grain, feed.length)), Buffers()) for i in cuts]
     feed.source.release()
-    return feed.side.turn(np.concatenate(bands))
+    return feed.side.orient(np.concatenate(bands))
 
 
 def streams_columns(operator):

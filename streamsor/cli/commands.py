@@ -32,7 +32,7 @@ def _silence_doubts() -> None:
 
 
 def _open(data: str, arguments: dict[str, Any]) -> "streamsor.Operator":
-    """Open the input, and say at once how it was understood, because the run may be long."""
+    """Open the input, and say at once how it was understood, because the work may be long."""
     _silence_doubts()
     array = {name: arguments.pop(name) for name in ("dataset", "frame_axis", "storage_options")}
     operator = streamsor.open(data, **array)

@@ -15,7 +15,7 @@ from streamsor.common.errors import InputError, StreamsorError
 
 
 def _interrupt(number: int, frame: object) -> None:
-    # The first signal unwinds the run and cleans up. A second one ends it at once.
+    # The first signal unwinds the command and cleans up. A second one ends it at once.
     for each in (signal.SIGINT, signal.SIGTERM):
         signal.signal(each, signal.SIG_DFL)
     # The exception can land inside a lock, and a thread pool would log a traceback about that.

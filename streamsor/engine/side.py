@@ -26,12 +26,12 @@ class Side(Enum):
     ROWS = "rows"
     COLUMNS = "columns"
 
-    def turn(self, matrix: Array) -> Array:
+    def orient(self, matrix: Array) -> Array:
         """A part of the user's matrix as a part of the streamed one, or the other way round."""
         return matrix.T if self is Side.COLUMNS else matrix
 
     def order(self, first: T, second: T) -> tuple[T, T]:
-        """The same as `turn`, for anything that comes as a pair: one for rows, one for columns."""
+        """The same as `orient`, for any pair: one thing for the rows, and one for the columns."""
         return (second, first) if self is Side.COLUMNS else (first, second)
 
     def axis(self, stack: Stack) -> int:

@@ -45,7 +45,7 @@ class Traits:
     resident: int = 0  # bytes that are held for as long as the source lives
     sequential: bool = False  # reading is cheap only in order along axis 0, as in a video
     latent: bool = False  # a read mostly waits, so a thread of its own should run ahead
-    rows_only: bool = False  # a box must hold whole frames
+    rows_only: bool = False  # the columns are never streamed, because they are dear to read
     c_order: bool = True  # reads come back in C order
     steady: bool = False  # the values are in this process's memory, where no writer changes them
     portable: bool = True  # the source can be pickled and sent to a cluster without its values
@@ -62,7 +62,7 @@ class Source(ABC):
     A subclass gives its `grain`, the shape of the smallest part that can be decoded alone, and at
     least `layout` in its traits. It implements `read`, taking its memory from `buffers.get`. For a
     file it also implements `stamp`, usually as `location.stamp()`, which spares every pass a
-    checksum. `formats/images/folder.py` has a short example.
+    checksum. `tests/formats/test_registry.py` has a short example.
 
     A source must pickle as a path and options, so that cluster workers open it themselves.
     """
@@ -86,13 +86,17 @@ class Source(ABC):
 
     @abstractmethod
     def read(self, box: Box, buffers: Buffers) -> Array:
-        """The values in `box`, with any strides and byte order. Callers do not write to them."""
+        """The values in `box`, with any strides and byte order. Callers do not write to them.
+
+        A box can be cut along any axis, since the user chooses the frame axis. The values need last
+        only until the next read, so a reader reuses one of the buffers, by custom named "band".
+        """
 
     def advise(self, box: Box) -> None:  # noqa: B027
         """Take the hint that `box` is read next."""
 
     def comfortable(self, axis: int) -> int:
-        """The extent along `axis` from which a read's fixed costs no longer matter."""
+        """How long a box should be along `axis`, so that a read's fixed costs are a small share."""
         return self.grain[axis]
 
     def stamp(self) -> str | None:

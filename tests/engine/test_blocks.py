@@ -51,7 +51,7 @@ def test_a_sparse_block_is_centred_scaled_and_masked(side, treatment):
     with start(Settings(workers=2)) as job:
         plan = plan_sweeps(SourceFeed.of(operator, side), 40, matrix.dtype, job.resources)
         with open_stream(job, operator, plan, matrix.dtype) as a:
-            a.feed = SparseFeed(side.turn(matrix))
+            a.feed = SparseFeed(side.orient(matrix))
             if treatment == "scale":
                 a.columns.center_and_scale(*a.moments())
             elif treatment == "center":

@@ -68,7 +68,7 @@ class CopyFeed:
                 tile = tile.clip(-self.bound, self.bound, out=clipped)
             if self.changes_values:  # the norm from the pass over the source no longer holds
                 tally.norm = math.hypot(tally.norm, linalg.norm(tile))
-            yield DenseBlock(form.side.turn(tile), rows, form, worker.buffers)
+            yield DenseBlock(form.side.orient(tile), rows, form, worker.buffers)
             worker.pulse(tile.size * self.copy.dtype.itemsize)
 
 
@@ -100,13 +100,13 @@ class IterationFeed:
             data = self.data.tile(index, buffers)
             target = buffers.get("target", data.shape, self.state.dtype)
             # A tile lies as the user's matrix does, so L is formed that way round.
-            left, right = map(side.turn, side.order(long[shifted(rows, run.start)], self.short))
+            left, right = map(side.orient, side.order(long[shifted(rows, run.start)], self.short))
             multiply(left, np.ascontiguousarray(right), target)
             with self.state.advance(index, self.number, buffers) as (state, pending):
                 flat = data.reshape(-1), state.reshape(-1), target.reshape(-1)
                 tally.norm = math.hypot(tally.norm, self._update(*flat, pending, buffers))
             tally.samples.append(state.reshape(-1)[self.samples[index]])
-            yield DenseBlock(side.turn(target), rows, form, buffers)
+            yield DenseBlock(side.orient(target), rows, form, buffers)
             worker.pulse(data.size * self.data.copy.dtype.itemsize)
 
     def _update(self, x: Array, t: Array, z: Array, pending: bool, buffers: Buffers) -> float:

@@ -1,6 +1,6 @@
 """Lets robust PCA go on from a checkpoint of format version 1.
 
-That version chose the rank by another rule, so its sketches have other widths. The state that
+That version chose the rank by another rule, so its sketches differ in size. The state that
 it left is a valid ALM iterate all the same, and its records are taken as they are. Only the
 penalty mu has to agree, because the state is scaled by it. It differs if the data have wild
 entries, or if it lowered mu to free its rank. The call then starts again.
@@ -28,7 +28,7 @@ class EarlierVersion:
         self._entries_each = math.prod(a.shape) / max(len(scales.live), 1)
         self._agrees = True
         if self._checkpoint:
-            self._checkpoint.any_width = True
+            self._checkpoint.any_vectors = True
             if data.changes_values:
                 raise self._checkpoint.start_again()
 

@@ -17,7 +17,7 @@ from streamsor.common.types import Array
 from streamsor.engine.kernels import linalg
 from streamsor.engine.passes.stream import Stream
 
-FIRST_WIDTH = 16  # the vectors of the first sketch
+FIRST_VECTORS = 16  # of the first sketch
 EXACT_NUCLEAR_WIDTH = 512  # up to this short side, the paper's rule gets all the singular values
 # The thresholds have reached the noise when the state's median entry is this share of the
 # threshold that S has at the usual lambda. The share stays below 0.6 while S is sparse, and passes
@@ -59,7 +59,7 @@ def rank_above_noise(values: Array, threshold: float, noise: float) -> int:
 
 
 class Sketch:
-    """The width of each iteration's SVD, which has to stay ahead of the rank.
+    """How many vectors each iteration's SVD has. Their number has to stay ahead of the rank.
 
     `cap` is the user's cap on the rank, and `fixed` the rank that the paper's rule has chosen.
     """
@@ -81,13 +81,13 @@ class Sketch:
         self._rank = 0
         self.behind = False  # strong values fill the sketch, so what it misses is not noise
         self.cramped = False  # the sketch is full, and the budget allows no wider one
-        self.width = self._allowed(2 * cap if self._paper and cap else FIRST_WIDTH)
+        self.vectors = self._allowed(2 * cap if self._paper and cap else FIRST_VECTORS)
 
-    def _allowed(self, width: int) -> int:
-        # The processor multiplies 8 columns at a time, so widths are rounded up to that.
-        widest = 2 * self._cap if self._paper else 8 * math.ceil((self._cap + 2) / 8)
-        widest = self._fixed or widest
-        return max(1, min(self._fixed or width, widest, self._short_side, self._most_vectors))
+    def _allowed(self, vectors: int) -> int:
+        # The processor multiplies 8 columns at a time, so vectors are added in eights.
+        most = 2 * self._cap if self._paper else 8 * math.ceil((self._cap + 2) / 8)
+        most = self._fixed or most
+        return max(1, min(self._fixed or vectors, most, self._short_side, self._most_vectors))
 
     def lower_cap(self, cap: int) -> None:
         self._cap = min(self._cap, cap)
@@ -98,37 +98,37 @@ class Sketch:
         A `refined` sketch has had an earlier sweep, though only for its leading half.
         """
         flat = values[len(values) // 2 if refined else -1] > _FLAT * values[0]
-        width = self.width
-        self.width = self._allowed(width * (2 if refined else 4)) if flat else width
-        return self.width > width
+        vectors = self.vectors
+        self.vectors = self._allowed(vectors * (2 if refined else 4)) if flat else vectors
+        return self.vectors > vectors
 
     def rank(self, values: Array, mu: float, *, near_noise: bool) -> int:
-        """How many values to keep. This also sets the width of the next SVD.
+        """How many values to keep. This also sets the number of vectors for the next SVD.
 
         With `near_noise` the rank is about to be fixed, so weak values do not widen the sketch.
         """
-        width = len(values)
+        vectors = len(values)
         above = int(np.count_nonzero(values > 1 / mu))
         previous, rank = self._rank, min(above, self._cap)
         self._rank = rank
         # A sketch understates its trailing values. So it counts as filled even if the last eighth
         # of them, or the last two, are below the threshold.
-        filled = above >= width - max(2, width // 8)
+        filled = above >= vectors - max(2, vectors // 8)
         # This asks whether the first value that is not kept is more than noise could give.
-        strong = float(values[min(rank, width - 1)]) * mu > _ABOVE_NOISE
+        strong = float(values[min(rank, vectors - 1)]) * mu > _ABOVE_NOISE
         if near_noise and not strong:
-            wanted = width
+            wanted = vectors
         elif filled:  # the true rank may be far higher, so the sketch doubles or triples
-            wanted = width * (3 if strong else 2)
+            wanted = vectors * (3 if strong else 2)
         else:
             # The sketch keeps some spare vectors: the paper's as many again, and ours an eighth but
             # at least 4. It also allows for the rank to grow twice as much as it just did.
             ours = 8 * math.ceil((rank + max(4, rank / 8)) / 8)
-            growth = 2 * (rank - previous) if previous else width - rank
-            wanted = max(2 * rank if self._paper else ours, rank + growth, FIRST_WIDTH)
-        self.width = self._allowed(wanted)
+            growth = 2 * (rank - previous) if previous else vectors - rank
+            wanted = max(2 * rank if self._paper else ours, rank + growth, FIRST_VECTORS)
+        self.vectors = self._allowed(wanted)
         self.behind = filled and strong
-        self.cramped = filled and width >= self._most_vectors < self._cap
+        self.cramped = filled and vectors >= self._most_vectors < self._cap
         return rank
 
 
@@ -142,14 +142,19 @@ def nuclear_rank(a: Stream, norm: float, most_vectors: int, seed: int) -> tuple[
         values = np.linalg.svdvals(triangle.astype(float))
         nuclear, estimated = values.sum() / linalg.norm(values), False
     else:
-        width = min(64, most_vectors, short_side)
+        vectors = min(64, most_vectors, short_side)
         leading = sor_svd(
-            a, rank=width, vectors=width, power_iters=2, core="exact", schedule="fused", seed=seed
+            a,
+            rank=vectors,
+            vectors=vectors,
+            power_iters=2,
+            core="exact",
+            schedule="fused",
+            seed=seed,
         ).values
-        norm = (
-            a.ledger.tally.norm or norm
-        )  # a feed that leaves out wild entries reports its own norm
+        # A feed that leaves out wild entries reports its own norm.
+        norm = a.ledger.tally.norm or norm
         # Taking the other values as equal gives their largest possible sum.
         tail = max(0.0, 1 - float(np.sum((leading / norm) ** 2)))
-        nuclear, estimated = leading.sum() / norm + math.sqrt((short_side - width) * tail), True
+        nuclear, estimated = leading.sum() / norm + math.sqrt((short_side - vectors) * tail), True
     return min(math.ceil(nuclear**2 - 1e-4), short_side), estimated

@@ -132,7 +132,7 @@ def alm_rpca(
         )
         a.label = f"iteration {iteration}, rank {rank}"
         a.label += f", residual {residual:.1e}" if iteration > 1 else ""
-        factors = _svd(a, factors, sketch.width, options, (options.seed, iteration))
+        factors = _svd(a, factors, sketch.vectors, options, (options.seed, iteration))
         resumed += a.job.replayed
         state.iteration = iteration
 
@@ -186,7 +186,7 @@ def _first_svd(a: Stream, sketch: Sketch, options: Options) -> Factors:
     """The leading part of X's own SVD, widened until it reaches past the first threshold."""
     factors = None
     for sweep in range(_MOST_FIRST_SWEEPS):
-        factors = _svd(a, factors, sketch.width, options, (options.seed, 0, sweep))
+        factors = _svd(a, factors, sketch.vectors, options, (options.seed, 0, sweep))
         refined = sweep > 0 or options.schedule == "paper"
         if not sketch.widen(factors.values, refined=refined) and refined:
             break
@@ -195,21 +195,27 @@ def _first_svd(a: Stream, sketch: Sketch, options: Options) -> Factors:
 
 
 def _svd(
-    a: Stream, last: Factors | None, width: int, options: Options, seed: tuple[int, ...]
+    a: Stream, last: Factors | None, vectors: int, options: Options, seed: tuple[int, ...]
 ) -> Factors:
     """The SVD of what `a` is being fed. The fused schedule starts from the `last` one."""
     if options.schedule == "paper":
         return sor_svd(
-            a, rank=width, vectors=width, power_iters=1, core="exact", schedule="paper", seed=seed
+            a,
+            rank=vectors,
+            vectors=vectors,
+            power_iters=1,
+            core="exact",
+            schedule="paper",
+            seed=seed,
         )
-    kept = np.empty((0, a.shape[1]), a.dtype) if last is None else last.right[:width]
-    if len(kept) < width:
-        fresh = starting_matrix(a, width - len(kept), seed).T / math.sqrt(a.shape[1])
+    kept = np.empty((0, a.shape[1]), a.dtype) if last is None else last.right[:vectors]
+    if len(kept) < vectors:
+        fresh = starting_matrix(a, vectors - len(kept), seed).T / math.sqrt(a.shape[1])
         kept = np.vstack([kept, fresh])
-    a.warm = last is not None and len(last.right) >= width
+    a.warm = last is not None and len(last.right) >= vectors
     left, _, projected = a.sweep(adjoint(kept))  # one sweep
     right, lower = a.orthonormalise(projected)
-    return truncate(a, left, adjoint(lower), right, width)
+    return truncate(a, left, adjoint(lower), right, vectors)
 
 
 def _shrunk(factors: Factors, rank: int, threshold: float) -> Factors:

@@ -44,7 +44,9 @@ class Scales:
     values: Array  # X at the live entries; empty if the sample met only missing columns
     detail: float  # their typical size, or less if they vary little about a large common level
     top: float  # the largest size that is not wild
-    bound: float  # `top` if there are wild entries to keep out of the start, or else infinity
+    # The first SVD sees X clipped at this size, so that wild entries cannot steer it. It is `top`,
+    # or infinity if no entry is wild.
+    bound: float
     huge: float  # past this size an entry's rounding matters; infinity if no entry is so large
     offset: Array | None  # for each column, a wild constant that belongs to the background
     unexplained: float  # the share of wild entries, if they are too many to be taken for outliers

@@ -30,8 +30,8 @@ class Factors:
     onward: Array  # a few of their right vectors, near which the largest error is likely to lie
 
     # An algorithm sets those of the following that it knows. `accuracy.py` uses the first three.
-    # With an approximate core, the squared error is not |A|^2 - sum(s^2). This is the square root
-    # of the difference, with the difference's sign.
+    # With an exact core, the squared error is |A|^2 - sum(s^2). An approximate core adds a term of
+    # either sign, which is departure * |departure|. Keeping its root avoids overflow.
     departure: float = 0.0
     estimate: float | None = None  # the Frobenius error, where only a sketch can tell it
     missed: float = math.inf  # a likely bound on the norm of A outside the left basis
@@ -41,16 +41,16 @@ class Factors:
     gives_scores: bool = False  # whether A V = U s holds to rounding
 
 
-def starting_matrix(a: Stream, columns: int, seed: Seed) -> Array:
-    return linalg.gaussian(a.shape[1], columns, a.dtype, seed)
+def starting_matrix(a: Stream, vectors: int, seed: Seed) -> Array:
+    return linalg.gaussian(a.shape[1], vectors, a.dtype, seed)
 
 
 def truncate(a: Stream, left: LongBasis, core: Array, right: Array, rank: int) -> Factors:
     """The leading triplets of left @ core @ right^H."""
-    turn, values, mix = linalg.small_svd(core)
-    vectors = adjoint(times(a.job, right, adjoint(mix[: rank + ONWARD])))
+    core_u, values, core_vh = linalg.small_svd(core)
+    vectors = adjoint(times(a.job, right, adjoint(core_vh[: rank + ONWARD])))
     return Factors(
-        left=left @ turn[:, :rank],
+        left=left @ core_u[:, :rank],
         values=values[:rank],
         right=vectors[:rank],
         beyond=values[rank:],
@@ -72,9 +72,9 @@ def missed_norm(triangle: Array) -> float:
     """
     if triangle.shape[0] < triangle.shape[1]:  # Q spans every row
         return 0.0
-    _, values, mix = linalg.small_svd(triangle)
+    _, values, vh = linalg.small_svd(triangle)
     if values[0] == 0:
         return 0.0
     relative = np.maximum(values / values[0], 1e-100)
-    distances = 1 / np.sum(np.abs(mix / relative[:, None]) ** 2, axis=0)
+    distances = 1 / np.sum(np.abs(vh / relative[:, None]) ** 2, axis=0)
     return float(values[0] * math.sqrt(distances.mean()))

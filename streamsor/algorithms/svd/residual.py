@@ -29,10 +29,10 @@ def measure(a: Stream, long: LongMatrix, short: Array, guess: Array | None, vect
     The spectral norm is sharp if the rows of `guess` come near E's leading right vector.
     """
     a.feed = _ResidualFeed(inner=a.feed, long=long, short=short)
-    test = starting_matrix(a, vectors, _SEED)
+    right = starting_matrix(a, vectors, _SEED)
     if guess is not None:
-        test[:, : len(guess)] = adjoint(guess[:vectors])
-    _, _, projected = a.sweep(test)  # one pass
+        right[:, : len(guess)] = adjoint(guess[:vectors])
+    _, _, projected = a.sweep(right)  # one pass
     _, triangle = a.orthonormalise(projected)
     return Norms(frobenius=a.norm, spectral=float(np.linalg.svdvals(triangle)[0]))
 

@@ -40,31 +40,31 @@ def sor_svd(
     """
     right = starting_matrix(a, vectors, seed)
     for _ in range(power_iters + 1):
-        test = right
+        previous = right
         if schedule == "fused":
-            left, triangle, projected = a.sweep(test)  # one pass
+            left, triangle, projected = a.sweep(previous)  # one pass
         else:
-            left, triangle = a.multiply(test)  # one pass
+            left, triangle = a.multiply(previous)  # one pass
             projected = a.project(left)  # one pass
         right, lower = a.orthonormalise(projected)
-    middle = adjoint(lower)  # left^H A right, which the last product has already paid for
+    exact = adjoint(lower)  # the core, left^H A right, which the last product has already paid for
 
     if core == "approx":
-        approximate = divide(triangle, adjoint(right) @ test)
+        approximate = divide(triangle, adjoint(right) @ previous)
         factors = truncate(a, left, approximate, right, rank)
-        return replace(factors, departure=_departure(approximate, middle, rank))
+        return replace(factors, departure=_departure(approximate, exact, rank))
     if schedule == "paper":
         image, triangle = a.multiply(right)  # one pass
-        middle = gram(a.job, left, image) @ triangle
-    return truncate(a, left, middle, right, rank)
+        exact = gram(a.job, left, image) @ triangle
+    return truncate(a, left, exact, right, rank)
 
 
 def _departure(approximate: Array, exact: Array, rank: int) -> float:
     """The number d for which the squared error is |A|^2 - sum(s^2) + d |d|."""
-    turn, values, mix = linalg.small_svd(approximate)
+    core_u, values, core_vh = linalg.small_svd(approximate)
     if values[0] == 0:
         return 0.0
-    turn, kept, mix = turn[:, :rank], values[:rank] / values[0], mix[:rank]
-    true = np.diag(adjoint(turn) @ exact @ adjoint(mix)).real / values[0]
+    core_u, kept, core_vh = core_u[:, :rank], values[:rank] / values[0], core_vh[:rank]
+    true = np.diag(adjoint(core_u) @ exact @ adjoint(core_vh)).real / values[0]
     excess = 2 * float(kept @ (kept - true))
     return float(np.sign(excess) * np.sqrt(abs(excess)) * values[0])

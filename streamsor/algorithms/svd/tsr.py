@@ -37,11 +37,11 @@ def tsr_svd(
     probes = GaussianRows(columns=PROBES, dtype=a.dtype, seed=(seed, 2))
     left: LongMatrix = sketch
     for number in range(2 * power_iters + 1):
-        test = right
+        previous = right
         probing = core == "approx" and number == 0
         if probing:
             left = SideBySide(first=left, second=probes)
-        basis, triangle, projected = a.both_sides(test, left)  # one pass
+        basis, triangle, projected = a.both_sides(previous, left)  # one pass
         if probing:
             projected, probed = projected[:-PROBES], projected[-PROBES:]
         left = basis
@@ -51,10 +51,10 @@ def tsr_svd(
         image, triangle = a.multiply(right)  # one pass
         return truncate(a, basis, gram(a.job, basis, image) @ triangle, right, rank)
     if second_sketch:
-        middle = np.linalg.pinv(adjoint(gram(a.job, basis, sketch))) @ adjoint(lower)
+        approximate = np.linalg.pinv(adjoint(gram(a.job, basis, sketch))) @ adjoint(lower)
     else:
-        middle = divide(triangle, adjoint(right) @ test)
-    factors = truncate(a, basis, middle, right, rank)
+        approximate = divide(triangle, adjoint(right) @ previous)
+    factors = truncate(a, basis, approximate, right, rank)
     weights = adjoint(gram(a.job, factors.left, probes)) * factors.values
     probed -= weights.astype(a.dtype) @ factors.right
     return replace(factors, estimate=linalg.norm(probed) / math.sqrt(PROBES))

@@ -6,6 +6,7 @@ and put its name in `method_names.py`.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 from streamsor.algorithms.svd.factors import Core, Factors, Schedule
 from streamsor.algorithms.svd.krylov.search import Replan, krylov_svd
@@ -18,6 +19,11 @@ from streamsor.api.orientation import krylov_gives_scores
 from streamsor.api.svd.method_names import Method
 from streamsor.api.svd.request import DEFAULT_TOL, Request, Wishes
 from streamsor.engine.passes.stream import Stream
+
+# Only some methods take these options. Each is spelt as the error that refuses it shows it.
+MethodOption = Literal[
+    "power_iters", "schedule='paper'", "core='approx'", "second_sketch", "tol", "explained", "error"
+]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +39,7 @@ class Call:
 @dataclass(frozen=True, kw_only=True)
 class MethodEntry:
     run: Callable[[Stream, Call], Factors]
-    options: set[str]  # those that it takes, of the ones that `options.py` lists as restricted
+    options: set[MethodOption]  # which of them this method takes
     # Given the core, the schedule and q, this is how many passes it makes. A method that takes
     # "tol" may go on to make more.
     least_passes: Callable[[Core, Schedule, int], int]

@@ -6,7 +6,7 @@ from typing import cast
 
 from streamsor.algorithms.svd.factors import Core, Schedule
 from streamsor.api.svd.method_names import METHOD_NAMES, Method
-from streamsor.api.svd.methods import METHODS
+from streamsor.api.svd.methods import METHODS, MethodOption
 from streamsor.api.svd.request import DEFAULT_TOL, Request
 from streamsor.common.checks import choice, number, optional_whole, whole_number
 from streamsor.common.errors import InputError
@@ -92,7 +92,7 @@ def default_oversample(k: int, *, center: bool = False) -> int:
 
 def _method(given: Arguments) -> Method:
     """The method that was asked for, or the default. It must take every option that is used."""
-    restricted = {
+    restricted: dict[MethodOption, bool] = {
         "power_iters": given.power_iters is not None,
         "schedule='paper'": given.schedule == "paper",
         "core='approx'": given.core == "approx",

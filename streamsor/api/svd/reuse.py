@@ -27,7 +27,7 @@ from streamsor.results.parts import Product, as_stack
 from streamsor.results.record import input_stack, missing_columns
 from streamsor.results.svd import SvdRecord
 
-_ERROR_VECTORS = 48  # the width of the sketch that estimates the spectral error
+_ERROR_VECTORS = 48  # for the sketch that estimates the spectral error
 
 
 @dataclass(frozen=True)

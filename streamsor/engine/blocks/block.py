@@ -101,5 +101,5 @@ class Block(ABC):
         else:
             strip = self.buffers.get("strip", stored.shape, self.form.dtype)
         _, users_columns = side.order(ALL, columns)
-        self.adjustment[users_columns].apply(side.turn(stored), side.turn(strip))
+        self.adjustment[users_columns].apply(side.orient(stored), side.orient(strip))
         return strip

@@ -81,7 +81,7 @@ class DenseBlock(Block):
         if not products.takes(values.dtype, form.dtype):
             return None
         if self.adjustment and self._table is None:
-            self._table = self.adjustment.table(form.side.turn(values).shape[1], form.dtype)
+            self._table = self.adjustment.table(form.side.orient(values).shape[1], form.dtype)
         # The table follows the user's columns. Each transposition moves them to the other side.
         per_row = (form.side is Side.COLUMNS) != transposed
         matrix = values.T if transposed else values

@@ -86,7 +86,7 @@ class SourceFeed:
             ordered = buffers.get("ordered", values.shape, values.dtype)
             ordered[...] = values
             matrix = ordered.reshape(len(values), -1)
-        return self.side.turn(matrix)
+        return self.side.orient(matrix)
 
     def _bands(self, run: slice, band_rows: int, worker: Worker, tally: Tally) -> Bands:
         source = self.source

@@ -50,7 +50,7 @@ def _missing_columns(block: Block, questions: Questions, *, may_add: bool) -> Ar
     known = block.adjustment.missing
     missing = np.zeros(columns, bool) if known is None else known.copy()
     for strip in split(0, columns, max(1, _STRIP_ENTRIES // rows)):
-        values = side.turn(block.stored(*side.order(ALL, strip)))
+        values = side.orient(block.stored(*side.order(ALL, strip)))
         if may_add:
             missing[strip] |= np.isnan(values).all(axis=0)
         bad = ~np.isfinite(values) & ~missing[strip]

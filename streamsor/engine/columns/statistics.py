@@ -110,7 +110,7 @@ class Columns:
     def sample(self) -> Array | None:
         """What `keep_sample` asked for, as a part of the user's matrix."""
         sample = self.survey.sample
-        return None if sample is None else self.questions.side.turn(sample)
+        return None if sample is None else self.questions.side.orient(sample)
 
     @property
     def most_rank(self) -> int:

@@ -47,9 +47,9 @@ class Checkpoint:
         self._manifest = os.path.join(self.folder, _MANIFEST)
         self._position = 0  # the number of the next record
         self.version = FORMAT_VERSION
-        # Robust PCA sets this to accept an earlier release's records, whose bases have other
-        # widths than it would ask for.
-        self.any_width = False
+        # Robust PCA sets this to accept an earlier release's records, whose bases have another
+        # number of vectors than it would ask for.
+        self.any_vectors = False
         with writing(self.folder, _REMEDY):
             os.makedirs(self.folder, exist_ok=True)
         self._lock = self._take_lock()
@@ -138,7 +138,7 @@ class Checkpoint:
 
     def _drop_the_rest(self) -> OutdatedError:
         # Robust PCA's state has moved on with the later records, and cannot be taken back.
-        if self.any_width or not self._position:
+        if self.any_vectors or not self._position:
             return self.start_again()
         for name in sorted(os.listdir(self.root), reverse=True):
             if name.startswith("step-") and name >= os.path.basename(self._path()):
@@ -165,7 +165,7 @@ class Checkpoint:
                 result = records.decode(tree, arrays, self.root)
         except (ValueError, KeyError, TypeError, EOFError, OSError, zipfile.BadZipFile) as error:
             raise self.refusal("is damaged") from error
-        if self.any_width:
+        if self.any_vectors:
             recorded, signature = (re.sub(r" \d+ ", " ", s, count=1) for s in (recorded, signature))
         if recorded != signature:
             if self.outdated:

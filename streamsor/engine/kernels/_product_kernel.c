@@ -180,7 +180,7 @@ static PyObject *multiply(PyObject *module, PyObject *arguments)
 
 static PyMethodDef methods[] = {
     {"multiply", multiply, METH_VARARGS,
-     "multiply(matrix, narrow, out, table, per_row, add, measure, bits): see products.fused."},
+     "multiply(matrix, narrow, out, table, per_row, add, measure, bits): see products.compiled."},
     {NULL, NULL, 0, NULL},
 };
 

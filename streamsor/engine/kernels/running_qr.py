@@ -1,9 +1,9 @@
 """The QR of a tall matrix Y that arrives a block at a time, with C = Q^H A carried along.
 
 A block that brings something new is stacked under R and factored, which also rotates all of C.
-Most blocks bring little: W = Y_i R^-1 is small. For them W is all that is formed, and W^H A_i
-is added to C as it is. [Q; W] is then well conditioned, whatever Y is, so one Cholesky factor makes
-it orthonormal again for many blocks at once.
+Most blocks bring little: Z = Y_i R^-1 has a small norm. For them Z is all that is formed, and
+Z^H A_i is added to C as it is. The Gram matrix of [Q; Z] is I + Z^H Z, which is then well
+conditioned whatever Y is. So one Cholesky factor makes many such blocks orthonormal at once.
 """
 
 from typing import NamedTuple, Protocol
@@ -15,7 +15,7 @@ from streamsor.engine.kernels import linalg
 from streamsor.engine.kernels.linalg import adjoint
 from streamsor.engine.kernels.products import multiply
 
-# The pending rows of W may have this squared norm for each column. The rows of Y can then triple
+# The pending rows of Z may have this squared norm for each column. The rows of Y can then triple
 # between two factorisations, and rounding is amplified by at most the square root of the total.
 _MOST_PENDING = 2.5
 _STRIP_BYTES = 2**19
@@ -76,7 +76,7 @@ class RunningQR:
                 later = top.astype(self._precise) if later is None else top @ later
 
     def _defer(self, rows: slice) -> bool:
-        """Turn these rows into W and leave them pending, if that is safe."""
+        """Turn these rows into Z and leave them pending, if that is safe."""
         if not self._inverse_known:
             self._inverse = linalg.safe_inverse(self.triangle)
             self._inverse_known = True

@@ -47,4 +47,4 @@ class Copy(Tiled):
         side = block.form.side
         for columns, values in strips:
             survey.peak = max(survey.peak, float(values.max()), -float(values.min()))
-            self.write(side.order(block.rows, columns), side.turn(values))
+            self.write(side.order(block.rows, columns), side.orient(values))

@@ -35,7 +35,8 @@ def take_census(location: Location, container: "InputContainer", stream: "VideoS
     result = Census(exact=bitstream.regular)
     started = False  # whether a key frame has been met
     clock = None  # the decoding time of the packet before
-    since_corrupt = 0  # the packets since a corrupt one that no key frame has excused
+    # This counts the packets from a corrupt one on. A key frame close behind sets it back to 0.
+    since_corrupt = 0
     latest: dict[int, tuple[int, Packet]] = {}  # for each stream, its end and the packet there
     for packet in container.demux():
         size = packet.size

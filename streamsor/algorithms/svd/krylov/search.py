@@ -110,13 +110,14 @@ def _needs(space: KrylovSpace, target: Target, now: _Standing) -> tuple[DType, i
 
 def _factors(space: KrylovSpace, target: Target, rule: StoppingRule, now: _Standing) -> Factors:
     # A search that has not settled returns its best triplets, even if scores were asked for.
-    turn, values, mix = linalg.small_svd(now.core if now.settled else space.core)
+    core_u, values, core_vh = linalg.small_svd(now.core if now.settled else space.core)
     rank, missed = now.rank, space.outside(values)
-    weights = np.pad(mix[: rank + ONWARD], ((0, 0), (0, space.right.columns - mix.shape[1])))
+    unused = space.right.columns - core_vh.shape[1]  # the pending vectors, if they are left out
+    weights = np.pad(core_vh[: rank + ONWARD], ((0, 0), (0, unused)))
     right = adjoint(space.right @ adjoint(weights))
     space.right.clear()
     return Factors(
-        left=space.left @ turn[:, :rank],
+        left=space.left @ core_u[:, :rank],
         values=values[:rank],
         right=right[:rank],
         beyond=values[rank:],

@@ -104,9 +104,9 @@ class KrylovSpace:
 
     def restart(self, vectors: int) -> None:
         """Keep only the best `vectors` triplets."""
-        turn, values, mix = linalg.small_svd(self.core)
-        self.left = compact(self.a.job, self.left @ turn[:, :vectors])
-        self.pending = self.right @ adjoint(mix[:vectors])
+        core_u, values, core_vh = linalg.small_svd(self.core)
+        self.left = compact(self.a.job, self.left @ core_u[:, :vectors])
+        self.pending = self.right @ adjoint(core_vh[:vectors])
         self.right.clear()
         self.right.append(self.pending)
         self.core = np.diag(values[:vectors])
@@ -116,14 +116,14 @@ class KrylovSpace:
 
     def best(self, vectors: int) -> Array:
         """Up to so many of the leading right vectors, without any that are mere rounding."""
-        _, values, mix = linalg.small_svd(self.core)
+        _, values, core_vh = linalg.small_svd(self.core)
         sound = np.count_nonzero(values > ZERO * linalg.epsilon(self.dtype) * values[0])
-        return self.right @ adjoint(mix[: min(vectors, int(sound))])
+        return self.right @ adjoint(core_vh[: min(vectors, int(sound))])
 
     def residuals(self) -> Array:
         """A^H u - s v, as rows, for the triplets in the part of V that has been multiplied."""
-        turn, _, _ = linalg.small_svd(self.core[:, : self.multiplied])
-        return adjoint(turn) @ self.core[:, self.multiplied :]
+        core_u, _, _ = linalg.small_svd(self.core[:, : self.multiplied])
+        return adjoint(core_u) @ self.core[:, self.multiplied :]
 
     def _absorb(self, rows: Array) -> Array:
         """Extend V to span `rows`, by Gram-Schmidt twice over, and return their coordinates."""

@@ -24,8 +24,9 @@ exactly, and A^H u = s v + r. The core holds r, so it costs no pass. Then
 
 so v is nearly an eigenvector of A^H A. Write rho = |r| / s. Some true value lies within rho of s,
 relatively, and with a gap much more can be said. The error of v lies mostly along singular vectors
-that the search has not caught, whose values are at most b, the last of as many values as a pass has
-vectors. Write beta = (b / s)^2. By the theorems of Davis and Kahan, and of Kato and Temple,
+that the search has not caught. A pass of l vectors catches about the first l, so the l-th value, b,
+is taken as a ceiling on the values of the rest. Write beta = (b / s)^2. By the theorems of Davis
+and Kahan, and of Kato and Temple,
 
     the angle between v and the true vector  <=  rho / (1 - beta)
     sigma / s - 1                            <=  rho * angle / 2,  to first order.
@@ -49,7 +50,9 @@ from streamsor.engine.kernels import linalg
 
 _RESIDUAL_MARGIN = 2.5
 _STALLED = 2  # a residual below this many roundings of the largest value will shrink no further
-_HIDDEN = 4 * ZERO  # with this many roundings missed, a value that seems to be zero may not be
+# If the basis misses more of A than this many roundings, a true value could lie in what it misses.
+# A value that comes out as zero is then not trusted.
+_HIDDEN = 4 * ZERO
 _VECTOR_ANGLE = 1e-7  # vectors within this angle of the true ones count as accurate
 
 
