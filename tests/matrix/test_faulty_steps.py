@@ -49,6 +49,7 @@ def test_a_wrong_apply(tmp_path, in_file, apply, words):
     with pytest.raises(streamsor.StreamsorError, match=rf"^the step Own\(\) .*{words}"):
         streamsor.svd(stepped, 2, workers=1)
     np.testing.assert_array_equal(movie, MOVIE)
+    assert movie.flags.writeable
 
 
 def test_a_step_may_refuse_the_values():

@@ -39,9 +39,10 @@ class Step:
         return dtype
 
     def apply(self, frames: Array) -> Array:
-        """Change each of these frames, which lie along axis 0 and are read-only.
+        """Change each of these frames, which lie along axis 0, into a new array or a view.
 
         The frames come in groups of any size, so each is changed on its own, and none is dropped.
+        They must not be written to.
         """
         return frames
 

@@ -63,6 +63,8 @@ class Stepped(Wrapper):
         stored = self.inner.read(self._inner_box(box), buffers)
         frames = np.moveaxis(stored, self._frame_axis, 0)[:: self._stride]
         if self._changes:
+            # This view may be of the caller's own array, which no step must write to.
+            frames.flags.writeable = False
             frames = self._changed(frames, buffers)
         return frames[:, *box[1:]]
 
@@ -103,9 +105,6 @@ class _Change:
     dtype: DType
 
     def apply(self, frames: Array) -> Array:
-        # The frames may be the caller's own array, which must never be written to.
-        frames = frames.view()
-        frames.flags.writeable = False
         try:
             values = self.step.apply(frames)
         except (StreamsorError, MemoryError):
@@ -120,7 +119,7 @@ class _Change:
                 f"gave the shape {values.shape} where {wanted} was due. `apply` must return one "
                 "frame for each that it is given, in the shape that `frame_shape` declares.",
             )
-        if not np.can_cast(values.dtype, self.dtype):
+        if values.dtype != self.dtype and not np.can_cast(values.dtype, self.dtype):
             raise _faulty(
                 self.step,
                 f"gave {values.dtype.name} from `apply`, but its `dtype` declares "
