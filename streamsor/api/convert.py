@@ -26,6 +26,7 @@ from streamsor.matrix.steps.frame_range import FrameRange
 from streamsor.matrix.steps.grey import Grey
 from streamsor.matrix.steps.rounded import Rounded
 from streamsor.matrix.steps.step import Step
+from streamsor.matrix.steps.stepped import Stepped
 from streamsor.results.outputs import writer
 from streamsor.results.outputs.sink import Dataset
 from streamsor.sources.source import Source
@@ -139,13 +140,11 @@ def _frames(job: Job, operator: Operator, steps: list[Step], reads: _Reads) -> D
     if grain > 1 and grain * frame_bytes > band:
         operator = frames_first(job, operator, band, reads)
         grain = 1
-    # Each output chunk is made from whole grains of the input, so that none is decoded twice.
-    # Of the input frames that it spans, it holds one in every `kept.step`.
+    # An output chunk spans as many input frames as a whole number of grains hold, so that few are
+    # decoded twice. It holds one in every `kept.step` of those frames.
     spanned = grain * max(1, min(_CHUNK_BYTES, band) // (grain * frame_bytes))
-    kept = range(operator.shape[0])
-    for step in steps:
-        kept = step.kept(kept)
-    stepped = source_of(with_steps(operator, steps))
+    stepped = Stepped(source_of(operator), operator.frame_axis, steps)
+    kept = stepped.kept
     return Dataset(
         values=LazyArray(stepped.shape, stepped.dtype, partial(reads, stepped)),
         chunks=(min(max(1, spanned // kept.step), len(kept)), *stepped.shape[1:]),

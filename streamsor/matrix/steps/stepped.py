@@ -42,7 +42,7 @@ class Stepped(Wrapper):
         grain = inner.grain[frame_axis] // self._stride
         super().__init__(inner, shape=(len(kept), *shape), dtype=dtype, grain=(grain, *shape))
         self._frame_axis = frame_axis
-        self._kept = kept
+        self.kept = kept  # the numbers of these frames in the inner source
         entries = math.prod(stack.frame_shape)
         self._strip = max(1, _STRIP_ENTRIES // entries)
 
@@ -77,7 +77,7 @@ class Stepped(Wrapper):
         return math.ceil(self.inner.comfortable(self._frame_axis) / self._stride)
 
     def _inner_box(self, box: Box) -> Box:
-        chosen = self._kept[box[0]]
+        chosen = self.kept[box[0]]
         return along(self.inner.shape, self._frame_axis, slice(chosen[0], chosen[-1] + 1))
 
     def _changed(self, frames: Array, buffers: Buffers) -> Array:
