@@ -2,7 +2,8 @@
 
 import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -42,12 +43,12 @@ class Pixels:
     def values(self, frame: "VideoFrame") -> tuple[Array, int]:
         """The samples, and the bits by which they must still be shifted down."""
         if self.bits == 8 and not self.grey:
-            return frame.to_ndarray(format="rgb24"), 0
+            return _converted(frame, "rgb24"), 0
         name = frame.format.name
         if name in ("gray", "gray16le"):
             values, bits = frame.to_ndarray(), 8 * self.dtype.itemsize
         elif name.startswith("mono"):
-            values, bits = frame.to_ndarray(format="gray"), 8
+            values, bits = _converted(frame, "gray"), 8
         else:
             values, bits = _samples(frame, grey=self.grey)
         return values, bits - self.bits
@@ -56,6 +57,25 @@ class Pixels:
 def widens(codec: "VideoCodecContext") -> bool:
     """Whether this decoder shifts samples up to fill its pixel format."""
     return codec.name in _IMAGE_CODECS
+
+
+def _converted(frame: "VideoFrame", format: str) -> Array:
+    return frame.to_ndarray(format=format, **_on_this_thread())
+
+
+@cache
+def _on_this_thread() -> dict[str, Any]:
+    """The options that keep the scaler from sharing each frame among threads of its own.
+
+    Waking those costs more than they save, and the caller may not be allowed any.
+    """
+    import av
+
+    try:
+        av.VideoFrame(2, 2, "gray").reformat(threads=1)
+    except TypeError:  # an older PyAV, whose scaler has no threads
+        return {}
+    return {"threads": 1}
 
 
 def _sample_type(format: "VideoFormat") -> DType:
@@ -85,7 +105,7 @@ def _samples(frame: "VideoFrame", *, grey: bool) -> tuple[Array, int]:
         words = _plane(frame, 0, np.dtype(f"{dtype.str[0]}u4"), 1)
         shifts = np.array((20, 10, 0) if "rgb" in name else (0, 10, 20), np.uint32)
         return (words >> shifts & 1023).astype(np.uint16), bits
-    return frame.to_ndarray(format="rgb48le"), 16
+    return _converted(frame, "rgb48le"), 16
 
 
 def _plane(frame: "VideoFrame", index: int, dtype: DType, samples: int) -> Array:
