@@ -97,7 +97,7 @@ class Animation(Sequential[Array]):
         if kind == "jpegxl":  # and this one returns all the frames at once
             self.traits.resident += length * first.nbytes
 
-    def decode(self) -> Generator[Array]:
+    def decode(self, threads: int) -> Generator[Array]:
         return _frames(self.location, self.head)
 
     def values(self, frame: Array) -> tuple[Array, int]:

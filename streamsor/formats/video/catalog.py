@@ -4,11 +4,13 @@ import math
 import os
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from typing import TYPE_CHECKING
 
 from streamsor.common.errors import InputError
 from streamsor.common.types import Array
 from streamsor.formats.ffmpeg import container as ffmpeg
+from streamsor.formats.ffmpeg import decoder_threads
 from streamsor.formats.ffmpeg.pixels import Pixels, Turn
 from streamsor.formats.images import headers
 from streamsor.formats.video import animation
@@ -75,6 +77,8 @@ class _Video(Sequential["VideoFrame"]):
         self.format_name = first.format.name
         self.stored_bits = sample.stored_bits
         self.strict = sample.strict
+        self.codec = sample.codec
+        self.one_per_packet = sample.one_per_packet
         frame = self.values(first)[0].shape
         super().__init__(location, (frames, *frame), self.pixels.dtype)
         self.traits.layout = f"{sample.codec}, {first.format.name}"
@@ -91,11 +95,21 @@ class _Video(Sequential["VideoFrame"]):
         plain = self.pixels.bits in (8, 16) and self.dtype.kind == "u" and not first.format.is_bayer
         self.traits.revision = int(not plain or self.turn != Turn())
 
-    def decode(self) -> Generator["VideoFrame"]:
+    def decode(self, threads: int) -> Generator["VideoFrame"]:
+        given: int | None = 0
+        if threads > 1 and self.one_per_packet and decoder_threads.can_overlap(self.codec):
+            with _explaining(self.location), ffmpeg.opened(self.location) as container:
+                stream = video_stream(self.location, container)
+                packets = ffmpeg.packets(container, stream)
+                given = yield from decoder_threads.overlapped(stream, packets, threads)
+            if given is None:
+                return
+        # After any doubt, a decoder that takes one frame at a time starts again and has the say.
         with _explaining(self.location), ffmpeg.opened(self.location) as container:
             stream = video_stream(self.location, container)
+            decoder_threads.in_turn(stream, threads)
             packets = ffmpeg.packets(container, stream)
-            yield from ffmpeg.decode(stream, packets, strict=self.strict)
+            yield from islice(ffmpeg.decode(stream, packets, strict=self.strict), given, None)
 
     def values(self, frame: "VideoFrame") -> tuple[Array, int]:
         name = frame.format.name

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from streamsor.common.errors import InputError
 from streamsor.formats.ffmpeg import container as ffmpeg
-from streamsor.formats.ffmpeg import pixels
+from streamsor.formats.ffmpeg import decoder_threads, pixels
 from streamsor.formats.ffmpeg.bitstream import Bitstream
 from streamsor.formats.images import headers
 from streamsor.formats.video.census import take_census
@@ -38,6 +38,7 @@ class Sample:
     cut: bool = False  # the first packet is no key frame
     strict: bool = True  # see `ffmpeg.decode`
     stored_bits: int = 0  # see `Pixels.of`
+    one_per_packet: bool = False  # in the whole video, each packet gives exactly one frame
 
     @property
     def lost(self) -> int:
@@ -60,6 +61,8 @@ def count_frames(location: Location) -> tuple[int, Sample]:
         except ffmpeg.library(location).InvalidDataError:
             sample = partial(_sample, location, strict=False)
     start = sample(keys=1 if census.exact else None)
+    one_each = census.exact and census.frames == census.packets
+    start.one_per_packet = one_each and not (census.open_h264 or start.cut or start.lost)
     if start.whole:
         return start.frames, start
     if start.first is not None and not start.lost and not start.cut:
@@ -91,6 +94,7 @@ def _sample(location: Location, keys: int | None, past: int = _PAST_KEY, *, stri
     with ffmpeg.opened(location) as container:
         stream = video_stream(location, container)
         sample.codec = stream.codec_context.name
+        decoder_threads.in_turn(stream)
         packets = _start(container, stream, sample, keys, past)
         for frame in ffmpeg.decode(stream, packets, strict=strict):
             sample.frames += 1

@@ -40,8 +40,11 @@ class Sequential(Source, Generic[Frame]):
         self._frames: Generator[Frame] | None = None
 
     @abstractmethod
-    def decode(self) -> Generator[Frame]:
-        """Every frame in turn. The file is open until the generator ends or is closed."""
+    def decode(self, threads: int) -> Generator[Frame]:
+        """Every frame in turn, decoded on as many as `threads` cores.
+
+        The file is open until the generator ends or is closed.
+        """
 
     @abstractmethod
     def values(self, frame: Frame) -> tuple[Array, int]:
@@ -51,16 +54,17 @@ class Sequential(Source, Generic[Frame]):
         out = buffers.get("band", box_shape(box), self.dtype)
         with self._lock:
             try:
-                self._fill(out, box)
+                self._fill(out, box, buffers.threads)
             except BaseException:
                 self.release()
                 raise
         return out
 
-    def _fill(self, out: Array, box: Box) -> None:
+    def _fill(self, out: Array, box: Box, threads: int) -> None:
         if self._frames is None or box[0].start < self._next:
             self.release()
-            self._frames, self._next = self.decode(), 0
+            # The decoder keeps these threads for later reads, as a change would restart it.
+            self._frames, self._next = self.decode(threads), 0
         while self._next < box[0].stop:
             if (frame := next(self._frames, None)) is None:
                 raise self.uneven(f"ends after {self._next} of its {self.shape[0]} frames")
