@@ -23,7 +23,9 @@ setup(
     ext_modules=[
         kernel("streamsor/algorithms/robust/_alm_kernel"),
         kernel(
-            "streamsor/engine/kernels/_product_kernel", "streamsor/engine/kernels/_product_kernel.h"
+            "streamsor/engine/kernels/_product_kernel",
+            "streamsor/engine/kernels/_product_kernel.h",
+            "streamsor/engine/kernels/_gram_kernel.h",
         ),
         kernel("streamsor/storage/_map_guard"),
     ],

@@ -153,6 +153,7 @@ class _Svd(_Decomposition):
         vector_passes = request.passes if exact else _RANDOMIZED_PASSES
         wishes = Wishes(
             converge=self.passes is None or self.tol is not None,
+            counts_passes=self.passes is not None,
             scores=True,
             vector_passes=vector_passes if self.tol is None else 0,
             any_rank=given.max_rank is None,

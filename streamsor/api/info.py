@@ -5,13 +5,14 @@ from typing import Any
 from streamsor.api.arguments import checked_settings, working_dtype
 from streamsor.api.open import open_quietly
 from streamsor.api.robust.run import plan_for
-from streamsor.api.svd.options import default_oversample
+from streamsor.api.svd.options import Arguments, resolve
+from streamsor.api.svd.request import Wishes
+from streamsor.api.svd.route import choose_route, sketch_vectors
 from streamsor.common.checks import whole_number
 from streamsor.common.errors import InputError
 from streamsor.common.types import StorageOptions
-from streamsor.engine.blocks.source_feed import SourceFeed
+from streamsor.engine.disk.scratch import default_parent
 from streamsor.engine.kernels import products
-from streamsor.engine.passes.plan import plan_sweeps
 from streamsor.engine.runtime.settings import Settings
 from streamsor.formats.detect import list_arrays
 from streamsor.matrix.operator import Operator, source_of
@@ -61,13 +62,19 @@ def describe(
 def _plans(operator: Operator, k: int, dtype: str | None, settings: Settings) -> dict[str, Any]:
     working = working_dtype(operator.dtype, dtype)
     resources = settings.local_resources()
-    vectors = min(k + default_oversample(k), *operator.shape)
-    plan = plan_sweeps(SourceFeed.of(operator), vectors, working, resources)
+    request, wishes = resolve(operator, Arguments(k=k)), Wishes(converge=True, counts_passes=False)
+    route = choose_route(
+        operator, request, wishes, working, resources, on_disk=False, scratch=default_parent
+    )
+    plan, vectors = route.plan, sketch_vectors(operator, request)
     basis = (plan.length + plan.width) * vectors * working.itemsize
     report = {
         "k": k,
         "dtype": working.name,
         "memory": resources.memory,
+        "start": route.start,
+        "copy_memory_bytes": route.copy.memory_bytes if route.copy else 0,
+        "copy_scratch_bytes": route.copy.scratch_bytes if route.copy else 0,
         "streams": plan.side.value,
         "workers": plan.workers,
         "band": plan.band,

@@ -104,7 +104,7 @@ def _fits(job: Job, basis: LongBasis) -> bool:
 def _in_memory(job: Job, basis: LongBasis) -> Array:
     out = np.empty(basis.shape, basis.dtype)
     if out.size:
-        job.runner.map(lambda run: np.copyto(out[run], basis.for_run(run)()), basis.runs)
+        job.runner.map(lambda run: basis.fill(run, out[run]), basis.runs)
     job.hold(out, out.nbytes)
     return out
 

@@ -97,7 +97,7 @@ def _load(path: str, kind: str, data: str | None, arguments: dict[str, Any]) -> 
 @click.option("--max-rank", type=int, metavar="R", help="Cap on the rank those two find. [100]")
 @click.option("--center", is_flag=True, help="Subtract each column's mean (PCA).")
 @click.option("--scale", is_flag=True, help="Centre, and scale to unit variance. One more pass.")
-@click.option("--passes", type=int, metavar="N", help="Read IN at most N times. [50]")
+@click.option("--passes", type=int, metavar="N", help="Walk the data at most N times. [50]")
 @click.option(
     "--tol", type=float, metavar="T", help="Accuracy of the values; 0 for all passes. [0.001]"
 )
@@ -107,6 +107,11 @@ def _load(path: str, kind: str, data: str | None, arguments: dict[str, Any]) -> 
 @click.option("--schedule", type=_SCHEDULES, help="Both products in a pass, or as printed. [fused]")
 @click.option("--oversample", type=int, metavar="P", help="Columns beyond K. [10 to 17]")
 @click.option("--second-sketch", type=int, metavar="W", help="Width of tsr's second sketch.")
+@click.option(
+    "--cache/--no-cache",
+    default=None,
+    help="Read IN once, and keep a copy. [if it is compressed or remote]",
+)
 @options.fitting
 def svd(data: str, as_json: bool, **arguments: Any) -> None:
     """Leading singular values and vectors, or PCA."""
@@ -141,7 +146,7 @@ def rpca(data: str, as_json: bool, **arguments: Any) -> None:
 @options.dtype
 @options.as_json
 def info(data: str, as_json: bool, memory: str | None, workers: int | None, **array: Any) -> None:
-    """Show a file's arrays, their layout, and the memory plan."""
+    """Show a file's arrays, their layout, and the plan for an svd."""
     from streamsor.api.info import describe
 
     report.file_summary(describe(data, memory=memory, workers=workers, **array), as_json)

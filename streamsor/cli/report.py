@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _SHOWN_VALUES = 6
 _OUTCOMES = {True: ", converged", False: ", not converged", None: ""}
 _KEPT_PASSES = 16  # Krylov restarts after this many, so with room for them it needs no scratch
+_STARTS = {"gram": "the Gram matrix", "learning": "a learning pass", "random": "a random start"}
 _ERROR_WORDS = {"exact": "", "estimate": "about ", "below_rounding": "below rounding, at most "}
 
 
@@ -92,8 +93,13 @@ def result_summary(
 
 def _svd_summary(result: "SvdResult", reads: str, seconds: float) -> None:
     resumed = f", {result.resumed_passes} from the checkpoint" if result.resumed_passes else ""
+    if result.options["cache"]:
+        resumed += f", {count(result.sweeps, 'sweep')} with a kept copy"
+    how = result.method
+    if result.method == "krylov":
+        how += f" from {_STARTS[result.options['start']]}"
     outcome = _OUTCOMES[result.converged]
-    say(f"rank {result.rank} by {result.method}: {reads}{resumed}, {seconds:.1f} s{outcome}")
+    say(f"rank {result.rank} by {how}: {reads}{resumed}, {seconds:.1f} s{outcome}")
     shown = [f"{value:.7g}" for value in result.s]
     if len(shown) > _SHOWN_VALUES:
         shown[_SHOWN_VALUES - 1 : -1] = ["..."]
@@ -143,6 +149,12 @@ def file_summary(info: dict[str, Any], as_json: bool) -> None:
         say(line, out=True)
 
 
+def _copy_words(plan: dict[str, Any]) -> str:
+    sizes = {"in memory": plan["copy_memory_bytes"], "in scratch": plan["copy_scratch_bytes"]}
+    places = [f"{format_size(size)} {place}" for place, size in sizes.items() if size]
+    return f"keeps a copy: {' and '.join(places)}" if places else "keeps no copy"
+
+
 def _chosen_lines(info: dict[str, Any]) -> list[str]:
     plan = info["plan"]
     matrix = _matrix_line(
@@ -163,6 +175,7 @@ def _chosen_lines(info: dict[str, Any]) -> list[str]:
         *(f"warning: {note}" for note in info["notes"]),
         f"plan for k={plan['k']} in {plan['dtype']}, "
         f"with a budget of {format_size(plan['memory'])}:",
+        f"  svd starts from {_STARTS[plan['start']]}, and {_copy_words(plan)}",
         f"  {count(plan['workers'], 'worker')}, reading {band} at a time "
         f"and multiplying blocks of {plan['block']}",
         f"  products by {plan['products']}",

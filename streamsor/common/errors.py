@@ -1,5 +1,6 @@
 """The errors and warnings that users see."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -46,7 +47,8 @@ def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the caller's own line, however deep it was raised."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    # The package's context managers are entered through contextlib.
+    while frame.f_back and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -15,7 +15,7 @@ from streamsor.formats.zarr.signature import is_store_folder, store_catalog
 from streamsor.formats.zarr.store import Store
 from streamsor.formats.zarr.tree import Tree
 from streamsor.sources.catalog import Catalog
-from streamsor.sources.source import Source
+from streamsor.sources.source import ReadCost, Source
 from streamsor.storage.faults import naming
 from streamsor.storage.location import Location
 
@@ -35,6 +35,8 @@ def open_source(
         source = list_arrays(location, dataset).choose(dataset)
     source.traits.files = tuple(dict.fromkeys((*location.files, *source.traits.files)))
     source.name = str(location)
+    if location.remote:
+        source.traits.read_cost = ReadCost.DEAR
     return source
 
 

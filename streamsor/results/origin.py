@@ -40,7 +40,7 @@ def origin(
         dataset=source.traits.dataset,
         input_shape=source.shape,
         frame_axis=operator.frame_axis,
-        passes=a.passes,
+        passes=a.ledger.reads,
         bytes_read=a.ledger.bytes_read,
         notes=a.ledger.notes + a.columns.notes,
         _backing=backing,

@@ -20,8 +20,12 @@ class SvdRecord(Record):
     norm: float
     converged: bool | None
     resumed_passes: int = 0
+    sweeps: int = 0  # a result that does not say made no sweeps but its passes
     mean: Array | None = None
     scale: Array | None = None
+
+    def __post_init__(self) -> None:
+        self.sweeps = self.sweeps or self.passes
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.U, self.s, self.Vt))

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamsor.common.errors import InputError, StreamsorError
 from streamsor.common.types import Array, Box, DType, Shape, box_shape
-from streamsor.sources.source import Source
+from streamsor.sources.source import ReadCost, Source
 from streamsor.storage import codecs
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.spans import copy_into
@@ -32,8 +32,13 @@ class ChunkedSource(Source):
         self.chunk_bytes = math.prod(chunks) * stored.itemsize
 
     def reserve(self, stages: Sequence[codecs.Stage]) -> None:
-        """Set the overhead: room for a chunk as stored, at each decoding stage, and as decoded."""
+        """Set the traits that follow from the codecs."""
+        # There must be room for a chunk as stored, at each decoding stage, and as decoded.
         self.traits.overhead = self.chunk_bytes * (2 + len(stages))
+        names = {name for name, _ in stages} - {*codecs.CHECKSUMS, "shuffle"}
+        if names:
+            quick = names <= codecs.QUICK
+            self.traits.read_cost = ReadCost.QUICK_CODEC if quick else ReadCost.DEAR
 
     @abstractmethod
     def fetch(self, indices: Sequence[Index], buffers: Buffers) -> Iterator[Stored]:

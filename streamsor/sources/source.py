@@ -7,6 +7,7 @@ reinterprets another source's values subclasses `Wrapper`.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import TYPE_CHECKING
 
 from streamsor.common.types import Array, Box, DType, Shape
@@ -14,6 +15,14 @@ from streamsor.storage.buffers import Buffers
 
 if TYPE_CHECKING:
     import dask.array
+
+
+class ReadCost(IntEnum):
+    """What a read costs beside the products with it, which decides whether a copy is kept."""
+
+    PLAIN = 0  # no more than a copy in scratch would
+    QUICK_CODEC = 1  # more than a copy in memory, but less than a disk
+    DEAR = 2  # more than a disk
 
 
 @dataclass(kw_only=True, slots=True)
@@ -41,6 +50,8 @@ class Traits:
     # What a read costs. The plan is made from these, and a checkpoint resumes only under the
     # plan that wrote it, so a change for an existing format needs a new checkpoint version.
     copies: float = 1.0  # the memory that a read needs, as a multiple of what it returns
+    read_cost: ReadCost = ReadCost.PLAIN
+    read_once: bool = False  # these are the rows of an iterator, or a copy of them
     overhead: int = 0  # further bytes that each worker needs in order to read
     resident: int = 0  # bytes that are held for as long as the source lives
     sequential: bool = False  # reading is cheap only in order along axis 0, as in a video

@@ -28,6 +28,7 @@ class Buffers:
         self.unwritten = 0  # how many chunks reads have replaced by their fill value
         # The caller of a read sets this if it accepts mapped pages in place of a copy.
         self.window: Window | None = None
+        self.threads: int = 1  # how many threads one read may use
 
     def get(self, name: str, shape: Sequence[int], dtype: DType | type | str) -> Array:
         """An uninitialised C-ordered array that is valid until `name` is asked for again."""

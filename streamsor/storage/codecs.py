@@ -11,6 +11,7 @@ from streamsor.common.types import Array
 from streamsor.storage.buffers import Buffers
 
 CHECKSUMS = ("crc32c", "fletcher32")
+QUICK = frozenset(("blosc", "lz4", "zstd"))  # each core decodes these at about a disk's speed
 _CHECKSUM_BYTES = 4
 _ZLIB_OR_GZIP = 32 + zlib.MAX_WBITS  # tells zlib to accept either header
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"

@@ -20,7 +20,7 @@ ErrorKind = Literal["exact", "estimate", "below_rounding"]
 EXACT = 50
 
 
-def _left_over(a: Stream, values: Array) -> float:
+def left_over(a: Stream, values: Array) -> float:
     """1 - sum(values^2) / |A|^2, which is good only down to rounding."""
     return 1 - float(np.sum((values / a.norm) ** 2))
 
@@ -32,9 +32,9 @@ def remainder(a: Stream, values: Array, estimate: float) -> float:
     """
     if a.norm == 0:
         return 0.0
-    left_over = _left_over(a, values)
-    bound = a.norm * math.sqrt(max(left_over, 0) + a.rounding)
-    return bound if left_over > a.rounding else min(bound, estimate)
+    share = left_over(a, values)
+    bound = a.norm * math.sqrt(max(share, 0) + a.rounding)
+    return bound if share > a.rounding else min(bound, estimate)
 
 
 def relative_error(a: Stream, factors: Factors) -> tuple[float, ErrorKind]:
@@ -43,7 +43,7 @@ def relative_error(a: Stream, factors: Factors) -> tuple[float, ErrorKind]:
     if factors.estimate is not None:
         return factors.estimate / a.norm, "estimate"
     departure = factors.departure / a.norm
-    square = _left_over(a, factors.values) + departure * abs(departure)
+    square = left_over(a, factors.values) + departure * abs(departure)
     if square > 2 * a.rounding:
         return math.sqrt(square), "exact" if square > EXACT * a.rounding else "estimate"
     bound = math.sqrt(max(square, 0) + a.rounding)

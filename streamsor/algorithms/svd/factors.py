@@ -39,6 +39,7 @@ class Factors:
     reached: bool = True  # whether a target for the error was met
     resolved: bool = True  # whether the working precision can tell these values
     gives_scores: bool = False  # whether A V = U s holds to rounding
+    above_noise: int | None = None  # if the rank reached into flat noise, the values above that
 
 
 def starting_matrix(a: Stream, vectors: int, seed: Seed) -> Array:
@@ -62,19 +63,3 @@ def divide(triangle: Array, overlap: Array) -> Array:
     """triangle @ pinv(overlap), leaving out directions that hold only rounding."""
     double = overlap.astype(precise(overlap.dtype))
     return triangle @ np.linalg.pinv(double, rtol=linalg.epsilon(overlap.dtype))
-
-
-def missed_norm(triangle: Array) -> float:
-    """Estimate |A - Q Q^H A|_F from A G = Q R alone, for a Gaussian G.
-
-    Each column of G tests the basis that the others span: its distance from them is one over
-    the norm of a row of R's inverse (leave-one-out, after Epperly and Tropp).
-    """
-    if triangle.shape[0] < triangle.shape[1]:  # Q spans every row
-        return 0.0
-    _, values, vh = linalg.small_svd(triangle)
-    if values[0] == 0:
-        return 0.0
-    relative = np.maximum(values / values[0], 1e-100)
-    distances = 1 / np.sum(np.abs(vh / relative[:, None]) ** 2, axis=0)
-    return float(values[0] * math.sqrt(distances.mean()))

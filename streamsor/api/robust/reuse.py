@@ -65,7 +65,7 @@ def _new_matrix(job: Job, shape: tuple[int, int], dtype: DType) -> Copy:
     """A matrix of one tile for the pass to fill, which outlives the job."""
     nbytes = shape[0] * shape[1] * dtype.itemsize
     tiling = Tiling(shape=shape, side=WHOLE_FRAMES, size=shape[0])
-    copy = Copy(job, tiling, dtype, in_memory=not nbytes or job.fits(2 * nbytes))
+    copy = Copy(job, tiling, dtype, memory=nbytes if job.fits(2 * nbytes) else 0)
     job.hold(copy, nbytes, copy.folder)
     if copy.folder:
         job.retained.add(copy.folder)

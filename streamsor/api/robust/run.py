@@ -21,7 +21,7 @@ from streamsor.engine.passes.stream import Stream
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.settings import Resources, Settings
 from streamsor.engine.runtime.start import resumable
-from streamsor.engine.tiles.copy import Copy
+from streamsor.engine.tiles.copy import FILLING_BLOCK_BYTES, Copy
 from streamsor.engine.tiles.plan import TilePlan, plan_tiles
 from streamsor.engine.tiles.state import State
 from streamsor.matrix.operator import Operator, stack_of
@@ -29,8 +29,6 @@ from streamsor.results.origin import origin
 from streamsor.results.outputs.output import Output
 from streamsor.results.parts import SparsePart, as_stack
 from streamsor.results.saving import save
-
-_FILLING_BLOCK_BYTES = 32 * 2**20  # blocks this large make few, long writes into each tile
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +82,7 @@ def _copy_dtype(operator: Operator, dtype: DType) -> DType:
 def _fill(job: Job, operator: Operator, dtype: DType, plan: TilePlan, copy: Copy) -> Stream:
     """Make the one pass over the source, and return the stream that made it."""
     spare = replace(job.resources, memory=job.resources.memory - plan.kept_bytes)
-    demand = Demand(vectors=1, itemsize=dtype.itemsize, block_bytes=_FILLING_BLOCK_BYTES)
+    demand = Demand(vectors=1, itemsize=dtype.itemsize, block_bytes=FILLING_BLOCK_BYTES)
     reading = plan_passes(SourceFeed.of(operator), demand, spare)
     with open_stream(job, operator, reading, dtype) as original:
         original.most_passes = 1
@@ -100,7 +98,8 @@ def _split(
     dtype = request.dtype
     if plan.scratch_bytes and not job.resuming:
         require_space(job.scratch.root, plan.scratch_bytes, "robust PCA's scratch")
-    copy = Copy(job, plan.tiling, _copy_dtype(operator, dtype), in_memory=plan.copy_in_memory)
+    memory = plan.kept_bytes if plan.copy_in_memory else 0
+    copy = Copy(job, plan.tiling, _copy_dtype(operator, dtype), memory=memory)
     state = State(job, plan.tiling, dtype, in_memory=plan.state_in_memory)
     original = _fill(job, operator, dtype, plan, copy)
     survey, missing = original.columns.survey, original.columns.missing

@@ -2,17 +2,21 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from streamsor.algorithms.svd.factors import Core, Schedule
 from streamsor.api.arguments import checked_output, checked_settings, working_dtype
 from streamsor.api.open import open
+from streamsor.api.svd.iterators import run_once
 from streamsor.api.svd.method_names import Method
 from streamsor.api.svd.options import Arguments, resolve
 from streamsor.api.svd.request import Wishes
 from streamsor.api.svd.result import SvdResult
 from streamsor.api.svd.run import run
+from streamsor.common.errors import InputError
 from streamsor.common.types import Path, Size, StorageOptions
+from streamsor.formats.objects.batches import is_iterator
 from streamsor.matrix.operator import source_of
 
 
@@ -41,6 +45,7 @@ def svd(
     memory: Size | None = None,
     workers: int | None = None,
     client: Any = None,
+    cache: bool | None = None,
     scratch: Path | None = None,
     checkpoint: Path | None = None,
     output: Path | None = None,
@@ -51,14 +56,15 @@ def svd(
 
     Parameters
     ----------
-    data : path, URL, Operator or array-like
+    data : path, URL, Operator, array-like or iterator
         See `streamsor.open`, which `dataset`, `frame_axis` and `storage_options` are passed to.
+        An iterator yields blocks of rows. They are stored as they come, unless `passes` is 1.
     k : int
         The rank. Give `explained` or `error` instead to have it found.
     method : {"krylov", "sor", "rsvd", "tsr"}
         Default: "krylov", or "sor" if an option of the paper's methods is given.
     passes : int
-        The most reads of the data. With 1, "krylov" is single-pass SOR-SVD. Default: 50.
+        The most walks over the data, or over its kept copy. Default: 50.
     tol : float
         Stop when the k values are estimated to be this accurate, relatively. Default: 0.001.
         With 0, all the passes are spent.
@@ -90,6 +96,9 @@ def svd(
         Threads. Default: one for each core.
     client : distributed.Client or str
         Run on this cluster. `memory` is then for each worker process.
+    cache : bool
+        Read the data once, and keep a copy in memory and scratch. Default: for "krylov" without
+        `passes` or `tol=0`, if the data are compressed, a video or at a URL, and there is room.
     scratch : path
         Where to put what exceeds the budget. On a cluster, every worker must see it.
     checkpoint : path
@@ -136,10 +145,24 @@ def svd(
         checkpoint=checkpoint,
         progress=progress,
     )
+    if cache not in (None, True, False):
+        raise InputError(f"cache must be True, False or None, not {cache!r}")
+    wishes = Wishes(
+        converge=passes is None or tol is not None,
+        counts_passes=passes is not None,
+        cache=None if cache is None else bool(cache),
+    )
+    if is_iterator(data):
+        if dataset is not None or frame_axis not in (None, 0) or storage_options:
+            raise InputError(
+                "an iterator yields rows; drop dataset, frame_axis and storage_options"
+            )
+        working_dtype(np.dtype(float), dtype)  # before any of its rows is taken
+        checked = checked_output(output, overwrite=overwrite, inputs=(), settings=settings)
+        return run_once(data, given, wishes, settings, dtype=dtype, output=checked)
     operator = open(data, dataset, frame_axis, storage_options=storage_options)
     request = resolve(operator, given)
     working_dtype(operator.dtype, dtype)  # a bad dtype is refused ahead of a bad output
     inputs = source_of(operator).traits.files
     checked = checked_output(output, overwrite=overwrite, inputs=inputs, settings=settings)
-    wishes = Wishes(converge=passes is None or tol is not None)
     return run(operator, request, wishes, settings, dtype=dtype, output=checked)

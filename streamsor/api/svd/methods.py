@@ -10,6 +10,7 @@ from typing import Literal
 
 from streamsor.algorithms.svd.factors import Core, Factors, Schedule
 from streamsor.algorithms.svd.krylov.search import Replan, krylov_svd
+from streamsor.algorithms.svd.krylov.start import Start
 from streamsor.algorithms.svd.krylov.stopping import StoppingRule
 from streamsor.algorithms.svd.krylov.target import Target
 from streamsor.algorithms.svd.rsvd import rsvd
@@ -33,6 +34,7 @@ class Call:
     request: Request
     wishes: Wishes
     vectors: int  # the rank plus the oversampling, which is the paper's l
+    start: Start  # of the default method
     replan: Replan
 
 
@@ -59,6 +61,7 @@ def _krylov(a: Stream, call: Call) -> Factors:
     )
     factors = krylov_svd(
         a,
+        start=call.start,
         target=Target(most=request.k, error=request.error, may_grow=wishes.any_rank),
         rule=rule,
         oversample=request.oversample,

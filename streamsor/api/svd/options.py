@@ -16,6 +16,7 @@ from streamsor.matrix.operator import Operator
 DEFAULT_PASSES = 50
 DEFAULT_MAX_RANK = 100
 LEAST_OVERSAMPLE = 10
+MOST_DEFAULT_OVERSAMPLE = LEAST_OVERSAMPLE + 7
 
 
 @dataclass(frozen=True, kw_only=True)

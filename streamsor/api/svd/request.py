@@ -29,9 +29,11 @@ class Request:
 
 @dataclass(frozen=True, kw_only=True)
 class Wishes:
-    """What a caller expects beyond the request. Results and checkpoints do not store these."""
+    """What a caller expects beyond the request. Results do not store these."""
 
     converge: bool  # the tolerance is to be met, and not just a number of passes spent
+    counts_passes: bool  # the caller gave their number
+    cache: bool | None = None  # whether a copy is kept; with None, where that pays
     scores: bool = False  # U s is to equal the transform of the data, even without centring
     vector_passes: int = 0  # up to this many passes may go into the accuracy of the vectors
     any_rank: bool = False  # with a target, `Request.k` is only a first guess and not a cap

@@ -30,6 +30,8 @@ class SvdResult(SvdRecord):
         Reads of the data that went into this result.
     resumed_passes : int
         How many of those a checkpoint supplied.
+    sweeps : int
+        The method's walks over the data or its kept copy. Without a copy they are the passes.
     relative_error : float
         The Frobenius error over `norm`, the Frobenius norm of the matrix that was factored.
     error_kind : {"exact", "estimate", "below_rounding"}

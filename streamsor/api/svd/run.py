@@ -1,6 +1,8 @@
 """Carries out a checked request for an SVD: plan, stream, algorithm, result."""
 
-from dataclasses import asdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -12,18 +14,23 @@ from streamsor.api.orientation import ShortVectors, users_triplets
 from streamsor.api.svd.methods import METHODS, Call
 from streamsor.api.svd.request import Request, Wishes
 from streamsor.api.svd.result import SvdResult
-from streamsor.api.svd.shortfall import shortfall
+from streamsor.api.svd.route import Route, route_in, sketch_vectors
+from streamsor.api.svd.shortfall import flat_noise, shortfall
 from streamsor.common.errors import ConvergenceWarning, InputError, warn
 from streamsor.common.text import count
 from streamsor.common.types import Array, DType
 from streamsor.engine.blocks.source_feed import SourceFeed
+from streamsor.engine.passes.ledger import SourceLedger
+from streamsor.engine.passes.once import OnceStream
 from streamsor.engine.passes.opening import open_stream
 from streamsor.engine.passes.plan import plan_sweeps
 from streamsor.engine.passes.stream import Stream
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.settings import Settings
 from streamsor.engine.runtime.start import resumable
-from streamsor.matrix.operator import Operator
+from streamsor.engine.tiles.kept import open_kept
+from streamsor.formats.objects.batches import Batches
+from streamsor.matrix.operator import Operator, source_of
 from streamsor.results.origin import origin
 from streamsor.results.outputs.output import Output
 from streamsor.results.saving import save
@@ -43,8 +50,13 @@ def run(
     dtype_given = dtype is not None
 
     def in_job(job: Job) -> tuple[SvdResult, str | None]:
-        a, factors = _factor(job, operator, request, wishes, working, may_double=not dtype_given)
+        with _opened(job, operator, request, wishes, working) as (a, route):
+            factors = _factor(a, route, request, wishes, may_double=not dtype_given)
         result = _result(operator, a, factors, request)
+        kept = isinstance(a.ledger, SourceLedger) and not a.ledger.at_source
+        result.options |= {"start": route.start, "cache": kept}
+        if note := flat_noise(result, factors):
+            result.notes.append(note)
         if output:
             save(job, output, result)
         return result, shortfall(result, factors, request, wishes, dtype_given=dtype_given)
@@ -53,7 +65,7 @@ def run(
         in_job,
         settings,
         operator=operator,
-        request={"job": "svd", **asdict(request), "dtype": working.name},
+        request={"job": "svd", **asdict(request), "dtype": working.name, "cache": wishes.cache},
         output_folder=output.folder if output else None,
     )
     if warning:
@@ -61,39 +73,45 @@ def run(
     return result
 
 
-def _factor(
-    job: Job,
-    operator: Operator,
-    request: Request,
-    wishes: Wishes,
-    dtype: DType,
-    *,
-    may_double: bool,
-) -> tuple[Stream, Factors]:
-    vectors = min(request.k + request.oversample, *operator.shape)
-    method = METHODS[request.method]
-    widest = max(vectors, request.second_sketch or 0) + method.extra_vectors
-    feed = SourceFeed.of(operator)  # this chooses the side that is streamed
-    plan = plan_sweeps(feed, widest, dtype, job.resources)
+@contextmanager
+def _opened(
+    job: Job, operator: Operator, request: Request, wishes: Wishes, dtype: DType
+) -> Iterator[tuple[Stream, Route]]:
+    if isinstance(source := source_of(operator), Batches):
+        a = OnceStream(job, source, sketch_vectors(operator, request), dtype)
+        yield a, Route(start="learning", feed=SourceFeed.of(operator), plan=a.plan, copy=None)
+        return
+    route = route_in(job, operator, request, wishes, dtype)
+    if route.copy:
+        opening = open_kept(job, operator, route.copy, dtype)
+    else:
+        opening = open_stream(job, operator, route.plan, dtype)
+    with opening as stream:
+        yield stream, route
 
+
+def _factor(
+    a: Stream, route: Route, request: Request, wishes: Wishes, *, may_double: bool
+) -> Factors:
     def replan(vectors: int, dtype: DType) -> bool:
         if dtype != a.dtype and not may_double:
             return False
+        memory = a.job.resources.memory - (route.copy.memory_bytes if route.copy else 0)
         try:
-            plan = plan_sweeps(feed, vectors, dtype, job.resources)
+            plan = plan_sweeps(route.feed, vectors, dtype, replace(a.job.resources, memory=memory))
         except InputError:  # the budget is too small, which the warning at the end will say
             return False
         a.replan(plan, dtype)
         return True
 
-    with open_stream(job, operator, plan, dtype) as a:
-        a.most_passes = None if request.tol else request.passes
-        if request.scale:
-            a.columns.center_and_scale(*a.moments())  # one pass
-        elif request.center:
-            a.columns.center()
-        call = Call(request=request, wishes=wishes, vectors=vectors, replan=replan)
-        return a, method.run(a, call)
+    a.most_passes = None if request.tol else request.passes
+    if request.scale:
+        a.columns.center_and_scale(*a.moments())  # one pass
+    elif request.center:
+        a.columns.center()
+    vectors = min(request.k + request.oversample, *a.shape)
+    call = Call(request=request, wishes=wishes, vectors=vectors, start=route.start, replan=replan)
+    return METHODS[request.method].run(a, call)
 
 
 def _result(operator: Operator, a: Stream, factors: Factors, request: Request) -> SvdResult:
@@ -118,6 +136,7 @@ def _result(operator: Operator, a: Stream, factors: Factors, request: Request) -
         error_kind=error_kind,
         norm=a.norm,
         converged=factors.converged and factors.reached and factors.resolved,
+        sweeps=a.passes,
         resumed_passes=a.ledger.resumed,
         options={**asdict(request), "k": max(request.k, len(s)), "dtype": a.dtype.name},
         _onward=ShortVectors(side=a.plan.side, vectors=factors.onward),

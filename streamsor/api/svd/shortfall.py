@@ -12,7 +12,7 @@ def shortfall(
     """What was missed and its remedy, or None if the caller got what they asked for."""
     if result.converged is not False:
         return None
-    spent = result.passes >= request.passes
+    spent = result.sweeps >= request.passes
     allow_more = f"Allow more {'passes' if spent else 'memory'}"
     precision = result.s.dtype.name
     if precision == "float64":
@@ -42,7 +42,27 @@ def shortfall(
         )
     if not asked:
         return None
+    remedy = "Allow more passes, or raise the tolerance."
+    if note := flat_noise(result, factors):
+        remedy = f"{note[0].upper()}{note[1:]}."
     return (
         f"the singular values did not converge to a tolerance of {request.tol:g} in "
-        f"{count(result.passes, 'pass')}. Allow more passes, or raise the tolerance."
+        f"{_walks(result)}. {remedy}"
     )
+
+
+def flat_noise(result: SvdRecord, factors: Factors) -> str | None:
+    """The note for a search that crept because its last values are all much the same."""
+    if (above := factors.above_noise) is None:
+        return None
+    which = f"the values after the first {above}" if above else "the values"
+    lower = f"lower the rank to {above}, or " if above else ""
+    return (
+        f"the rank reaches into flat noise: {which} are all much the same, so they took "
+        f"{_walks(result)} and their vectors mean little. For a faster run, {lower}raise the "
+        "tolerance"
+    )
+
+
+def _walks(result: SvdRecord) -> str:
+    return count(result.sweeps, "pass" if result.sweeps == result.passes else "sweep")

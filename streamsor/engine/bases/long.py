@@ -15,6 +15,8 @@ from streamsor.engine.kernels.products import multiply
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.work import Work, Worker, joined
 
+_Terms = list[tuple[Shelved, Array]]
+
 
 class LongMatrix(Protocol):
     """Any matrix with a row for each streamed row: a `LongBasis`, or one from `inputs.py`."""
@@ -99,20 +101,25 @@ class LongBasis:
 
     def rows(self, wanted: slice) -> Array:
         """Any consecutive rows, multiplied out here and now."""
-        out = np.empty((wanted.stop - wanted.start, self.shape[1]), self.dtype)
-        first = self._run_holding(wanted.start)
+        return self.for_rows(wanted)()
+
+    def fill(self, run: slice, out: Array) -> None:
+        """Multiply out the rows of one run into `out`."""
+        _sum_of_terms(self._terms(self._run_holding(run.start)), out=out)
+
+    def for_rows(self, wanted: slice) -> Deferred:
+        """Like `for_run`, for rows that need not be one run."""
+        first, parts = self._run_holding(wanted.start), []
         for index, run in enumerate(self.runs[first:], first):
             if run.start >= wanted.stop:
                 break
-            common = overlap(run, wanted)
-            values = _sum_of_terms(self._terms(index), shifted(common, run.start))
-            out[shifted(common, wanted.start)] = values
-        return out
+            parts.append((self._terms(index), shifted(overlap(run, wanted), run.start)))
+        return partial(_stacked, parts, (wanted.stop - wanted.start, self.shape[1]), self.dtype)
 
     def _run_holding(self, row: int) -> int:
         return bisect.bisect_right(self.runs, row, key=lambda run: run.stop)
 
-    def _terms(self, index: int) -> list[tuple[Shelved, Array]]:
+    def _terms(self, index: int) -> _Terms:
         """Pairs of a piece and its weights, whose products add up to the rows of this run."""
         edges = np.cumsum([sweep.turns[0].shape[1] for sweep in self.sweeps])[:-1]
         return [
@@ -151,9 +158,22 @@ def compact(job: Job, basis: LongBasis, *, for_result: bool = False) -> LongBasi
     return compacted
 
 
-def _sum_of_terms(terms: list[tuple[Shelved, Array]], rows: slice | None = None) -> Array:
+def recut(job: Job, basis: LongBasis, runs: list[slice], shelf: Shelf) -> list[Shelved]:
+    """`basis` multiplied out into one piece for each of some other runs."""
+    items = [basis.for_rows(run) for run in runs]
+    return job.run(Work(leaf=_shelve_task, merge=joined, shared=shelf, items=items))
+
+
+def _stacked(parts: list[tuple[_Terms, slice]], shape: tuple[int, int], dtype: DType) -> Array:
+    out, done = np.empty(shape, dtype), 0
+    for terms, rows in parts:
+        _sum_of_terms(terms, rows, out[done : (done := done + rows.stop - rows.start)])
+    return out
+
+
+def _sum_of_terms(terms: _Terms, rows: slice | None = None, out: Array | None = None) -> Array:
     (piece, weights), *others = terms
-    total = multiply(load(piece, rows), weights)
+    total = multiply(load(piece, rows), weights, out)
     for piece, weights in others:
         multiply(load(piece, rows), weights, total, add=True)
     return total

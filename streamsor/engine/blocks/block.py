@@ -11,8 +11,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from streamsor.common.types import Array, DType, precise, split
 from streamsor.engine.blocks.adjustment import Adjustment
+from streamsor.engine.blocks.gram import Gram
 from streamsor.engine.kernels import linalg
 from streamsor.engine.kernels.products import multiply
 from streamsor.engine.side import Side
@@ -32,6 +35,8 @@ class BlockForm:
     block: int  # the rows that are multiplied together
     strip: int  # the columns that are converted together
     dtype: DType  # the working precision
+    # If the passes walk different runs, these are the rows at which any of them starts a band.
+    cuts: Array | None = None
 
 
 class Block(ABC):
@@ -73,13 +78,29 @@ class Block(ABC):
             for left, out in pairs:
                 multiply(strip.T, left, out[columns], add=True)
 
+    def add_gram(self, gram: Gram, weights: Array | None, sums: Array) -> float:
+        """Add block^H block to `gram`, and weights @ block to `sums`. Return the block's norm.
+
+        If that is not finite, the call is repeated once the missing columns have been left out.
+        """
+        return self._add_gram_from(0, gram, weights, sums)
+
+    def _add_gram_from(self, first: int, gram: Gram, weights: Array | None, sums: Array) -> float:
+        rows = self.converted(slice(0, self.form.width))[first:]
+        if math.isfinite(norm := gram.add_rows(rows)) and weights is not None:
+            sums += multiply(rows.T, weights[first:, None])[:, 0]
+        return norm
+
     def norm(self) -> float:
         """The Frobenius norm, which is NaN if any entry is not finite."""
         return math.hypot(*(linalg.norm(strip) for _, strip in self.strips()))
 
     def row_means(self) -> Array:
         """The mean of each row as it was read, in double precision."""
-        return self.stored().mean(axis=1, dtype=precise(self.form.dtype))
+        stored = self.stored()
+        if stored.dtype.kind in "iu" and stored.itemsize <= 2 and self.form.width <= 2**15:
+            return stored.sum(axis=1, dtype=np.int32) / self.form.width  # exact, and far faster
+        return stored.mean(axis=1, dtype=precise(self.form.dtype))
 
     def strips(self) -> Iterator[tuple[slice, Array]]:
         """Each strip's columns and its values in working precision, valid until the next strip."""

@@ -17,8 +17,8 @@ def dask_runs(feed: SourceFeed) -> list[slice] | None:
     return runs
 
 
-def dask_inputs(feed: SourceFeed) -> Inputs | None:
-    """The graph that computes the values of each of `dask_runs`. None for other sources."""
+def dask_inputs(feed: SourceFeed, runs: list[slice]) -> Inputs | None:
+    """The graph that computes the values of these of `dask_runs`. None for other sources."""
     if (array := feed.source.dask_array()) is None:
         return None
     from dask.core import flatten
@@ -26,5 +26,31 @@ def dask_inputs(feed: SourceFeed) -> Inputs | None:
     # Rechunking inside the same graph computes only once what several chunks share.
     sizes = tuple(filter(None, array.chunks[feed.axis]))
     array = array.rechunk({axis: sizes if axis == feed.axis else -1 for axis in range(array.ndim)})
-    keys = list(flatten(array.__dask_keys__()))
+    starts = (run.start for run in dask_runs(feed) or ())
+    every_key = dict(zip(starts, flatten(array.__dask_keys__()), strict=True))
+    keys = [every_key[run.start] for run in runs]
     return Inputs(graph=dict(array.__dask_optimize__(array.__dask_graph__(), keys)), keys=keys)
+
+
+def shares_work(feed: SourceFeed, groups: list[list[slice]]) -> bool:
+    """Whether computing these groups of runs one after another would repeat some task.
+
+    It would for an array such as x - x.mean(), where every chunk needs all the others.
+    """
+    if (array := feed.source.dask_array()) is None:
+        return False
+    from dask.core import flatten
+    from dask.task_spec import Task
+
+    index_at = {run.start: index for index, run in enumerate(dask_runs(feed) or ())}
+    filled = [index for index, size in enumerate(array.chunks[feed.axis]) if size]
+    seen: set[object] = set()
+    for runs in groups:
+        wanted = {filled[index_at[run.start]] for run in runs}
+        keys = {key for key in flatten(array.__dask_keys__()) if key[1 + feed.axis] in wanted}
+        graph = dict(array.__dask_graph__().cull(keys))
+        tasks = {key for key, node in graph.items() if isinstance(node, Task | tuple)}
+        if tasks & seen:
+            return True
+        seen |= tasks
+    return False

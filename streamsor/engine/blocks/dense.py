@@ -8,6 +8,7 @@ import numpy as np
 from streamsor.common.types import Array, split
 from streamsor.engine.blocks.adjustment import Adjustment
 from streamsor.engine.blocks.block import ALL, Block, BlockForm
+from streamsor.engine.blocks.gram import Gram
 from streamsor.engine.kernels import linalg, products
 from streamsor.engine.side import Side
 from streamsor.storage.buffers import Buffers
@@ -22,6 +23,9 @@ class DenseBlock(Block):
         super().__init__(rows, form, buffers)
         self._values = values
         self._table: Array | None = None  # the adjustment as the kernel takes it, once it is made
+        # The rows that `add_gram` has added so far, and the sum of their squares.
+        self._squared = 0
+        self._squares = 0.0
 
     def stored(self, rows: slice | Array = ALL, columns: slice | Array = ALL) -> Array:
         return self._values[rows, columns]
@@ -41,6 +45,26 @@ class DenseBlock(Block):
     def add_projections(self, pairs: list[tuple[Array, Array]]) -> None:
         not_taken = [(left, out) for left, out in pairs if not self._add_compiled(left, out)]
         super().add_projections(not_taken)
+
+    def add_gram(self, gram: Gram, weights: Array | None, sums: Array) -> float:
+        form, first = self.form, self._squared
+        if gram.unit == 1 and products.takes(self._values.dtype, form.dtype):
+            table, per_row = self._kernel_table(), form.side is Side.COLUMNS
+            rows, squares = products.add_gram(
+                self._values[first:],
+                gram.squares,
+                sums,
+                dtype=form.dtype,
+                weights=None if weights is None else weights[first:],
+                table=table[:, first:] if per_row and table is not None else table,
+                per_row=per_row,
+            )
+            self._squared += rows
+            self._squares += squares
+        if self._squared == len(self):
+            return math.sqrt(self._squares)
+        rest = self._add_gram_from(self._squared, gram, weights, sums)
+        return math.hypot(math.sqrt(self._squares), rest)
 
     def strips(self) -> Iterator[tuple[slice, Array]]:
         if not self._is_ready():
@@ -80,11 +104,15 @@ class DenseBlock(Block):
         values, form = self._values, self.form
         if not products.takes(values.dtype, form.dtype):
             return None
-        if self.adjustment and self._table is None:
-            self._table = self.adjustment.table(form.side.orient(values).shape[1], form.dtype)
         # The table follows the user's columns. Each transposition moves them to the other side.
         per_row = (form.side is Side.COLUMNS) != transposed
         matrix = values.T if transposed else values
         return products.compiled(
-            matrix, narrow, out, self._table, per_row=per_row, add=add, measure=measure
+            matrix, narrow, out, self._kernel_table(), per_row=per_row, add=add, measure=measure
         )
+
+    def _kernel_table(self) -> Array | None:
+        if self.adjustment and self._table is None:
+            columns = self.form.side.orient(self._values).shape[1]
+            self._table = self.adjustment.table(columns, self.form.dtype)
+        return self._table

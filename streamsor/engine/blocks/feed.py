@@ -43,3 +43,11 @@ class Feed(Protocol):
     def blocks(self, run: slice, form: BlockForm, worker: Worker, tally: Tally) -> Iterator[Block]:
         """The blocks of `run`, in order. Each is valid only until the next is asked for."""
         ...
+
+
+class KeptCopy(Feed, Protocol):
+    """A feed that delivers the blocks again which an earlier pass has stored."""
+
+    def sync(self) -> None:
+        """Get the copy onto the disk, before a checkpoint records that it is there."""
+        ...

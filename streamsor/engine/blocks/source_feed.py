@@ -57,7 +57,7 @@ class SourceFeed:
         return cls(source, stack, side or favoured_side(source, stack))
 
     def blocks(self, run: slice, form: BlockForm, worker: Worker, tally: Tally) -> Iterator[Block]:
-        for band, values in self._bands(run, form.band, worker, tally):
+        for band, values in self._bands(run, form, worker, tally):
             nbytes = math.prod(box_shape(self._box(band))) * self.source.dtype.itemsize
             tally.nbytes += nbytes
             if self._watch:
@@ -88,14 +88,18 @@ class SourceFeed:
             matrix = ordered.reshape(len(values), -1)
         return self.side.orient(matrix)
 
-    def _bands(self, run: slice, band_rows: int, worker: Worker, tally: Tally) -> Bands:
+    def _bands(self, run: slice, form: BlockForm, worker: Worker, tally: Tally) -> Bands:
         source = self.source
         if worker.given is not None:  # Dask has computed this run's chunk of a Dask array
             values = checked(worker.given, box_shape(self._box(run)), source.dtype, source.name)
             yield run, self._flattened(values, worker.buffers)
             return
         self._check_visible()
-        bands = split(run.start, run.stop, band_rows)
+        bands = split(run.start, run.stop, form.band)
+        if self._watch and form.cuts is not None:  # the checksum depends on where bands start
+            first, last = np.searchsorted(form.cuts, (run.start, run.stop))
+            edges = [*form.cuts[first:last].tolist(), run.stop]
+            bands = list(map(slice, edges, edges[1:]))
         worker.buffers.unwritten = worker.spare.unwritten = 0
         if source.traits.latent:
             yield from self._read_ahead(bands, (worker.buffers, worker.spare))

@@ -117,3 +117,40 @@ def without_ones(
         carried[0] = 0
         carried = carried[1:] if kept < len(carried) else carried[order]
     return left @ np.eye(len(triangle))[:, order], triangle[order, 1:], carried
+
+
+def mean_of_rows(survey: Survey, triangle: Array, carried: Array) -> Array:
+    """The mean of the rows that a sweep with the column of ones has walked."""
+    if survey.mean is not None:
+        return survey.mean
+    # The means of all the rows were known, and have been subtracted. This is what is left.
+    return carried[0].astype(precise(carried.dtype)) / triangle[0, 0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class JoinedOnes:
+    """Two groups of rows, each centred on its own mean, restated about their common mean.
+
+    Each group has a column of ones, of unit length. They are turned into one such column for all
+    the rows, and a *contrast* that is orthogonal to it, and joins the basis.
+    """
+
+    mean: Array
+    row: Array  # contrast^H A, as a matrix of one row; or of none, if the first group is empty
+    shares: tuple[float, float]  # the common column's weights on the two groups' own
+
+    def weights(self, contrast: Array) -> tuple[Array, Array]:
+        """Each group's weights in the common column, and in vectors with this much contrast."""
+        (first, second), amounts = self.shares, contrast.sum(axis=0)
+        return np.append(first, second * amounts), np.append(second, -first * amounts)
+
+
+def joined_ones(rows: int, mean: Array | None, more_rows: int, more_mean: Array) -> JoinedOnes:
+    if mean is None:
+        return JoinedOnes(mean=more_mean, row=np.empty((0, len(more_mean))), shares=(0.0, 1.0))
+    total, apart = rows + more_rows, mean - more_mean
+    return JoinedOnes(
+        mean=mean - apart * (more_rows / total),
+        row=apart[None] * math.sqrt(rows * more_rows / total),
+        shares=(math.sqrt(rows / total), math.sqrt(more_rows / total)),
+    )

@@ -12,6 +12,7 @@ from streamsor.engine.columns.centring import standardising
 from streamsor.engine.columns.survey import Questions, Survey
 from streamsor.engine.columns.treatment import Treatment
 from streamsor.engine.side import Side
+from streamsor.matrix.stack import Stack
 
 
 class Columns:
@@ -54,7 +55,13 @@ class Columns:
         random = np.random.default_rng(0)
         shape = self.questions.side.order(*self.questions.stack.matrix_shape)
         rows, columns = (np.sort(random.choice(n, min(n, size), replace=False)) for n in shape)
+        if self.questions.open_ended:  # the rows get sparser, so that any length has enough
+            rows = np.union1d(rows, np.geomspace(shape[0], 2.0**40, 4 * size).astype(int))
         self._questions = replace(self.questions, sampled=(rows, columns))
+
+    def count_rows(self, stack: Stack) -> None:
+        """Learn how many rows there are so far, of data whose length was not known."""
+        self._questions = replace(self.questions, stack=stack)
 
     def start_again(self, dtype: DType) -> None:
         """Have the next pass survey anew, in this precision. Scales took a pass, and are kept."""
@@ -70,6 +77,21 @@ class Columns:
     def treatment(self, *, survey_again: bool = False) -> Treatment:
         questions = self._questions if survey_again or self._survey is None else None
         return Treatment(adjustment=self._adjustment, ones=self.ones, questions=questions)
+
+    def centring_treatment(self) -> Treatment:
+        """For a first pass that takes out the means whether or not that has been asked for."""
+        if self.mean is not None:
+            return self.treatment(survey_again=True)
+        ones = int(self.questions.side is Side.ROWS)
+        questions = replace(self.questions, center=True)
+        return Treatment(adjustment=self._adjustment, ones=ones, questions=questions)
+
+    def exact_treatment(self) -> Treatment:
+        """For a later pass that has no column of ones to finish the centring."""
+        adjustment = standardising(
+            self._dtype, mean=self.mean, scale=self.scale, missing=self.missing
+        )
+        return Treatment(adjustment=adjustment, ones=0, questions=None)
 
     def learn(self, survey: Survey) -> None:
         self._survey = survey

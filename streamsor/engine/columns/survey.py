@@ -1,7 +1,7 @@
 """What a first pass is asked to find out on the side, and the record of what it found."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class Questions:
     stack: Stack
     stored: DType
     side: Side
+    open_ended: bool = False  # more rows may follow those that `stack` counts
     center: bool = False  # find the means, and subtract them
     may_leave_out: bool = True  # a column that is missing in every row is left out, not refused
     sampled: tuple[Array, Array] | None = None  # copy where these streamed rows and columns meet
@@ -74,6 +75,20 @@ class Survey:
         else:
             _pool_columns(total, self, following, questions)
         return total
+
+
+def in_order(survey: Survey, runs: list[slice], questions: Questions) -> Survey:
+    """The survey of all the rows, from one that was merged in the order of these runs."""
+    if questions.side is Side.ROWS:
+        return replace(survey, start=0)
+    ends = np.cumsum([run.stop - run.start for run in runs])[:-1]
+    order = np.argsort([run.start for run in runs])
+
+    def sort(values: Array | None) -> Array | None:
+        parts = [] if values is None else np.split(values, ends)
+        return np.concatenate([parts[index] for index in order]) if parts else None
+
+    return replace(survey, start=0, mean=sort(survey.mean), missing=sort(survey.missing))
 
 
 def stacked(first: Array | None, second: Array | None) -> Array | None:

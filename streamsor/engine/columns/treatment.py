@@ -45,6 +45,9 @@ class Treatment:
         return centring.ShiftGap(gap=second - first)
 
 
+NO_TREATMENT = Treatment(adjustment=Adjustment(), ones=0, questions=None)
+
+
 class RunTreatment:
     """A treatment as it is applied to the blocks of one run, in order."""
 
@@ -54,7 +57,7 @@ class RunTreatment:
         self._run = run
         self._adjustment = treatment.adjustment
         self._means: list[Array] = []  # streamed by columns: those of each block
-        self._sums: Array | None = None  # streamed by rows: the column sums so far
+        self.sums: Array | None = None  # streamed by rows: the column sums so far
 
     @property
     def shift(self) -> Array | None:
@@ -90,13 +93,18 @@ class RunTreatment:
 
     def add_projections(self, block: Block, pairs: list[tuple[Array, Array]]) -> None:
         """`block.add_projections`, with the column sums riding along while they are needed."""
-        if self._sums is None:
+        if self.sums is None:
             block.add_projections(pairs)
             return
         ones = np.ones((len(block), 1), block.form.dtype)
         sums = np.zeros((block.form.width, 1), block.form.dtype)
         block.add_projections([*pairs, (ones, sums)])
-        self._sums += sums[:, 0]
+        self.sums += sums[:, 0]
+
+    def add_sums(self, sums: Array) -> None:
+        """Take a block's column sums from a pass that has them anyway, if they are needed."""
+        if self.sums is not None:
+            self.sums += sums
 
     def finish(self) -> Survey | None:
         """The run's survey, if this pass makes one."""
@@ -104,8 +112,8 @@ class RunTreatment:
             return None
         if self._means:
             self.survey.mean = np.concatenate(self._means)
-        elif self._sums is not None and self.shift is not None:
-            centring.settle_mean(self.survey, self.shift, self._sums)
+        elif self.sums is not None and self.shift is not None:
+            centring.settle_mean(self.survey, self.shift, self.sums)
         return self.survey
 
     def _adjustment_for(self, block: Block) -> Adjustment:
@@ -115,9 +123,9 @@ class RunTreatment:
                 return self._adjustment[block.rows]
             self._means.append(block.row_means())
             return centring.standardising(form.dtype, mean=self._means[-1])
-        if finds_means and self._sums is None:
+        if finds_means and self.sums is None:
             self._adjustment = replace(self._adjustment, shift=centring.rough_mean(block))
-            self._sums = np.zeros(form.width, precise(form.dtype))
+            self.sums = np.zeros(form.width, precise(form.dtype))
         return self._adjustment
 
 

@@ -88,6 +88,10 @@ class Shelf:
     folder: str | None = None
     durable: bool = False  # files reach the disk before `put` returns, as a checkpoint needs
 
+    @classmethod
+    def holding(cls, array: Shelved) -> "Shelf":
+        return cls(folder=os.path.dirname(array.path) if isinstance(array, Filed) else None)
+
     def put(self, values: Array) -> Shelved:
         if self.folder is None:
             return values

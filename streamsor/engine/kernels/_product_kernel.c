@@ -1,5 +1,5 @@
-/* A block times a narrow matrix, on x86-64 with AVX2 or AVX-512. products.py says why, and
- * uses BLAS where this could not be built. */
+/* A block times a narrow matrix, or times itself, on x86-64 with AVX2 or AVX-512. products.py says
+ * why, and BLAS stands in where this could not be built. */
 
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
@@ -27,6 +27,7 @@ enum {
     CONVERTED_ROWS = 64, /* of a panel of integers stored by columns: at least a cache line */
     PADDING = 16,        /* keeps the lines of a converted panel out of one cache set */
     SLAB = 1024,         /* rows of the result that are finished together, in the cache */
+    GRAM_DEPTH = 256,    /* rows of a panel of the Gram matrix */
     PANEL_BYTES = COLUMN_DEPTH * (CONVERTED_ROWS + PADDING) * sizeof(double),
 };
 
@@ -57,6 +58,23 @@ typedef struct {
 typedef struct {
     Size row, column;
 } Place;
+
+typedef struct {
+    Matrix matrix;
+    Matrix total, sums; /* in double precision: matrix^T matrix, and weights times matrix */
+    Matrix weights;     /* one row, with an entry for each row of the matrix; or no data */
+    Matrix table;
+    int per_row;
+    void *panel;
+    double squares;
+} Gram;
+
+/* The lines of the next panel that are still to be fetched, and how many hints make a step. */
+typedef struct {
+    const char *line;
+    Size stride, lines, length, offset;
+    int rate;
+} Ahead;
 
 static inline char *at(const Matrix *m, Size row, Size column)
 {
@@ -127,11 +145,52 @@ static int fits(const Product *p)
            && aligned(a) && aligned(out);
 }
 
-static int table_fits(const Product *p)
+/* Whether `m` is absent, or has this type and shape, with each row's entries side by side. */
+static int absent_or(const Matrix *m, char kind, Size rows, Size columns)
 {
-    const Matrix *table = &p->table;
-    return table->kind == p->out.kind && table->across == table->size && aligned(table)
-           && table->rows == 3 && table->columns == (p->per_row ? p->out.rows : p->narrow.rows);
+    return !m->data || (m->kind == kind && m->across == m->size && aligned(m) && m->rows == rows
+                        && m->columns == columns);
+}
+
+static int table_fits(const Matrix *table, char kind, const Matrix *a, int per_row)
+{
+    return absent_or(table, kind, 3, per_row ? a->rows : a->columns);
+}
+
+static int gram_fits(const Gram *g, char kind)
+{
+    const Matrix *a = &g->matrix;
+    return g->total.data && g->sums.data && (a->kind != 'd' || kind == 'd')
+           && (a->across == a->size || a->down == a->size) && aligned(a)
+           && absent_or(&g->total, 'd', a->columns, a->columns)
+           && absent_or(&g->sums, 'd', 1, a->columns) && absent_or(&g->weights, kind, 1, a->rows)
+           && table_fits(&g->table, kind, a, g->per_row);
+}
+
+/* Describes each array that is not None. The first `written` of them must be writable. Returns 1
+ * if all are of a known kind, 0 if not, and -1 with an exception set. `release` must follow. */
+static int acquire(int count, int written, PyObject **arrays, Py_buffer *views, Matrix **matrices)
+{
+    int known = 1;
+    for (int i = 0; i < count; i++) {
+        if (arrays[i] == Py_None) continue;
+        if (PyObject_GetBuffer(arrays[i], views + i, i < written ? PyBUF_RECORDS : PyBUF_RECORDS_RO))
+            return -1;
+        known &= describe(views + i, matrices[i]);
+    }
+    return known;
+}
+
+static void release(int count, Py_buffer *views)
+{
+    while (count--) PyBuffer_Release(views + count);
+}
+
+static int has_vectors(int bits)
+{
+    if ((bits == 256 || bits == 512) && bits <= widest_vector()) return 1;
+    PyErr_Format(PyExc_ValueError, "this processor has no vectors of %d bits", bits);
+    return 0;
 }
 
 static PyObject *run(Product *p, int bits)
@@ -156,29 +215,63 @@ static PyObject *multiply(PyObject *module, PyObject *arguments)
 {
     PyObject *arrays[4], *result = NULL;
     Product p = {0};
-    int bits, held = 0, known = 1;
-    if (!PyArg_ParseTuple(arguments, "OOOOpppi", arrays, arrays + 1, arrays + 2, arrays + 3,
-                          &p.per_row, &p.add, &p.measure, &bits))
+    int bits;
+    if (!PyArg_ParseTuple(arguments, "OOOOpppi", arrays + 1, arrays + 2, arrays, arrays + 3,
+                          &p.per_row, &p.add, &p.measure, &bits)
+        || !has_vectors(bits))
         return NULL;
-    if ((bits != 256 && bits != 512) || bits > widest_vector())
-        return PyErr_Format(PyExc_ValueError, "this processor has no vectors of %d bits", bits);
-    Py_buffer views[4];
-    Matrix *matrices[] = {&p.matrix, &p.narrow, &p.out, &p.table};
-    const int given = arrays[3] == Py_None ? 3 : 4;
-    for (; held < given; held++) {
-        const int access = matrices[held] == &p.out ? PyBUF_RECORDS : PyBUF_RECORDS_RO;
-        if (PyObject_GetBuffer(arrays[held], views + held, access)) break;
-        known &= describe(views + held, matrices[held]);
-    }
-    if (held == given) {
-        known = known && fits(&p) && (given == 3 || table_fits(&p));
-        result = known ? run(&p, bits) : Py_NewRef(Py_None);
-    }
-    while (held--) PyBuffer_Release(views + held);
+    Py_buffer views[4] = {{0}};
+    Matrix *matrices[] = {&p.out, &p.matrix, &p.narrow, &p.table};
+    const int known = acquire(4, 1, arrays, views, matrices);
+    if (known > 0 && p.matrix.data && p.narrow.data && fits(&p)
+        && table_fits(&p.table, p.out.kind, &p.matrix, p.per_row))
+        result = run(&p, bits);
+    else if (known >= 0)
+        result = Py_NewRef(Py_None);
+    release(4, views);
+    return result;
+}
+
+static PyObject *run_gram(Gram *g, int single, int bits)
+{
+    const Size row = g->matrix.columns * (single ? 4 : 8) + 3 * CACHE_LINE;
+    char *memory = malloc(CACHE_LINE + GRAM_DEPTH * row);
+    if (!memory) return PyErr_NoMemory();
+    g->panel = memory + -(uintptr_t)memory % CACHE_LINE;
+    Size rows;
+    Py_BEGIN_ALLOW_THREADS
+    if (single)
+        rows = bits == 512 ? gram_512_single(g) : gram_256_single(g);
+    else
+        rows = bits == 512 ? gram_512_double(g) : gram_256_double(g);
+    free(memory);
+    Py_END_ALLOW_THREADS
+    return Py_BuildValue("nd", rows, g->squares);
+}
+
+static PyObject *gram(PyObject *module, PyObject *arguments)
+{
+    PyObject *arrays[5], *result = NULL;
+    Gram g = {0};
+    int single, bits;
+    if (!PyArg_ParseTuple(arguments, "OOOOOppi", arrays + 2, arrays, arrays + 1, arrays + 3,
+                          arrays + 4, &g.per_row, &single, &bits)
+        || !has_vectors(bits))
+        return NULL;
+    Py_buffer views[5] = {{0}};
+    Matrix *matrices[] = {&g.total, &g.sums, &g.matrix, &g.weights, &g.table};
+    const int known = acquire(5, 2, arrays, views, matrices);
+    if (known > 0 && g.matrix.data && gram_fits(&g, single ? 'f' : 'd'))
+        result = run_gram(&g, single, bits);
+    else if (known >= 0)
+        result = Py_BuildValue("nd", (Size)0, 0.0);
+    release(5, views);
     return result;
 }
 
 static PyMethodDef methods[] = {
+    {"gram", gram, METH_VARARGS,
+     "gram(matrix, total, sums, weights, table, per_row, single, bits): see products.add_gram."},
     {"multiply", multiply, METH_VARARGS,
      "multiply(matrix, narrow, out, table, per_row, add, measure, bits): see products.compiled."},
     {NULL, NULL, 0, NULL},

@@ -26,6 +26,11 @@ TARGET static inline REAL NAME(adjusted)(REAL x, REAL shift, REAL rest, REAL gai
                 const Size i = start + j;                                                        \
                 to[i] = VALUE;                                                                   \
             }                                                                                    \
+        for (; start + LANES <= length; start += LANES)                                          \
+            _Pragma("GCC unroll 1") for (Size j = 0; j < LANES; j++) {                           \
+                const Size i = start + j;                                                        \
+                to[i] = VALUE;                                                                   \
+            }                                                                                    \
         for (Size i = start; i < length; i++) to[i] = VALUE;                                     \
     }
 
@@ -60,6 +65,7 @@ TARGET static void NAME(convert)(char kind, const char *source, Size stride, Siz
     case 'b': CONVERT(int8_t);
     case 'H': CONVERT(uint16_t);
     case 'h': CONVERT(int16_t);
+    case 'f': CONVERT(float);
     default: CONVERT(REAL);
     }
 }
@@ -224,6 +230,8 @@ TARGET static double NAME(product)(const Product *p)
     }
     return squares;
 }
+
+#include "_gram_kernel.h"
 
 #undef LANES
 #undef VECTOR

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,6 +16,7 @@ Seed = int | tuple[int, ...]
 
 _MOST_SKEW = 24  # this bounds the factor by which Cholesky QR may amplify rounding
 _MOST_GROWTH = 16  # and this, the factor for a product with a triangle's inverse
+_LEAST_FOR_CHOLESKY = 2**12  # entries; Householder is faster on fewer
 _DOT_LENGTH = 4096  # a longer float32 sum would lose digits that the error estimate needs
 
 
@@ -43,20 +44,44 @@ def qr(matrix: Array, *, overwrite: bool = False) -> tuple[Array, Array]:
 
 
 def graded_qr(matrix: Array, *, overwrite: bool = False) -> tuple[Array, Array]:
-    """QR by Cholesky if the columns are nearly orthogonal already, and else by Householder.
+    """QR by Cholesky where that is safe and faster, and else by Householder.
 
-    The test is on columns of unit length, so their sizes may differ by any factor.
+    Columns that are nearly orthogonal already need it once, whatever their sizes. Others need it
+    twice, and an R whose inverse does not amplify rounding.
     """
+    if matrix.size < _LEAST_FOR_CHOLESKY or (first := _cholesky(matrix)) is None:
+        return qr(matrix, overwrite=overwrite)
+    if first.skew < _MOST_SKEW:
+        return multiply(matrix, first.inverse), first.triangle
+    if safe_inverse(first.triangle) is not None:
+        rough = multiply(matrix, first.inverse)
+        if (second := _cholesky(rough)) is not None and second.skew < _MOST_SKEW:
+            return multiply(rough, second.inverse), second.triangle @ first.triangle
+    return qr(matrix, overwrite=overwrite)
+
+
+class _Cholesky(NamedTuple):
+    triangle: Array
+    inverse: Array
+    skew: float  # how far the columns are from orthogonal, once they have unit length
+
+
+def _cholesky(matrix: Array) -> _Cholesky | None:
+    """The Cholesky factor of matrix^H matrix, unless rounding leaves it none."""
+    if len(matrix) < matrix.shape[1]:
+        return None
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         gram = multiply(adjoint(matrix), matrix).astype(precise(matrix.dtype))
         sizes, limits = np.sqrt(gram.diagonal().real), np.finfo(matrix.dtype)
         if sizes.min() > math.sqrt(limits.tiny) / limits.eps and np.isfinite(sizes).all():
             triangle = np.linalg.cholesky(gram / np.outer(sizes, sizes), upper=True)
             inverse = invert(triangle)
-            if np.vdot(inverse, inverse).real < len(inverse) + _MOST_SKEW:
-                basis = multiply(matrix, (inverse / sizes[:, None]).astype(matrix.dtype))
-                return basis, (triangle * sizes).astype(matrix.dtype)
-    return qr(matrix, overwrite=overwrite)
+            return _Cholesky(
+                triangle=(triangle * sizes).astype(matrix.dtype),
+                inverse=(inverse / sizes[:, None]).astype(matrix.dtype, order="C"),
+                skew=float(np.vdot(inverse, inverse).real) - len(inverse),
+            )
+    return None
 
 
 def invert(triangle: Array) -> Array:
@@ -139,3 +164,19 @@ def gaussian(rows: int, columns: int, dtype: DType, seed: Seed) -> Array:
         pairs *= math.sqrt(0.5)
         return pairs.view(dtype)
     return generator.standard_normal((rows, columns), real)
+
+
+def missed_norm(triangle: Array) -> float:
+    """Estimate |A - Q Q^H A|_F from A G = Q R alone, for a Gaussian G.
+
+    Each column of G tests the basis that the others span: its distance from them is one over
+    the norm of a row of R's inverse (leave-one-out, after Epperly and Tropp).
+    """
+    if triangle.shape[0] < triangle.shape[1]:  # Q spans every row
+        return 0.0
+    _, values, vh = small_svd(triangle)
+    if values[0] == 0:
+        return 0.0
+    relative = np.maximum(values / values[0], 1e-100)
+    distances = 1 / np.sum(np.abs(vh / relative[:, None]) ** 2, axis=0)
+    return float(values[0] * math.sqrt(distances.mean()))

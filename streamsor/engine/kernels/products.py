@@ -86,3 +86,25 @@ def compiled(
     if KERNEL is None or not BITS or (plain and narrow.shape[1] > _WIDEST):
         return None
     return KERNEL.multiply(matrix, narrow, out, table, per_row, add, measure, BITS)
+
+
+def add_gram(
+    matrix: Array,
+    total: Array,
+    sums: Array,
+    *,
+    dtype: DType,
+    weights: Array | None = None,
+    table: Array | None = None,
+    per_row: bool = False,
+) -> tuple[int, float]:
+    """Add matrix^T matrix to the upper triangle of `total`, and weights @ matrix to `sums`.
+
+    Those two are in double precision, and the products in `dtype`. `table` is as for `compiled`.
+    The answer is how many rows were added, and the sum of their squares. The kernel stops short of
+    values that are not finite, or whose squares `dtype` cannot hold, and may take no row at all.
+    """
+    if KERNEL is None or not BITS or dtype.kind != "f":
+        return 0, 0.0
+    row = None if weights is None else weights[None]
+    return KERNEL.gram(matrix, total, sums[None], row, table, per_row, dtype.itemsize == 4, BITS)

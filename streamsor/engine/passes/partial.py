@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from streamsor.common.types import Array
 from streamsor.engine.blocks.feed import Tally
+from streamsor.engine.blocks.gram import Gram
 from streamsor.engine.columns.survey import Survey
 from streamsor.engine.disk.filed import Shelved
 from streamsor.engine.disk.records import recorded
@@ -23,6 +24,8 @@ class Partial:
     triangle: Array | None = None  # R
     carried: Array | None = None  # C = Q^H A
     product: Array | None = None  # W^H A
+    gram: Gram | None = None  # see `squaring.py`
+    missed: float = 0.0  # see `learning.py`
     # Centring needs these two in order to correct the others.
     weight: Array | None = None  # W^H 1
     shift: Array | None = None  # the rough mean that was subtracted from A

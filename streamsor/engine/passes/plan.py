@@ -9,12 +9,14 @@ checkpoint format version.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from streamsor.common.errors import InputError
 from streamsor.common.text import format_size
-from streamsor.common.types import DType
+from streamsor.common.types import Array, DType
 from streamsor.engine.blocks.block import BlockForm
 from streamsor.engine.blocks.dask_input import dask_runs
 from streamsor.engine.blocks.source_feed import SourceFeed
@@ -55,6 +57,9 @@ class Plan:
     workers: int
     working: int  # the bytes that a pass needs
     room: int  # the bytes that are left for bases; what exceeds them goes to scratch
+    basis_bytes: int = 0  # the part of `working` that is for the bases of the pass in hand
+    # A first pass that learns walks these groups of runs, and not `runs`. See `windows.py`.
+    windows: Sequence[list[slice]] = ()
 
     @property
     def length(self) -> int:
@@ -62,7 +67,10 @@ class Plan:
 
     @property
     def run_bytes(self) -> list[int]:
-        return [(run.stop - run.start) * self.row_bytes for run in self.runs]
+        return self.bytes_of(self.runs)
+
+    def bytes_of(self, runs: list[slice]) -> list[int]:
+        return [(run.stop - run.start) * self.row_bytes for run in runs]
 
     def form(self, dtype: DType) -> BlockForm:
         return BlockForm(
@@ -72,7 +80,13 @@ class Plan:
             block=self.block,
             strip=self.strip,
             dtype=dtype,
+            cuts=self._cuts() if self.windows else None,
         )
+
+    def _cuts(self) -> Array:
+        starts = [np.arange(run.start, run.stop, self.band) for run in self.runs]
+        others = [run.start for window in self.windows for run in window]
+        return np.union1d(np.concatenate(starts), others)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -220,6 +234,7 @@ def _plan(
         workers=min(workers, len(runs)),
         working=working,
         room=resources.memory - working,
+        basis_bytes=short + workers * long,
     )
 
 

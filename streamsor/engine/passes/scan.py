@@ -34,6 +34,14 @@ def leaf(scan: Scan, run: slice, worker: Worker) -> Partial:
     return Partial(tally=tally, survey=columns.finish())
 
 
+def skim(scan: Scan, run: slice, worker: Worker) -> Partial:
+    """Walk one run for the sake of what its feed does, such as filling a copy."""
+    tally = Tally()
+    for _ in scan.feed.blocks(run, scan.form, worker, tally):
+        pass
+    return Partial(tally=tally)
+
+
 def merge(scan: Scan, first: Partial, second: Partial) -> Partial:
     survey = scan.treatment.merged(first.survey, second.survey)
     return Partial(tally=first.tally.merged(second.tally), survey=survey)

@@ -1,7 +1,7 @@
 """The matrix as algorithms see it: they multiply by it, and each product is one counted pass."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,19 +11,20 @@ from streamsor.common.types import Array, DType, precise
 from streamsor.engine.bases.long import LongBasis, LongMatrix
 from streamsor.engine.bases.short import short_qr
 from streamsor.engine.blocks.block import BlockForm
-from streamsor.engine.blocks.feed import Feed
+from streamsor.engine.blocks.feed import Feed, KeptCopy
 from streamsor.engine.columns.centring import without_ones
 from streamsor.engine.columns.moments import add_moments
 from streamsor.engine.columns.statistics import Columns
 from streamsor.engine.columns.survey import Survey
+from streamsor.engine.columns.treatment import NO_TREATMENT
 from streamsor.engine.disk.filed import Shelf
 from streamsor.engine.kernels import linalg
 from streamsor.engine.kernels.linalg import adjoint
 from streamsor.engine.passes import scan, sweep
-from streamsor.engine.passes.ledger import Ledger, Pass
+from streamsor.engine.passes.ledger import Execute, Ledger, Pass
 from streamsor.engine.passes.partial import Partial
 from streamsor.engine.passes.plan import Plan
-from streamsor.engine.passes.sweep import Task
+from streamsor.engine.passes.sweep import Sweep, Task
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.work import Work
 
@@ -58,10 +59,12 @@ class Stream:
         self.ledger = ledger or Ledger(job)
         self.columns = columns or Columns(dtype)
         self.shape = plan.length, plan.width
-        # Set this while `right` is close to the right singular vectors. A @ right is then close
-        # to orthogonal, which allows a cheaper QR.
+        # Set this while `right` is close to the right singular vectors. The rows of Q^H A are then
+        # close to orthogonal, which allows a cheaper QR.
         self.warm = False
         self.label: str | None = None  # for the progress bar, in place of the pass's number
+        self.remark = ""  # for the progress bar, after the pass's number
+        self.filling: KeptCopy | None = None  # the next pass fills this, and the later ones read it
         self.most_passes: int | None = None  # for the progress bar, if that is known
         self._variant = ""  # tells a checkpoint that the passes follow a later plan than the first
         self._follow(plan, dtype)
@@ -114,16 +117,76 @@ class Stream:
 
         `record` and `before_record` are about the checkpoint, if the job has one.
         """
-        form = self._form
+        form = self.form
         if double:  # the wider type and the visitor's temporaries must fit the room of one strip
             form = replace(form, dtype=precise(form.dtype), strip=math.ceil(form.strip / 4))
         treatment = self.columns.treatment(survey_again=True)
         shared = scan.Scan(feed=self.feed, form=form, treatment=treatment, visitor=visitor)
         work = Work(leaf=scan.leaf, merge=scan.merge, shared=shared, items=self.plan.runs)
-        self._run(work, "scan" if record else None, before_record)
+        self.run(work, "scan" if record else None, before_record)
         return self.columns.survey
 
+    def read_through(self) -> None:
+        """Take each block from the feed, and do nothing with it."""
+        shared = scan.Scan(feed=self.feed, form=self.form, treatment=NO_TREATMENT, visitor=None)
+        self.run(
+            Work(leaf=scan.skim, merge=scan.merge, shared=shared, items=self.plan.runs), "read"
+        )
+
+    def run(
+        self,
+        work: Work[Any, Any, Partial],
+        signature: str | None,
+        before_record: Callable[[], None] | None = None,
+    ) -> Partial:
+        """Any other work that has an item for each of the plan's runs."""
+        return self.make_pass(
+            lambda execute: execute(work, self.plan.runs), signature, before_record
+        )
+
+    def make_pass(
+        self,
+        compute: Callable[[Execute], Partial],
+        signature: str | None,
+        before_record: Callable[[], None] | None = None,
+    ) -> Partial:
+        """A pass in the most general form, which `Pass` explains."""
+        copy, self.filling = self.filling, None
+        most = f" of {self.most_passes}" if self.most_passes else ""
+        word = "pass" if self.ledger.at_source else "sweep"
+        one_pass = Pass(
+            compute=compute,
+            plan=self.plan,
+            label=self.label or f"{word} {self.passes + 1}{most}{self.remark}",
+            signature=signature,
+            before_record=copy.sync if copy else before_record,
+        )
+        result = self.ledger.run(one_pass)
+        if copy:
+            self.feed = copy
+            self.ledger.leave_source()
+        if result.survey:
+            self.columns.learn(result.survey)
+        return result
+
     # None of these reads the data.
+
+    def windows(self) -> Iterable[list[slice]]:
+        """The runs of each window of a learning pass. They can be read until the next is taken."""
+        return self.plan.windows
+
+    def sweep_of(self, right: Array | None, shelf: Shelf, *, factor: bool, carry: bool) -> Sweep:
+        return Sweep(
+            name=self.ledger.name,
+            feed=self.feed,
+            form=self.form,
+            treatment=self.columns.treatment(),
+            shelf=shelf,
+            qr=linalg.graded_qr,
+            right=right,
+            factor=factor,
+            carry=carry,
+        )
 
     @property
     def passes(self) -> int:
@@ -159,12 +222,11 @@ class Stream:
         self._follow(plan, dtype)
         self._variant = f" replanned {dtype.name}"
         self.ledger.checksum = None
-        self.columns.start_again(dtype)
 
     def _follow(self, plan: Plan, dtype: DType) -> None:
         self.plan = plan
         self.dtype = dtype
-        self._form: BlockForm = plan.form(dtype)
+        self.form: BlockForm = plan.form(dtype)
         self.job.workers = plan.workers
         self.job.room = plan.room
 
@@ -214,39 +276,10 @@ class Stream:
         factor: bool = False,
         carry: bool = False,
     ) -> Partial:
-        shared = sweep.Sweep(
-            name=self.ledger.name,
-            feed=self.feed,
-            form=self._form,
-            treatment=self.columns.treatment(),
-            shelf=shelf,
-            qr=linalg.graded_qr if self.warm else linalg.qr,
-            right=right,
-            factor=factor,
-            carry=carry,
-        )
+        shared = self.sweep_of(right, shelf, factor=factor, carry=carry)
         work = Work(leaf=sweep.leaf, merge=sweep.merge, shared=shared, items=tasks)
         vectors = None if right is None else right.shape[1]
-        return self._run(work, f"pass {vectors} {carry}{self._variant}")
-
-    def _run(
-        self,
-        work: Work[Any, Any, Partial],
-        signature: str | None,
-        before_record: Callable[[], None] | None = None,
-    ) -> Partial:
-        most = f" of {self.most_passes}" if self.most_passes else ""
-        one_pass = Pass(
-            work=work,
-            label=self.label or f"pass {self.passes + 1}{most}",
-            weights=self.plan.run_bytes,
-            signature=signature,
-            before_record=before_record,
-        )
-        result = self.ledger.run(one_pass)
-        if result.survey:
-            self.columns.learn(result.survey)
-        return result
+        return self.run(work, f"pass {vectors} {carry}{self._variant}")
 
     def _products(self, left: LongBasis, result: Partial, right: Array) -> Products:
         triangle, carried = result.triangle, result.carried

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsor.common.errors import InputError
-from streamsor.common.types import Array, Deferred, shifted, split
+from streamsor.common.types import Array, Deferred, DType, shifted, split
 from streamsor.engine.bases.long import cross
 from streamsor.engine.blocks.block import Block, BlockForm
 from streamsor.engine.blocks.feed import Feed, Tally
@@ -52,9 +52,9 @@ class Task:
     """What is particular to one run. Each matrix here is just that run's rows."""
 
     run: slice
-    left: Deferred | None  # W
-    minus: Deferred | None  # this is subtracted from A V before the QR
-    against: Sequence[Shelved]  # pieces of earlier bases, whose products with Q are wanted
+    left: Deferred | None = None  # W
+    minus: Deferred | None = None  # this is subtracted from A V before the QR
+    against: Sequence[Shelved] = ()  # pieces of earlier bases, whose products with Q are wanted
 
 
 def leaf(sweep: Sweep, task: Task, worker: Worker) -> Partial:
@@ -124,11 +124,15 @@ class _RunSums:
             result.triangle = self.qr.triangle if sweep.factor else None
             result.carried = self.carried[:, :rank].T if sweep.carry else None
         if not (np.isfinite(self.qr.triangle).all() and np.isfinite(self.product).all()):
-            raise InputError(
-                f"the products with {sweep.name} are not finite. Either it changed during the run, "
-                f"or its values are too large for {dtype.name}: use --dtype float64."
-            )
+            raise not_finite(sweep.name, dtype)
         return result
+
+
+def not_finite(name: str, dtype: DType) -> InputError:
+    return InputError(
+        f"the products with {name} are not finite. Either it changed during the run, "
+        f"or its values are too large for {dtype.name}: use --dtype float64."
+    )
 
 
 def merge(sweep: Sweep, first: Partial, second: Partial) -> Partial:

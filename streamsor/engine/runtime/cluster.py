@@ -90,6 +90,9 @@ class ClusterRunner(Runner):
     ) -> Result:
         from distributed import KilledWorker, as_completed
 
+        if work.here:
+            return self.run_here(work, pulse, workers)
+
         graph, leaves, root = work.graph(_execute)
         marks = {(name.replace("-run-", "-done-"), i): (name, i) for name, i in leaves if pulse}
         graph.update({mark: (_finished, leaf) for mark, leaf in marks.items()})

@@ -62,6 +62,7 @@ class Work(Generic[Shared, Item, Result]):
     shared: Shared
     items: Sequence[Item]
     inputs: Inputs | None = None
+    here: bool = False  # it must run in this process, even if the job has a cluster
 
     def graph(self, execute: Callable[..., Result]) -> Graph:
         """Each leaf is execute(leaf, item, shared), with its input as a last argument if any."""

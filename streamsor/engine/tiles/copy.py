@@ -11,26 +11,38 @@ from streamsor.engine.runtime.job import Job
 from streamsor.engine.tiles.tiled import Tiled
 from streamsor.engine.tiles.tiling import Tiling
 
+FILLING_BLOCK_BYTES = 32 * 2**20  # blocks this large make few, long writes into each tile
+
 
 class Copy(Tiled):
     """It is written once. A repeated task writes the same values again, which is harmless."""
 
-    def __init__(self, job: Job, tiling: Tiling, dtype: DType, *, in_memory: bool):
-        nbytes = math.prod(tiling.shape) * dtype.itemsize
-        super().__init__(tiling, dtype, None if in_memory else job.folder("copy", nbytes))
+    def __init__(
+        self, job: Job, tiling: Tiling, dtype: DType, *, memory: int, name: str | None = None
+    ):
+        """As many tiles as fit `memory` are held there. The rest go to a folder of this name."""
+        nbytes, folder, held = math.prod(tiling.shape) * dtype.itemsize, None, 0
+        if memory < nbytes:
+            folder = job.folder(name or "copy", nbytes - memory, numbered=name is None)
+            held = memory // (tiling.size * tiling.width * dtype.itemsize)
+        super().__init__(tiling, dtype, folder, held)
         self._durable = job.checkpoint is not None
         if self.folder:
             with writing(path := self._filed(0).path), open(path, "ab"):
                 pass
 
     def write(self, box: Box, values: Array) -> None:
-        if self.folder is None:
-            for index, inside, where in self.tiling.meeting(box):
+        filed = []
+        for index, inside, where in self.tiling.meeting(box):
+            if index < self.held:
                 self._in_memory(index)[inside] = values[where]
+            else:
+                filed.append((self._filed(index), inside, values[where]))
+        if not filed:
             return
         with writing(path := self._filed(0).path), open(path, "r+b") as file:
-            for index, inside, where in self.tiling.meeting(box):
-                self._filed(index).write(file, inside, values[where])
+            for tile, inside, part in filed:
+                tile.write(file, inside, part)
 
     def sync(self) -> None:
         """Get the copy onto the disk, before a checkpoint records that it is there."""

@@ -16,7 +16,7 @@ from streamsor.formats.hdf5.file import (
     open_file,
 )
 from streamsor.formats.hdf5.links import follow
-from streamsor.sources.source import Source, Traits
+from streamsor.sources.source import ReadCost, Source, Traits
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.location import Location, stamp_of
 
@@ -43,6 +43,8 @@ class Sliced(Source):
         self.path = dataset.name
         self.stored = dtype
         self.filters = [*filters, *parts.filters]
+        if self.filters:  # h5py undoes them on one core
+            traits.read_cost = ReadCost.DEAR
         # If a virtual dataset's file is open for writing, HDF5 opens its sources for writing too.
         # That changes their modification times, which then say nothing about the data.
         self.touches_sources = dataset.is_virtual and is_writable(dataset.file)

@@ -8,7 +8,7 @@ from streamsor.common.types import Array, Box, box_shape
 from streamsor.formats.images import headers, stills
 from streamsor.formats.tiff.signature import TIFF_MAGIC
 from streamsor.sources.catalog import Catalog, Entry, single
-from streamsor.sources.source import Source, Traits
+from streamsor.sources.source import ReadCost, Source, Traits
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.location import Location, stamp_of
 
@@ -77,6 +77,7 @@ class _Frames(Source):
             files=(location.path, *paths),
             revision=int(any(still.revised for still in tried)),
             overhead=3 * first.nbytes,
+            read_cost=ReadCost.DEAR,
         )
         shape = (len(paths), *first.shape)
         super().__init__(str(location), shape, first.dtype, (1, *first.shape), traits)

@@ -66,7 +66,9 @@ def _remedy(data: Any) -> str:
         return f"pass .{'to_pandas' if hasattr(data, 'to_pandas') else 'to_numpy'}()"
     elif hasattr(data, "read"):
         return "pass the file's path or URL, and not the open file"
-    elif hasattr(data, "__next__") or isinstance(data, set | frozenset):
+    elif hasattr(data, "__next__"):
+        return "it cannot be read twice, so only `svd` takes it. Pass one path, or a list of frames"
+    elif isinstance(data, set | frozenset):
         return "it cannot be read twice in one order. Pass one path, or a list of frames"
     else:
         keys = []

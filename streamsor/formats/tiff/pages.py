@@ -13,7 +13,7 @@ from streamsor.common.types import Array, Box, DType, Shape, box_shape
 from streamsor.formats.tiff import file as tiff_file
 from streamsor.formats.tiff.series import Series
 from streamsor.sources.limits import check_limits
-from streamsor.sources.source import Source, Traits
+from streamsor.sources.source import ReadCost, Source, Traits
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.location import Location, stamp_of
 
@@ -130,6 +130,7 @@ class Pages(Source):
             files=() if location.remote else _files(location, series),
             overhead=(16 if palette else 3) * page.nbytes,
             latent=location.remote,
+            read_cost=ReadCost.DEAR if page.compression != 1 or palette else ReadCost.PLAIN,
         )
         super().__init__(str(location), shape, dtype, grain, traits)
         self.location = location

@@ -10,7 +10,7 @@ import numpy as np
 from streamsor.common.errors import InputError
 from streamsor.common.types import Array, Box, DType, Shape, box_shape
 from streamsor.sources.limits import check_limits
-from streamsor.sources.source import Source, Traits
+from streamsor.sources.source import ReadCost, Source, Traits
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.location import Location
 
@@ -26,6 +26,7 @@ class Sequential(Source, Generic[Frame]):
         traits = Traits(
             files=location.files, frame_axis=0, sequential=True, latent=True, rows_only=True
         )
+        traits.read_cost = ReadCost.DEAR
         super().__init__(str(location), shape, dtype, grain, traits)
         self.location = location
         self.__setstate__({})

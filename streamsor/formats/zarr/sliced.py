@@ -10,7 +10,7 @@ from streamsor.formats.zarr.bridge import open_array
 from streamsor.formats.zarr.encoding import key_pattern
 from streamsor.formats.zarr.shards import ABSENT, Shards
 from streamsor.formats.zarr.store import Store
-from streamsor.sources.source import Source, Traits
+from streamsor.sources.source import ReadCost, Source, Traits
 from streamsor.storage.buffers import Buffers
 
 
@@ -20,6 +20,7 @@ class Sliced(Source):
     def __init__(self, array: zarr.Array, store: Store, path: str, shards: Shards | None):
         location = store.location
         traits = Traits(files=location.files, copies=3.0, latent=location.remote)
+        traits.read_cost = ReadCost.DEAR  # zarr-python copies each chunk several times
         grain = array.shards or array.chunks
         super().__init__(str(location.child(path)), array.shape, array.dtype, grain, traits)
         self.store = store

@@ -14,7 +14,7 @@ from streamsor.common.errors import StreamsorError
 from streamsor.common.types import Array, Box, DType, Shape, along, split
 from streamsor.matrix.stack import Stack
 from streamsor.matrix.steps.step import Step
-from streamsor.sources.source import Source, Wrapper
+from streamsor.sources.source import ReadCost, Source, Wrapper
 from streamsor.storage.buffers import Buffers
 
 # Small frames are changed several at a time: up to this many entries, and up to this share of a
@@ -56,6 +56,7 @@ class Stepped(Wrapper):
         read_bytes = self._stride * entries * inner.dtype.itemsize
         traits.copies *= read_bytes / (math.prod(shape) * dtype.itemsize)
         if self._changes:
+            traits.read_cost = ReadCost.DEAR
             traits.copies += 1
             traits.overhead += 2 * self._strip * entries * 8  # two temporaries, in double precision
 

@@ -33,8 +33,16 @@ def sample_size(vectors: int) -> int:
     return vectors + _SPARE_ROWS
 
 
+def finest_tolerance(values: Array, epsilon: float) -> float:
+    """How accurate rounding lets the last of these values be, relatively."""
+    return epsilon * max(_FINEST, _BLUR * float(values[0] / values[-1]))
+
+
 class Resolution:
-    """This is made from a first sweep, in which A V = Q `triangle` and Q^H A = `projected`."""
+    """This is made from a first pass, which found Q^H A = `projected`.
+
+    `triangle` is singular if that pass found fewer directions than it had vectors.
+    """
 
     def __init__(self, a: Stream, triangle: Array, projected: Array):
         self._a = a
@@ -50,7 +58,7 @@ class Resolution:
             return True
         blur = ZERO * self._epsilon * float(values[0])
         rank = int(np.count_nonzero(values > blur))
-        finest = self._epsilon * max(_FINEST, _BLUR * float(values[0] / values[rank - 1]))
+        finest = finest_tolerance(values[:rank], self._epsilon)
         return finest <= tol and (rank == len(values) or self._has_rank(rank, blur))
 
     def _has_rank(self, rank: int, blur: float) -> bool:

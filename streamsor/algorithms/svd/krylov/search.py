@@ -6,11 +6,16 @@ So a further pass cannot make it worse. `stopping.py` says when it is good enoug
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from streamsor.algorithms.svd.factors import ONWARD, Factors
-from streamsor.algorithms.svd.krylov.space import KrylovSpace
+from streamsor.algorithms.svd.krylov.flatness import standing_out
+from streamsor.algorithms.svd.krylov.gram import GramStart
+from streamsor.algorithms.svd.krylov.resolution import sample_size
+from streamsor.algorithms.svd.krylov.space import Guess, KrylovSpace
+from streamsor.algorithms.svd.krylov.start import Start
 from streamsor.algorithms.svd.krylov.stopping import Distance, StoppingRule
 from streamsor.algorithms.svd.krylov.target import Target
 from streamsor.common.types import Array, DType, precise
@@ -38,19 +43,46 @@ class _Standing:
     resolved: bool  # the working precision can tell that many values
     distance: Distance
     settled: bool  # they are within the tolerance
+    above_noise: int | None  # see `Factors`
 
 
 def krylov_svd(
-    a: Stream, *, target: Target, rule: StoppingRule, oversample: int, seed: int, replan: Replan
+    a: Stream,
+    *,
+    start: Start,
+    target: Target,
+    rule: StoppingRule,
+    oversample: int,
+    seed: int,
+    replan: Replan,
 ) -> Factors:
     """Sweep until `rule` is met, or its passes are spent.
 
     Where single precision cannot tell the values, or the search has too few vectors for the target,
     it asks `replan` for more and starts again from its best vectors.
     """
-    space = KrylovSpace(a, min(target.most + oversample, *a.shape), seed)  # one pass
+    vectors = min(target.most + oversample, *a.shape)
+    first: Guess | Literal["learning"] | None = "learning" if start == "learning" else None
+    if start == "gram":
+        a.columns.keep_sample(sample_size(vectors))
+        grows = target.may_grow and target.error is not None
+        gram = GramStart(a, None if grows else vectors)  # one pass
+        if grows and not target.too_fine(a):
+            most = replace(target, most=a.shape[1]).rank(a, gram.values, gram.missed)
+            wider = min(most + oversample, *a.shape)
+            if most > target.most and replan(wider, a.dtype):
+                target, vectors = replace(target, most=most), wider
+        rank = target.rank(a, gram.values, gram.missed)
+        if gram.suffices(target, rank, rule.tol):
+            factors = gram.finish(target, rank, rule.tol)  # one pass
+            if factors.converged or a.passes >= rule.passes:
+                return factors
+        first = gram.guess(vectors)
+        del gram
+    space = KrylovSpace(a, vectors, seed, first)  # one pass
     while True:
         now = _standing(space, target, rule)
+        a.remark = _remark(now, rule)
         if a.passes >= rule.passes:
             break
 
@@ -59,9 +91,12 @@ def krylov_svd(
         if (dtype, most) != (a.dtype, target.most) and replan(vectors, dtype):
             known = space.best(now.rank)
             target = replace(target, most=most)
+            a.columns.start_again(dtype)
             space.right.clear()
             del space  # so that the old bases give their memory to the new ones
-            space = KrylovSpace(a, vectors, seed, known)  # one pass
+            space = KrylovSpace(
+                a, vectors, seed, Guess(vectors=known, known=known.shape[1])
+            )  # one pass
             continue
 
         if rule.is_met(space, now.distance):
@@ -77,7 +112,7 @@ def krylov_svd(
 
 
 def _standing(space: KrylovSpace, target: Target, rule: StoppingRule) -> _Standing:
-    for_scores = rule.scores and space.depth > 1 and not space.exact
+    for_scores = rule.scores and space.tested and not space.exact
     core = space.core[:, : space.multiplied] if for_scores else space.core
     values = np.linalg.svdvals(core)
     missed = space.outside(values)
@@ -93,7 +128,16 @@ def _standing(space: KrylovSpace, target: Target, rule: StoppingRule) -> _Standi
         resolved=space.resolution.holds(values[:rank], rule.resolution),
         distance=distance,
         settled=rule.values_settled(space, distance),
+        above_noise=standing_out(values, rank, space.vectors, space.a.passes),
     )
+
+
+def _remark(now: _Standing, rule: StoppingRule) -> str:
+    """What the progress bar says of the search, during the next pass."""
+    if not (rule.tol and now.distance.values < 1):
+        return ""
+    remark = f", values within {now.distance.values:.1e} (tol {rule.tol:g})"
+    return remark + ("" if now.above_noise is None else ", slowed by flat noise")
 
 
 def _needs(space: KrylovSpace, target: Target, now: _Standing) -> tuple[DType, int]:
@@ -103,7 +147,7 @@ def _needs(space: KrylovSpace, target: Target, now: _Standing) -> tuple[DType, i
     if not now.resolved or (not now.reached and target.too_fine(a)):
         dtype = precise(dtype)
     # A single pass understates the values, so it takes two to see that a cap is too low.
-    if target.may_grow and not now.reached and (now.settled or space.depth > 1):
+    if target.may_grow and not now.reached and (now.settled or space.tested):
         most = target.next_guess(a, now.values, now.missed)
     return dtype, most
 
@@ -127,4 +171,5 @@ def _factors(space: KrylovSpace, target: Target, rule: StoppingRule, now: _Stand
         reached=target.reached(space.a, values, missed),
         resolved=now.resolved,
         gives_scores=space.exact or (now.for_scores and now.settled),
+        above_noise=now.above_noise if rule.tol else None,
     )

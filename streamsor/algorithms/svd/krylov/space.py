@@ -6,17 +6,20 @@ multiplies them, and subtracts from that product its part in U, which H gives be
 """
 
 import math
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from streamsor.algorithms.svd.accuracy import remainder
-from streamsor.algorithms.svd.factors import missed_norm, starting_matrix
+from streamsor.algorithms.svd.factors import starting_matrix
 from streamsor.algorithms.svd.krylov.resolution import ZERO, Resolution, sample_size
-from streamsor.common.types import Array
+from streamsor.common.types import Array, precise
 from streamsor.engine.bases.long import compact
 from streamsor.engine.bases.short import ShortBasis, times
 from streamsor.engine.kernels import linalg
 from streamsor.engine.kernels.linalg import adjoint
+from streamsor.engine.passes.learning import learn
 from streamsor.engine.passes.stream import Stream
 
 # A new direction is kept only if this share of its squared length lies outside the basis. Once the
@@ -26,34 +29,73 @@ _LEAST_NEW = 0.8
 _MISSED_MARGIN = 3.0
 
 
+@dataclass(frozen=True, kw_only=True)
+class Guess:
+    """Right vectors to start from. Random ones are added to those that are not known."""
+
+    vectors: Array
+    known: int  # so many of the first are good
+    leading: bool = False  # all are good, and nothing outside them has a larger value
+
+
 class KrylovSpace:
-    def __init__(self, a: Stream, vectors: int, seed: int, known: Array | None = None):
-        """Make the first pass, from so many `vectors`: any `known` ones, and then Gaussian ones."""
+    def __init__(
+        self, a: Stream, vectors: int, seed: int, start: Guess | Literal["learning"] | None
+    ):
+        """Make the first pass, with so many `vectors`. With no `start`, they are all Gaussian."""
         self.a = a
         self.dtype = a.dtype  # which stays that of the bases when the stream's changes
         self.vectors = vectors  # how many each pass adds, at most
         self.right = ShortBasis(a.job, a.dtype)  # V
-        start = starting_matrix(a, vectors, seed)
-        given = 0 if known is None else known.shape[1]
-        if known is not None:
-            start[:, :given] = known
+        # Whether the first vectors are the leading ones already, so that one pass understates none.
+        self.leading = isinstance(start, Guess) and start.leading
+        # Whether the first vectors have had a head start on others that may yet overtake them.
+        self.ahead = start == "learning" or (
+            start is not None and start.known < start.vectors.shape[1]
+        )
+        self._restarted = False
+        self._earlier = 0  # the columns that U had before the latest pass
+        self._spent = False  # the latest pass found no new direction
+        a.columns.keep_sample(sample_size(vectors))
+        if start == "learning":
+            self._learn(seed)
+        else:
+            self._sweep_from(start, seed)
+
+    def _learn(self, seed: int) -> None:
+        self.left, projected, values, missed = learn(self.a, self.vectors, seed)  # one pass
+        self.missed = _MISSED_MARGIN * missed
+        self.resolution = Resolution(self.a, np.diag(values), projected)
+        self.pending, lower = self.a.orthonormalise(projected)
+        self.right.append(self.pending)
+        self.core = adjoint(lower).astype(precise(self.dtype))
+
+    def _sweep_from(self, guess: Guess | None, seed: int) -> None:
+        a = self.a
+        start, known = starting_matrix(a, self.vectors, seed), guess.known if guess else 0
+        if guess:
+            # A doubtful vector is given the length of the Gaussian one that it is added to.
+            start[:, :known] = 0
+            start[:, : guess.vectors.shape[1]] += guess.vectors * math.sqrt(len(start))
         self.pending, lower = a.orthonormalise(adjoint(start))
         del start
         self.right.append(self.pending)
-        a.columns.keep_sample(sample_size(vectors))
         self.left, triangle, projected = a.sweep(self.pending)  # one pass; `left` is U
         # Only the Gaussian vectors are a fair test of what the sweep has missed.
-        tested = (triangle @ lower)[given:, given:]
-        self.missed = _MISSED_MARGIN * missed_norm(tested) if tested.size else math.inf
+        tested = (triangle @ lower)[known:, known:]
+        self.missed = _MISSED_MARGIN * linalg.missed_norm(tested) if tested.size else math.inf
         self.resolution = Resolution(a, triangle, projected)
         self.core = self._absorb(projected)  # H
-        self._restarted = False
-        self._spent = False  # the latest pass found no new direction
 
     @property
     def depth(self) -> int:
         """How many sweeps U is made of. What a restart keeps counts as one."""
         return len(self.left.sweeps)
+
+    @property
+    def tested(self) -> bool:
+        """Whether the residuals say how good the triplets are."""
+        return self.depth > 1 or (self.leading and not self._restarted)
 
     @property
     def multiplied(self) -> int:
@@ -97,6 +139,7 @@ class KrylovSpace:
         # from those of Q and of U, once the old rows are padded for the new columns of V.
         rows = self._absorb(products.projected)
         old = np.pad(self.core, ((0, 0), (0, rows.shape[1] - self.core.shape[1])))
+        self._earlier = len(old)
         self.core = np.vstack([old, adjoint(scaling) @ (rows - adjoint(overlap) @ old)])
         kept = np.eye(len(old) + len(rows), len(old))
         added = np.vstack([-overlap @ scaling, scaling])
@@ -124,6 +167,11 @@ class KrylovSpace:
         """A^H u - s v, as rows, for the triplets in the part of V that has been multiplied."""
         core_u, _, _ = linalg.small_svd(self.core[:, : self.multiplied])
         return adjoint(core_u) @ self.core[:, self.multiplied :]
+
+    def newness(self) -> Array:
+        """For each of the best triplets, the squared share of its u that the latest pass added."""
+        core_u, _, _ = linalg.small_svd(self.core)
+        return np.linalg.norm(core_u[self._earlier :], axis=0) ** 2
 
     def _absorb(self, rows: Array) -> Array:
         """Extend V to span `rows`, by Gram-Schmidt twice over, and return their coordinates."""

@@ -49,6 +49,7 @@ from streamsor.common.types import Array
 from streamsor.engine.kernels import linalg
 
 _RESIDUAL_MARGIN = 2.5
+_MOST_RISE = 0.25  # the share by which a value that has only just appeared may yet grow
 _STALLED = 2  # a residual below this many roundings of the largest value will shrink no further
 # If the basis misses more of A than this many roundings, a true value could lie in what it misses.
 # A value that comes out as zero is then not trusted.
@@ -88,7 +89,7 @@ class StoppingRule:
 
         hidden = len(leading) < rank and missed > _HIDDEN * rounding
         from_missed = math.inf if hidden else math.hypot(1, missed / leading[-1]) - 1
-        if space.depth == 1:
+        if not space.tested:
             if self.scores:  # A V - U s = E V, so `missed` bounds that too
                 from_missed = max(from_missed, missed / linalg.norm(leading))
             # Only the residuals can vouch for the vectors, and they are not used yet.
@@ -101,4 +102,13 @@ class StoppingRule:
         # Where there is no gap, the error is still at most rho.
         gains = np.minimum(1, angles / 2 * (1 if self.scores else beta))
         from_residuals = _RESIDUAL_MARGIN * float(np.max(rho * gains))
+        if space.ahead:
+            from_residuals = max(from_residuals, _overtaking(space, len(leading)))
         return Distance(values=min(from_missed, from_residuals), angle=float(angles.max()))
+
+
+def _overtaking(space: KrylovSpace, rank: int) -> float:
+    """How far the leading values would move, if each that is new grew as much as it may."""
+    values = np.linalg.svdvals(space.core)
+    risen = np.sort(values * (1 + _MOST_RISE * space.newness() ** 2))[::-1]
+    return float(np.max(risen[:rank] / values[:rank])) - 1

@@ -1,0 +1,90 @@
+"""The Gram start, for a short side that is small: the eigenvectors of A^H A, from one pass.
+
+Squaring blurs each squared value by a few roundings of the largest. Where that is negligible for
+the last value that is wanted, a second pass forms A V, which gives U and checks the values.
+Otherwise the search takes over, from those of the vectors that stand clear of the blur.
+"""
+
+import math
+
+import numpy as np
+
+from streamsor.algorithms.svd.accuracy import left_over
+from streamsor.algorithms.svd.factors import ONWARD, Factors
+from streamsor.algorithms.svd.krylov.resolution import finest_tolerance
+from streamsor.algorithms.svd.krylov.space import Guess
+from streamsor.algorithms.svd.krylov.target import Target
+from streamsor.common.types import Array, precise
+from streamsor.engine.kernels import linalg
+from streamsor.engine.kernels.linalg import adjoint
+from streamsor.engine.passes.squaring import Squares, multiply_and_square, square
+from streamsor.engine.passes.stream import Stream
+
+_ROUNDINGS = 4  # of the largest squared value, by which any other may be off
+_CLEAR = 3  # a value is clear of the blur if it is this many times as large
+# Whatever the tolerance, the blur may be at most this many times the root of epsilon, relative to
+# the last squared value. The values' own error is about the square of that, and so mere rounding.
+_MOST_BLUR = 3
+_RESOLUTION_MARGIN = 8
+
+
+class GramStart:
+    def __init__(self, a: Stream, most: int | None):
+        """Make the pass, and find so many of the leading vectors, or all."""
+        self._a = a
+        squares = square(a)  # one pass
+        self.values, self._vectors = squares.gram.spectrum(most)
+        self._blur = _blur(a, squares, float(self.values[0]))  # as a singular value
+        # This is the norm of the part of A outside those vectors.
+        self.missed = 0.0
+        if a.norm and len(self.values) < a.shape[1]:
+            self.missed = a.norm * math.sqrt(max(left_over(a, self.values), 0))
+
+    def guess(self, vectors: int) -> Guess:
+        clear = int(np.count_nonzero(self.values[:vectors] > _CLEAR * self._blur))
+        return Guess(vectors=self._vectors[:, :vectors], known=clear, leading=clear == vectors)
+
+    def suffices(self, target: Target, rank: int, tol: float) -> bool:
+        """Whether the first `rank` vectors are as good as the search would make them."""
+        a, values = self._a, self.values[:rank]
+        if not values[-1] > self._blur or target.too_fine(a):
+            return False
+        epsilon = linalg.epsilon(a.dtype)
+        error = 2 * (self._blur / values[-1]) ** 2
+        sharp = error <= min(tol, _MOST_BLUR * math.sqrt(epsilon))
+        resolved = max(finest_tolerance(values, epsilon), self._product_error(values)) <= tol
+        # An error that the norms cannot tell needs the search's estimate.
+        measurable = rank == a.shape[1] or left_over(a, values) > 2 * a.rounding
+        return sharp and resolved and measurable
+
+    def _product_error(self, values: Array) -> float:
+        """A V is not projected again as in a sweep, so its rounding stays in the last vectors."""
+        return _RESOLUTION_MARGIN * linalg.epsilon(self._a.dtype) * float(values[0] / values[-1])
+
+    def finish(self, target: Target, rank: int, tol: float) -> Factors:
+        """The best triplets in the span of the first `rank` vectors."""
+        a, expected = self._a, self.values[:rank]
+        right = self._vectors[:, : rank + ONWARD].astype(a.dtype)
+        image, gram = multiply_and_square(a, right[:, :rank])  # one pass
+        # The columns of A V are orthogonal but for rounding, so their Cholesky factor is exact.
+        triangle = gram.triangle()
+        core_u, values, core_vh = linalg.small_svd(triangle)
+        return Factors(
+            left=image @ (linalg.invert(triangle) @ core_u),
+            values=values,
+            right=(core_vh @ adjoint(right[:, :rank])).astype(a.dtype),
+            beyond=self.values[rank:],
+            onward=adjoint(right[:, rank:]),
+            missed=self.missed,
+            converged=bool(np.abs(values / expected - 1).max() <= tol),
+            reached=target.reached(a, self.values, self.missed),
+            gives_scores=True,
+        )
+
+
+def _blur(a: Stream, squares: Squares, largest: float) -> float:
+    """The root of how far rounding may have moved a squared value."""
+    summed = largest if squares.centred is None else min(largest, squares.centred.ceiling())
+    in_products = math.sqrt(linalg.epsilon(a.dtype)) * math.hypot(summed, squares.cancelled)
+    in_double = math.sqrt(linalg.epsilon(precise(a.dtype))) * largest
+    return math.sqrt(_ROUNDINGS) * math.hypot(in_products, in_double)

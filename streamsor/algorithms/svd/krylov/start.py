@@ -1,0 +1,31 @@
+"""Chooses how the default method starts, from the shape and the rank alone.
+
+Neither the workers nor the budget enter, so that they cannot change an answer.
+"""
+
+from typing import Literal
+
+# "gram" is `gram.py`, and "learning" is `engine/passes/learning.py`. "random" is one sweep with
+# Gaussian vectors, for where there is nothing to learn, or no way to.
+Start = Literal["gram", "learning", "random"]
+
+# These costs are in multiplications, at the speed of a product with a block.
+_EIGENSOLVER = 8  # times the cube of the width
+_USUAL_PASSES = 4.5  # of the search, with the overhead of its learning pass
+_LONG_BASIS = 6  # in each pass, for each row, times the square of the number of vectors
+_FIXED = 3e8  # the search's small matrices and bookkeeping
+_LEAST_ASPECT = 1
+_TINY = 1e7
+
+
+def best_start(shape: tuple[int, int], vectors: int, passes: int) -> Start:
+    """For a stream of this shape, that may be read so many times."""
+    length, width = shape
+    spans_a_side = vectors >= min(shape)  # a single sweep is then exact
+    if spans_a_side and length * width * vectors < _TINY:
+        return "random"
+    gram = length * width * (width / 2 + vectors) + _EIGENSOLVER * width**3
+    search = _USUAL_PASSES * length * vectors * (2 * width + _LONG_BASIS * vectors) + _FIXED
+    if passes >= 2 and length >= _LEAST_ASPECT * width and gram < search:
+        return "gram"
+    return "random" if spans_a_side else "learning"

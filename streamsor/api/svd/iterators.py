@@ -1,0 +1,99 @@
+"""Takes an iterator of row blocks for an SVD, and checks the arguments before using it up."""
+
+import math
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import psutil
+from numpy.typing import DTypeLike
+
+from streamsor.api.svd.options import DEFAULT_MAX_RANK, MOST_DEFAULT_OVERSAMPLE, Arguments, resolve
+from streamsor.api.svd.request import Request, Wishes
+from streamsor.api.svd.result import SvdResult
+from streamsor.api.svd.run import run
+from streamsor.common.errors import InputError
+from streamsor.engine.disk.scratch import Scratch
+from streamsor.engine.passes.once import stored
+from streamsor.engine.runtime.progress import Progress
+from streamsor.engine.runtime.settings import Settings
+from streamsor.formats.objects.batches import Batches
+from streamsor.matrix.operator import Operator
+from streamsor.results.outputs.output import Output
+
+_STORED_SHARE = 0.5  # of the budget, the most that the rows may take in memory
+
+
+def run_once(
+    data: Iterator[Any],
+    given: Arguments,
+    wishes: Wishes,
+    settings: Settings,
+    *,
+    dtype: DTypeLike | None,
+    output: Output | None,
+) -> SvdResult:
+    batches = _first_rows(data, given)
+    operator = Operator(batches, 0)
+    request = resolve(operator, given)
+    if _is_followed(batches, given, request, wishes.cache):
+        # The rows are in this process, and a single pass leaves nothing to resume.
+        here = replace(settings, client=None, checkpoint=None)
+        return run(operator, request, wishes, here, dtype=dtype, output=output)
+    with _storing(batches, settings, output.folder if output else None) as whole:
+        return run(whole, resolve(whole, given), wishes, settings, dtype=dtype, output=output)
+
+
+def _first_rows(data: Iterator[Any], given: Arguments) -> Batches:
+    """Take more rows than there will be vectors, so that the arguments can be checked on them."""
+    batches = Batches(data)
+    rank = _whole(given.k) or _whole(given.max_rank) or DEFAULT_MAX_RANK
+    vectors = rank + (_whole(given.oversample) or MOST_DEFAULT_OVERSAMPLE)
+    width = math.prod(batches.shape[1:])
+    if _whole(given.k) > width:
+        raise InputError(
+            f"k is {given.k}, but the rows of {batches.name} have {width} values; lower k"
+        )
+    batches.advance(min(vectors, width) + 1)
+    return batches
+
+
+def _is_followed(batches: Batches, given: Arguments, request: Request, cache: bool | None) -> bool:
+    """Whether a single pass follows the rows as they come. If not, they have to be stored."""
+    if cache or batches.ended:
+        return False
+    if given.passes == 1 and request.method == "krylov":
+        return True
+    if given.passes == 1:
+        raise InputError(
+            f"method '{request.method}' must know the length of {batches.name}. Drop the method, "
+            "or give cache=True to store the rows."
+        )
+    if cache is False:
+        raise InputError(
+            f"{batches.name} can be read only once, so more than one pass needs a copy of it. "
+            "Give passes=1, or drop cache=False."
+        )
+    return False
+
+
+@contextmanager
+def _storing(batches: Batches, settings: Settings, output_folder: str | None) -> Iterator[Operator]:
+    """All the rows, in memory or in scratch until the `with` block ends."""
+    shared = settings.client is not None  # the workers must be able to see the rows
+    parent = settings.scratch or (settings.checkpoint or output_folder if shared else None)
+    budget = min(settings.local_resources().memory, psutil.virtual_memory().total)
+    # A checkpoint's plan must not depend on what happens to be free when it is resumed.
+    memory = 0 if shared or settings.checkpoint else int(_STORED_SHARE * budget)
+    with closing(Scratch(parent)) as scratch:
+        with closing(Progress(settings.progress)) as progress:
+            checksum = settings.checkpoint is not None
+            source = stored(batches, scratch, memory=memory, checksum=checksum, progress=progress)
+        yield Operator(source, 0)
+
+
+def _whole(value: object) -> int:
+    """A bad argument counts as absent here, and is refused with the others."""
+    return max(int(value), 0) if isinstance(value, Integral) else 0

@@ -1,0 +1,107 @@
+"""Chooses the route of an SVD: whether it keeps a copy, how it starts, and the plan for that."""
+
+import os
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import psutil
+
+from streamsor.algorithms.svd.krylov.start import Start, best_start
+from streamsor.api.svd.methods import METHODS
+from streamsor.api.svd.request import Request, Wishes
+from streamsor.common.types import DType, precise
+from streamsor.engine.blocks.source_feed import SourceFeed
+from streamsor.engine.passes.plan import Plan, plan_sweeps
+from streamsor.engine.passes.squaring import gram_fits
+from streamsor.engine.passes.windows import with_windows
+from streamsor.engine.runtime.job import Job
+from streamsor.engine.runtime.settings import Resources
+from streamsor.engine.tiles import kept
+from streamsor.engine.tiles.kept import CopyPlan, plan_copy
+from streamsor.matrix.operator import Operator, source_of
+from streamsor.sources.source import ReadCost
+
+_DISK_SHARE = 0.5  # of the free space, the most that a copy takes unless it was asked for
+# A quick codec is faster than a disk, so its copy is worthwhile only while the system can cache it.
+_PAGE_CACHE_SHARE = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Route:
+    start: Start
+    feed: SourceFeed  # the plan, and any later one, is made for this
+    plan: Plan
+    copy: CopyPlan | None
+
+
+def sketch_vectors(operator: Operator, request: Request) -> int:
+    return min(request.k + request.oversample, *operator.shape)
+
+
+def route_in(job: Job, operator: Operator, request: Request, wishes: Wishes, dtype: DType) -> Route:
+    if job.checkpoint and job.checkpoint.outdated:
+        # Its records are those of a random start, and of a plan for the source itself.
+        feed = SourceFeed.of(operator)
+        plan = plan_sweeps(feed, _widest(operator, request), dtype, job.resources)
+        return Route(start="random", feed=feed, plan=plan, copy=None)
+    if job.resuming and wishes.cache is None:  # the free space may have changed since
+        was_kept = os.path.isdir(os.path.join(job.scratch.root, kept.FOLDER))
+        wishes = replace(wishes, cache=was_kept)
+    return choose_route(
+        operator,
+        request,
+        wishes,
+        dtype,
+        job.resources,
+        on_disk=job.on_disk,
+        scratch=lambda: job.scratch.root,
+    )
+
+
+def choose_route(
+    operator: Operator,
+    request: Request,
+    wishes: Wishes,
+    dtype: DType,
+    resources: Resources,
+    *,
+    on_disk: bool,
+    scratch: Callable[[], str],
+) -> Route:
+    """`scratch` gives the folder whose free space counts. It is called only if that matters."""
+    traits, widest = source_of(operator).traits, _widest(operator, request)
+    # A caller who counts passes gets exactly those.
+    open_ended = request.method == "krylov" and bool(request.tol) and not wishes.counts_passes
+    may_keep = open_ended and traits.read_cost > ReadCost.PLAIN
+    copy = None
+    if not traits.read_once and (may_keep if wishes.cache is None else wishes.cache):
+        copy = plan_copy(operator, widest, dtype, resources, on_disk=on_disk)
+        if not (wishes.cache or _pays(copy, traits.read_cost, scratch)):
+            copy = None
+    feed = copy.feed if copy else SourceFeed.of(operator)
+    plan = copy.sweeps if copy else plan_sweeps(feed, widest, dtype, resources)
+
+    start: Start = "random"
+    vectors, shape = sketch_vectors(operator, request), (feed.length, feed.width)
+    if request.method == "krylov":
+        fits = gram_fits(plan, precise(dtype).itemsize)
+        start = best_start(shape, vectors, request.passes - request.scale if fits else 1)
+    if start == "learning":
+        plan = with_windows(plan, feed, vectors, resources.processes)
+        start = "learning" if plan.windows else "random"
+    return Route(start=start, feed=feed, plan=plan, copy=copy and replace(copy, sweeps=plan))
+
+
+def _widest(operator: Operator, request: Request) -> int:
+    vectors = max(sketch_vectors(operator, request), request.second_sketch or 0)
+    return vectors + METHODS[request.method].extra_vectors
+
+
+def _pays(copy: CopyPlan, cost: ReadCost, scratch: Callable[[], str]) -> bool:
+    if not copy.scratch_bytes:
+        return True
+    cached = copy.scratch_bytes <= _PAGE_CACHE_SHARE * psutil.virtual_memory().total
+    if cost is ReadCost.QUICK_CODEC and not cached:
+        return False
+    return copy.scratch_bytes <= _DISK_SHARE * shutil.disk_usage(scratch()).free

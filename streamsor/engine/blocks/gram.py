@@ -1,0 +1,107 @@
+"""The Gram matrix A^H A of some rows, in double precision and safe from overflow."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh
+
+from streamsor.common.types import Array, DType, precise, split
+from streamsor.engine.disk.records import recorded
+from streamsor.engine.kernels import linalg, products
+from streamsor.engine.kernels.linalg import adjoint
+
+_ORDINARY = 1e100  # norms between this and its inverse have squares that are safe to add
+_STRETCH = 1024  # BLAS is given this many rows at a time, so that no sum in single gets long
+# LAPACK finds a few eigenvectors faster than all, if the matrix is at least this wide.
+_LEAST_FOR_SUBSET = 200
+
+
+@recorded
+@dataclass(kw_only=True)
+class Gram:
+    """A^H A is the upper triangle of `squares`, times `unit` squared."""
+
+    squares: Array
+    unit: float = 1.0  # this differs from 1 only for values whose squares a double cannot hold
+
+    @classmethod
+    def zero(cls, width: int, dtype: DType) -> "Gram":
+        return cls(squares=np.zeros((width, width), precise(dtype)))
+
+    def add_matrix(self, matrix: Array, dtype: DType) -> float:
+        """`add_rows`, by the kernel as far as it goes, with products in the precision `dtype`."""
+        done, squares = 0, 0.0
+        if self.unit == 1:
+            unused = np.zeros(matrix.shape[1])
+            done, squares = products.add_gram(matrix, self.squares, unused, dtype=dtype)
+        rest = self.add_rows(matrix[done:].astype(dtype, copy=False)) if done < len(matrix) else 0
+        return math.hypot(math.sqrt(squares), rest)
+
+    def add_rows(self, rows: Array) -> float:
+        """Add these rows through BLAS, and return their norm. If it is not finite, add nothing."""
+        norm = linalg.norm(rows)
+        if not 0 < norm < math.inf:
+            return norm
+        self._admit(norm)
+        plain = self.unit == 1 and linalg.in_range(norm * norm, rows.size, rows.dtype)
+        plain &= norm * norm < float(np.finfo(rows.dtype).max)
+        for cut in split(0, len(rows), _STRETCH):
+            part = rows[cut] if plain else rows[cut].astype(self.squares.dtype) / self.unit
+            self.squares += adjoint(part) @ part
+        return norm
+
+    def add(self, other: "Gram") -> None:
+        if other.unit == self.unit:
+            self.squares += other.squares
+        elif norm := other.norm:
+            self._admit(norm)
+            self.squares += other.squares * (other.unit / self.unit) * (other.unit / self.unit)
+
+    def add_outer(self, first: Array, second: Array, weight: float) -> None:
+        """Add weight * first^H second, for two rows."""
+        if size := math.sqrt(linalg.norm(first)) * math.sqrt(linalg.norm(second)):
+            self._admit(size * math.sqrt(abs(weight)))
+            self.squares += np.outer(first.conj() / self.unit * weight, second / self.unit)
+
+    @property
+    def norm(self) -> float:
+        """The Frobenius norm of A."""
+        return self.unit * math.sqrt(max(float(self.squares.trace().real), 0))
+
+    def ceiling(self) -> float:
+        """A bound on A's largest singular value, from the Frobenius norm of A^H A."""
+        return self.unit * math.sqrt(math.sqrt(2) * linalg.norm(np.triu(self.squares)))
+
+    def triangle(self) -> Array:
+        """R, where A = Q R. It is accurate only if A's columns are nearly orthogonal."""
+        sizes = np.sqrt(self.squares.diagonal().real)
+        scaled = np.triu(self.squares) / sizes / sizes[:, None]
+        return (
+            np.linalg.cholesky(scaled + adjoint(np.triu(scaled, 1)), upper=True) * sizes * self.unit
+        )
+
+    def spectrum(self, most: int | None = None) -> tuple[Array, Array]:
+        """The singular values of A from the largest down, or so many, and their right vectors."""
+        width = len(self.squares)
+        if most is not None and width >= max(_LEAST_FOR_SUBSET, 4 * most):
+            wanted = width - most, width - 1
+            squares, vectors = eigh(
+                self.squares, lower=False, subset_by_index=wanted, check_finite=False
+            )
+            if len(squares) == most and np.isfinite(vectors).all():  # it fails on rare inputs
+                return self._descending(squares, vectors, most)
+        return self._descending(*np.linalg.eigh(self.squares, "U"), most)
+
+    def _descending(self, squares: Array, vectors: Array, most: int | None) -> tuple[Array, Array]:
+        values = self.unit * np.sqrt(np.maximum(squares[::-1][:most], 0))
+        return values, vectors[:, ::-1][:, :most]
+
+    def _admit(self, norm: float) -> None:
+        """Change the unit if that is needed to add rows of this norm."""
+        if 1 / _ORDINARY < norm / self.unit < _ORDINARY or norm < self.norm:
+            return
+        if self.squares.any():
+            self.squares *= self.unit / norm
+            self.squares *= self.unit / norm
+        self.unit = norm

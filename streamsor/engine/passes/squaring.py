@@ -1,0 +1,216 @@
+"""The two passes of the Gram start: one sums A^H A, and one forms A V with its own Gram matrix.
+
+Squaring blurs every squared value by a few roundings of the largest. In most data the largest is
+that of the columns' means, so the first pass always takes them out. If the stream is not centred,
+they are put back at the end, in double precision.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import methodcaller
+from typing import NamedTuple
+
+import numpy as np
+
+from streamsor.common.types import Array, precise, shifted
+from streamsor.engine.bases.long import LongBasis
+from streamsor.engine.blocks.block import Block, BlockForm
+from streamsor.engine.blocks.feed import Feed, Tally
+from streamsor.engine.blocks.gram import Gram
+from streamsor.engine.columns.treatment import RunTreatment, Treatment
+from streamsor.engine.disk.filed import Shelf
+from streamsor.engine.kernels import linalg
+from streamsor.engine.passes.partial import Partial
+from streamsor.engine.passes.plan import Plan, waiting_sums
+from streamsor.engine.passes.stream import Stream
+from streamsor.engine.passes.sweep import not_finite
+from streamsor.engine.runtime.work import Work, Worker
+from streamsor.engine.side import Side
+
+# Gram matrices that are held beside the workers' own: a merge, and the eigensolver's copies.
+_FURTHER_GRAMS = 3
+# Gram matrices may exceed the budget by this many bytes, out of what is allowed on top of it. So a
+# small budget does not change the start, and with it the answer.
+_LEEWAY = 64 * 2**20
+
+
+class Squares(NamedTuple):
+    gram: Gram
+    # The sums in working precision were of the matrix with these means taken out. None if that is
+    # A itself.
+    centred: Gram | None
+    cancelled: float  # the norm of what was still in them of the means; see `Survey.cancelled`
+
+
+def gram_fits(plan: Plan, itemsize: int) -> bool:
+    """Whether one worker can sum the Gram matrix, with entries of this size."""
+    return _gram_bytes(plan, itemsize, workers=1) <= plan.room + plan.basis_bytes + _LEEWAY
+
+
+def _gram_bytes(plan: Plan, itemsize: int, workers: int) -> int:
+    """Each worker has one Gram matrix and a temporary."""
+    grams = 2 * workers + waiting_sums(len(plan.runs), workers) + _FURTHER_GRAMS
+    return grams * plan.width**2 * itemsize
+
+
+def square(a: Stream) -> Squares:
+    """Make one pass, which sums A^H A."""
+    asked = a.columns.treatment()
+    treatment = a.columns.centring_treatment()
+    restores = treatment.finds_means and not asked.finds_means
+    shared = _Squaring(feed=a.feed, form=a.form, treatment=treatment, restores=restores)
+    work = Work(leaf=_square_run, merge=_merge, shared=shared, items=a.plan.runs)
+    a.job.workers = _workers_that_fit(a)
+    result = a.run(work, "squares")
+    a.job.workers = a.plan.workers
+    assert result.gram and result.survey
+    cancelled = result.survey.cancelled
+    if not restores:
+        return Squares(gram=result.gram, centred=None, cancelled=cancelled)
+    gram = replace(result.gram, squares=result.gram.squares.copy())
+    _restore_means(gram, result, a.form)
+    return Squares(gram=gram, centred=result.gram, cancelled=cancelled)
+
+
+def multiply_and_square(a: Stream, right: Array) -> tuple[LongBasis, Gram]:
+    """Make one pass, which forms A @ right and the Gram matrix of that."""
+    nbytes = a.shape[0] * right.shape[1] * a.dtype.itemsize
+    shelf = a.job.shelf(nbytes)
+    shared = _Multiplying(
+        name=a.ledger.name,
+        feed=a.feed,
+        form=a.form,
+        treatment=a.columns.exact_treatment(),
+        right=np.ascontiguousarray(right, a.dtype),
+        shelf=shelf,
+    )
+    work = Work(leaf=_multiply_run, merge=_join, shared=shared, items=a.plan.runs)
+    result = a.run(work, f"image {right.shape[1]}")
+    assert result.gram
+    turns = [np.eye(right.shape[1], dtype=a.dtype)] * len(result.pieces)
+    image = LongBasis.of(a.plan.runs, result.pieces, turns, a.dtype)
+    image.hold(a.job, nbytes, shelf)
+    return image, result.gram
+
+
+def _workers_that_fit(a: Stream) -> int:
+    """No basis exists yet, so the room that the plan has for them holds the Gram matrices."""
+    plan, itemsize = a.plan, precise(a.dtype).itemsize
+    spare = plan.room + plan.basis_bytes + _LEEWAY
+    return next(
+        (n for n in range(plan.workers, 1, -1) if _gram_bytes(plan, itemsize, n) <= spare), 1
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Squaring:
+    feed: Feed
+    form: BlockForm
+    treatment: Treatment
+    restores: bool  # the means will be put back
+
+
+def _square_run(shared: _Squaring, run: slice, worker: Worker) -> Partial:
+    form, by_rows = shared.form, shared.form.side is Side.ROWS
+    columns, tally = RunTreatment(shared.treatment, run), Tally()
+    gram, total = Gram.zero(form.width, form.dtype), _Crossed(np.zeros(form.width), 0.0)
+
+    def add(block: Block, sums: Array) -> float:
+        weights = None
+        if by_rows and shared.treatment.finds_means:
+            weights = np.ones(len(block), form.dtype)
+        elif shared.restores and (means := block.adjustment.shift) is not None:
+            weights = means.conj() / (linalg.norm(means) or 1)
+        return block.add_gram(gram, weights, sums)
+
+    for block in shared.feed.blocks(run, form, worker, tally):
+        sums = np.zeros(form.width, precise(form.dtype))
+        columns.admit(block, partial(add, sums=sums))
+        if by_rows:
+            columns.add_sums(sums)
+        elif shared.restores and (means := block.adjustment.shift) is not None:
+            total = total.joined(_Crossed(sums, linalg.norm(means)))
+    if columns.sums is not None:  # the run's shift was only roughly its mean
+        gram.add_outer(columns.sums, columns.sums, -1 / (run.stop - run.start))
+    return Partial(tally=tally, survey=columns.finish(), gram=gram, product=total.row)
+
+
+class _Crossed(NamedTuple):
+    """For rows that each had their own mean taken out: means^H A is `size` times `row`."""
+
+    row: Array
+    size: float  # the norm of the means
+
+    @classmethod
+    def of(cls, result: Partial) -> "_Crossed":
+        assert result.survey and result.survey.mean is not None and result.product is not None
+        return cls(result.product, linalg.norm(np.nan_to_num(result.survey.mean)))
+
+    def joined(self, other: "_Crossed") -> "_Crossed":
+        size = math.hypot(self.size, other.size)
+        row = sum(each.row * (each.size / (size or 1)) for each in (self, other))
+        return _Crossed(np.asarray(row), size)
+
+
+def _merge(shared: _Squaring, first: Partial, second: Partial) -> Partial:
+    total = _join(shared, first, second)
+    total.survey = shared.treatment.merged(first.survey, second.survey)
+    if shared.form.side is Side.COLUMNS:
+        if shared.restores:
+            total.product = _Crossed.of(first).joined(_Crossed.of(second)).row
+    elif shared.treatment.finds_means:
+        assert total.gram and total.survey and first.survey and second.survey
+        assert first.survey.mean is not None
+        apart = second.survey.mean - first.survey.mean
+        total.gram.add_outer(
+            apart, apart, first.survey.rows * second.survey.rows / total.survey.rows
+        )
+    return total
+
+
+def _restore_means(gram: Gram, result: Partial, form: BlockForm) -> None:
+    """Turn `gram` and the survey, which are of the centred matrix, into those of A."""
+    survey = result.survey
+    assert survey and survey.mean is not None
+    if form.side is Side.ROWS:
+        gram.add_outer(survey.mean, survey.mean, survey.rows)
+        size = linalg.norm(survey.mean) * math.sqrt(survey.rows)
+    else:
+        crossed = _Crossed.of(result)
+        level = np.full(form.width, crossed.size)
+        for first, second in ((level, level), (level, crossed.row), (crossed.row, level)):
+            gram.add_outer(first, second, 1)
+        size = linalg.norm(level)
+    survey.norm, survey.cancelled = math.hypot(survey.norm, size), 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Multiplying:
+    name: str  # of the data, for messages
+    feed: Feed
+    form: BlockForm
+    treatment: Treatment
+    right: Array
+    shelf: Shelf
+
+
+def _multiply_run(shared: _Multiplying, run: slice, worker: Worker) -> Partial:
+    dtype, vectors = shared.form.dtype, shared.right.shape[1]
+    columns, tally = RunTreatment(shared.treatment, run), Tally()
+    image, gram = np.empty((run.stop - run.start, vectors), dtype), Gram.zero(vectors, dtype)
+    for block in shared.feed.blocks(run, shared.form, worker, tally):
+        rows = image[shifted(block.rows, run.start)]
+        columns.admit(block, methodcaller("times", shared.right, rows, measure=False))
+        if not math.isfinite(gram.add_matrix(rows, dtype)):
+            raise not_finite(shared.name, dtype)
+    return Partial(tally=tally, pieces=[shared.shelf.put(image)], gram=gram)
+
+
+def _join(shared: object, first: Partial, second: Partial) -> Partial:
+    """Neither is changed, so that the task can be repeated."""
+    assert first.gram and second.gram
+    gram = replace(first.gram, squares=first.gram.squares.copy())
+    gram.add(second.gram)
+    tally = first.tally.merged(second.tally)
+    return Partial(tally=tally, pieces=first.pieces + second.pieces, gram=gram)

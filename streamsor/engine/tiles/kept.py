@@ -1,0 +1,149 @@
+"""The kept copy of an SVD: a source that is dear to read is read once, and then swept in tiles.
+
+It is robust PCA's copy (`copy.py`), in the stored type. Like that, it is laid out to be streamed
+along its longer side. A movie of large frames is thus swept by pixels, and its short basis has only
+one entry for each frame.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+from streamsor.common.errors import InputError
+from streamsor.common.types import Array, Box, DType, precise, split
+from streamsor.engine.blocks.block import Block, BlockForm
+from streamsor.engine.blocks.dense import DenseBlock
+from streamsor.engine.blocks.feed import Feed, Tally
+from streamsor.engine.blocks.source_feed import SourceFeed
+from streamsor.engine.columns.statistics import Columns
+from streamsor.engine.passes.opening import open_stream
+from streamsor.engine.passes.plan import (
+    Demand,
+    Plan,
+    least_memory,
+    plan_passes,
+    plan_sweeps,
+    too_small,
+)
+from streamsor.engine.passes.stream import Stream
+from streamsor.engine.runtime.job import Job
+from streamsor.engine.runtime.settings import Resources
+from streamsor.engine.runtime.work import Worker
+from streamsor.engine.side import longer_side
+from streamsor.engine.tiles.copy import FILLING_BLOCK_BYTES, Copy
+from streamsor.engine.tiles.tiling import Tiling
+from streamsor.matrix.operator import Operator
+from streamsor.matrix.stack import Stack
+from streamsor.sources.source import Source, Traits
+from streamsor.storage.buffers import Buffers
+
+FOLDER = "kept"  # in scratch
+_KEPT_BASES = 4  # the copy leaves room in memory for the bases of so many sweeps
+_CACHE_LINE = 64
+_PAGE = 4096
+
+
+@dataclass(frozen=True, kw_only=True)
+class CopyPlan:
+    feed: SourceFeed  # stands for the copy, in planning
+    sweeps: Plan
+    # The plan for a pass that does nothing but fill the copy. None if the first sweep fills it.
+    filling: Plan | None
+    tiling: Tiling
+    memory_bytes: int
+    scratch_bytes: int
+
+
+def plan_copy(
+    operator: Operator, vectors: int, dtype: DType, resources: Resources, *, on_disk: bool
+) -> CopyPlan:
+    reading, side = SourceFeed.of(operator), longer_side(operator.shape)
+    # A video is decoded in order, on all the cores, so it gains nothing from a sweep beside that.
+    in_one = reading.side is side and not reading.source.traits.sequential
+    stand_in = _Unfilled(reading.source, operator.shape)
+    feed = reading if in_one else SourceFeed(stand_in, Stack(shape=operator.shape), side)
+    demand = Demand(vectors=1, itemsize=dtype.itemsize, block_bytes=FILLING_BLOCK_BYTES)
+    least_to_fill = 0 if in_one else least_memory(reading, demand, resources)
+    try:
+        sweeps = plan_sweeps(feed, vectors, dtype, resources)
+        filling = None if in_one else plan_passes(reading, demand, resources)
+    except InputError:
+        least = least_memory(feed, Demand(vectors=vectors, itemsize=dtype.itemsize), resources)
+        raise too_small(reading, resources.memory, max(least, least_to_fill)) from None
+
+    size = sweeps.band
+    if size * operator.dtype.itemsize % _PAGE == 0:  # the lines of a tile would share cache sets
+        size -= _CACHE_LINE // operator.dtype.itemsize
+    tiling = Tiling(shape=operator.shape, side=side, size=size)
+    # The sweeps may yet go on in double precision, which doubles what they need.
+    bases = _KEPT_BASES * sum(operator.shape) * vectors * dtype.itemsize
+    spare = sweeps.room - sweeps.working * (dtype != precise(dtype)) - min(bases, sweeps.room // 2)
+    if filling:
+        spare = min(spare, filling.room)
+    nbytes = math.prod(operator.shape) * operator.dtype.itemsize
+    tile_bytes = size * tiling.width * operator.dtype.itemsize
+    held = 0 if on_disk else nbytes if nbytes <= spare else max(spare, 0) // tile_bytes * tile_bytes
+    return CopyPlan(
+        feed=feed,
+        sweeps=replace(sweeps, room=sweeps.room - held),
+        filling=filling,
+        tiling=tiling,
+        memory_bytes=held,
+        scratch_bytes=nbytes - held,
+    )
+
+
+@contextmanager
+def open_kept(job: Job, operator: Operator, plan: CopyPlan, dtype: DType) -> Iterator[Stream]:
+    """A stream that reads `operator` once, however many passes it makes."""
+    copy = Copy(job, plan.tiling, operator.dtype, memory=plan.memory_bytes, name=FOLDER)
+    with open_stream(job, operator, plan.filling or plan.sweeps, dtype) as a:
+        a.feed, a.filling = _Filling(inner=a.feed, copy=copy), _Kept(copy)
+        if plan.filling is None:
+            yield a
+            return
+        a.label = "pass 1, keeping a copy"
+        a.read_through()  # one pass
+        job.runner.drop_buffers()
+        a.ledger.passes = 0  # an algorithm counts only its own
+        columns = Columns(dtype, replace(a.columns.questions, side=plan.sweeps.side))
+        yield Stream(job, plan.sweeps, dtype, a.feed, ledger=a.ledger, columns=columns)
+
+
+class _Unfilled(Source):
+    """What the copy will be to a plan: a plain matrix that can be cut anywhere."""
+
+    def __init__(self, source: Source, shape: tuple[int, int]):
+        super().__init__(source.name, shape, source.dtype, (1, 1), Traits())
+
+    def read(self, box: Box, buffers: Buffers) -> Array:
+        raise AssertionError("the copy is read through its feed")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Filling:
+    inner: Feed
+    copy: Copy
+
+    def blocks(self, run: slice, form: BlockForm, worker: Worker, tally: Tally) -> Iterator[Block]:
+        for block in self.inner.blocks(run, form, worker, tally):
+            box = form.side.order(block.rows, slice(0, form.width))
+            self.copy.write(box, form.side.orient(block.stored()))
+            yield block
+
+
+class _Kept:
+    def __init__(self, copy: Copy):
+        self._copy = copy
+
+    def blocks(self, run: slice, form: BlockForm, worker: Worker, tally: Tally) -> Iterator[Block]:
+        for rows, values in self._copy.bands(run, worker.buffers):
+            for cut in split(0, len(values), form.block):
+                worker.pulse(0)  # this raises if the job has been cancelled
+                own = slice(rows.start + cut.start, rows.start + cut.stop)
+                yield DenseBlock(values[cut], own, form, worker.buffers)
+            worker.pulse(values.nbytes)
+
+    def sync(self) -> None:
+        self._copy.sync()
