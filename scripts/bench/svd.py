@@ -1,5 +1,6 @@
 """The SVD beside Dask, scikit-learn and the floor, with k = 20 and l = 32."""
 
+import json
 from functools import cache
 
 import numpy as np
@@ -16,8 +17,9 @@ MOST = 10  # if Dask is not accurate by this q, its time there is a lower bound
 def ours(path, options):
     streamsor = import_streamsor()
     with timed():
-        result = streamsor.svd(path, K, oversample=COLUMNS - K, **options)
-    return {"values": result.s, "passes": result.passes}
+        result = streamsor.svd(path, K, **options)
+    assert K + result.options["oversample"] == COLUMNS
+    return {"values": result.s, "passes": result.passes, "sweeps": result.sweeps}
 
 
 def dask_svd(path, q, threads, chunk_bytes):
@@ -68,30 +70,34 @@ def least(start, missed, accuracy):
     return setting
 
 
+def dask_at_its_best(path, true):
+    """Its threads, its chunk size, and the least q that is accurate. They stay with the input."""
+    if not (kept := path.with_suffix(".dask.json")).exists():
+        settings = [(threads, size * 2**20) for threads in (1, floor.CORES) for size in (32, 128)]
+        best = min(settings, key=lambda setting: fresh(dask_svd, path, 0, *setting).seconds)
+        enough = least(5, cache(lambda q: miss(fresh(dask_svd, path, q, *best), true)), ACCURACY)
+        kept.write_text(json.dumps([enough, *best]))
+    return json.loads(kept.read_text())
+
+
 def peers(path, true):
-    """Dask at its best, at equal q; then each tool at the least setting that is accurate."""
-    settings = [(threads, size * 2**20) for threads in (1, floor.CORES) for size in (32, 128)]
-    best = min(settings, key=lambda setting: fresh(dask_svd, path, 0, *setting).seconds)
+    """Dask at equal q, and to the accuracy that the default call promises."""
+    enough, *best = dask_at_its_best(path, true)
     print(f"Dask's best: {best[0]} BLAS threads, chunks of {best[1] >> 20} MiB\n")
-
-    @cache
-    def after(passes):
-        return miss(fresh(ours, path, {"passes": passes, "tol": 0}), true)
-
-    def ours_to(accuracy):
-        return ours, path, {"passes": least(4, after, accuracy), "tol": 0}
-
-    enough = least(5, cache(lambda q: miss(fresh(dask_svd, path, q, *best), true)), ACCURACY)
     contenders = {
-        "streamsor, to 0.1%": ours_to(ACCURACY),
         "Dask, q=2": (dask_svd, path, Q, *best),
         "Dask, to 0.1%": (dask_svd, path, enough, *best),
     }
     if path.stem == "A":
-        theirs = miss(fresh(scikit_learn, path), true)
         contenders["scikit-learn, in memory"] = scikit_learn, path
-        contenders["streamsor, to scikit-learn's accuracy"] = ours_to(theirs)
+        for passes in (1, 2):
+            contenders[f"streamsor, passes={passes}"] = ours, path, {"passes": passes}
     return contenders
+
+
+def walks(run):
+    sweeps = getattr(run, "sweeps", run.passes)
+    return run.passes if sweeps == run.passes else f"{run.passes}, {sweeps} sweeps"
 
 
 def run(inputs, arguments):
@@ -105,6 +111,7 @@ def run(inputs, arguments):
             "products": (floor.products, shape, COLUMNS, Q + 1),
             "kernel": (floor.products, shape, COLUMNS, Q + 1, True),
             "streamsor, q=2": (ours, path, {"power_iters": Q}),
+            "streamsor, default": (ours, path, {}),
             "streamsor, default, 400MB": (ours, path, {"memory": "400MB"}),
         }
         if name in "ABC":
@@ -118,7 +125,7 @@ def run(inputs, arguments):
         table(
             ["", "seconds", "passes", "peak MB", "worst value"],
             [
-                [label, f"{r.seconds:.2f}", r.passes, f"{r.peak / 1e6:.0f}", f"{miss(r, true):.1e}"]
+                [label, f"{r.seconds:.2f}", walks(r), f"{r.peak / 1e6:.0f}", f"{miss(r, true):.1e}"]
                 for label, r in runs.items()
             ],
         )
@@ -130,9 +137,10 @@ def run(inputs, arguments):
             )
         for peer, own in (
             ("Dask, q=2", "streamsor, q=2"),
-            ("Dask, to 0.1%", "streamsor, to 0.1%"),
-            ("scikit-learn, in memory", "streamsor, to scikit-learn's accuracy"),
+            ("Dask, to 0.1%", "streamsor, default"),
+            ("Dask, to 0.1%", "streamsor, default, 400MB"),
+            ("scikit-learn, in memory", "streamsor, default"),
         ):
             if peer in runs:
-                print(f"{runs[peer].seconds / runs[own].seconds:.2f}x the speed of {peer}")
+                print(f"{own}: {runs[peer].seconds / runs[own].seconds:.2f}x the speed of {peer}")
         print(flush=True)

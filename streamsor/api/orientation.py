@@ -14,7 +14,7 @@ from streamsor.api import signs
 from streamsor.common.lazy_array import LazyArray, Sliceable
 from streamsor.common.types import Array, Box, Deferred
 from streamsor.engine.bases.inputs import GivenRows
-from streamsor.engine.bases.long import LongBasis, LongMatrix, compact
+from streamsor.engine.bases.long import LongBasis, LongMatrix, compact, in_memory
 from streamsor.engine.passes.stream import Stream
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.work import Work, Worker, joined
@@ -38,7 +38,7 @@ def users_triplets(a: Stream, factors: Factors, missing: Array | None) -> Triple
         phases = signs.fix_signs(Vt, missing)
         return Triplets(U=_as_array(a.job, long @ np.diag(phases)), s=s, Vt=Vt)
     if _fits(a.job, long):
-        Vt = _in_memory(a.job, long).T
+        Vt = in_memory(a.job, long).T
         return Triplets(U=short.T * signs.fix_signs(Vt, missing), s=s, Vt=Vt)
     # The right vectors stay in scratch, so each run's task finds its own largest entries.
     items = [long.for_run(run) for run in long.runs]
@@ -90,7 +90,7 @@ class ShortVectors:
 def _as_array(job: Job, basis: LongBasis) -> Sliceable:
     """A NumPy array if it fits the budget, and otherwise an array that stays in scratch."""
     if _fits(job, basis):
-        return _in_memory(job, basis)
+        return in_memory(job, basis)
     stored = _Rows(basis=compact(job, basis, for_result=True))
     return LazyArray(basis.shape, basis.dtype, stored, owner=job.scratch)
 
@@ -98,15 +98,8 @@ def _as_array(job: Job, basis: LongBasis) -> Sliceable:
 def _fits(job: Job, basis: LongBasis) -> bool:
     if job.resources.cluster:  # the long basis never passes through the client
         return basis.nbytes == 0
-    return basis.nbytes <= _ALWAYS_IN_MEMORY or job.fits(basis.nbytes)
-
-
-def _in_memory(job: Job, basis: LongBasis) -> Array:
-    out = np.empty(basis.shape, basis.dtype)
-    if out.size:
-        job.runner.map(lambda run: basis.fill(run, out[run]), basis.runs)
-    job.hold(out, out.nbytes)
-    return out
+    in_place = basis.reusable is not None
+    return in_place or basis.nbytes <= _ALWAYS_IN_MEMORY or job.fits(basis.nbytes)
 
 
 def _pivot_task(shared: None, rows: Deferred, worker: Worker) -> list[Array]:

@@ -80,7 +80,7 @@ def choose_route(
         if not (wishes.cache or _pays(copy, traits.read_cost, scratch)):
             copy = None
     feed = copy.feed if copy else SourceFeed.of(operator)
-    plan = copy.sweeps if copy else plan_sweeps(feed, widest, dtype, resources)
+    plan = copy.sweeps if copy else plan_sweeps(feed, widest, dtype, resources, long_bands=True)
 
     start: Start = "random"
     vectors, shape = sketch_vectors(operator, request), (feed.length, feed.width)

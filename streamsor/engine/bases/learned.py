@@ -24,7 +24,7 @@ from streamsor.engine.runtime.job import Job
 _STRIP_BYTES = 2**20
 # The seed adds this share to the square of the last vector's product with A. That is about what
 # learning gets wrong anyway, so the seed costs little and is not drowned.
-_SEEDING = 0.01
+_SEEDING = 0.005
 _SOUND = 16  # a direction below this many roundings of the largest is not learned from
 _RANDOM_SIZE = 127 / math.sqrt(3)  # the deviation of the entries of G
 _LEAST_BY_GRAM = 1e-5  # in double precision, squaring loses values below this share of the largest

@@ -10,11 +10,12 @@ import numpy as np
 
 from streamsor.common.types import Array, Deferred, DType, overlap, precise, shifted
 from streamsor.engine.disk.filed import Shelf, Shelved, load
-from streamsor.engine.kernels.linalg import adjoint
+from streamsor.engine.kernels.linalg import adjoint, row_strips
 from streamsor.engine.kernels.products import multiply
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.work import Work, Worker, joined
 
+_STRIP_BYTES = 2**18
 _Terms = list[tuple[Shelved, Array]]
 
 
@@ -35,6 +36,7 @@ class _Pieces:
 
     shelved: list[Shelved]
     turns: list[Array]
+    whole: Array | None = None  # the array whose rows the pieces are, if they were made in one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,9 +53,14 @@ class LongBasis:
 
     @classmethod
     def of(
-        cls, runs: list[slice], pieces: list[Shelved], turns: list[Array], dtype: DType
+        cls,
+        runs: list[slice],
+        pieces: list[Shelved],
+        turns: list[Array],
+        dtype: DType,
+        whole: Array | None = None,
     ) -> "LongBasis":
-        sweep = _Pieces(shelved=pieces, turns=turns)
+        sweep = _Pieces(shelved=pieces, turns=turns, whole=whole)
         return cls(runs=runs, sweeps=(sweep,), mix=np.eye(turns[0].shape[1]), dtype=dtype)
 
     def hold(self, job: Job, nbytes: int, shelf: Shelf) -> None:
@@ -68,6 +75,12 @@ class LongBasis:
     def nbytes(self) -> int:
         """Its size once it is multiplied out."""
         return self.shape[0] * self.shape[1] * self.dtype.itemsize
+
+    @property
+    def reusable(self) -> Array | None:
+        """The array that holds the pieces, if it can hold the basis in their place."""
+        whole = self.sweeps[0].whole if len(self.sweeps) == 1 else None
+        return whole if whole is not None and whole.shape == self.shape else None
 
     def __matmul__(self, weights: Array) -> "LongBasis":
         return replace(self, mix=self.mix @ weights)
@@ -105,7 +118,12 @@ class LongBasis:
 
     def fill(self, run: slice, out: Array) -> None:
         """Multiply out the rows of one run into `out`."""
-        _sum_of_terms(self._terms(self._run_holding(run.start)), out=out)
+        terms = self._terms(self._run_holding(run.start))
+        if self.reusable is None:
+            _sum_of_terms(terms, out=out)
+            return
+        for rows in row_strips(out, _STRIP_BYTES):
+            out[rows] = _sum_of_terms(terms, rows)
 
     def for_rows(self, wanted: slice) -> Deferred:
         """Like `for_run`, for rows that need not be one run."""
@@ -156,6 +174,16 @@ def compact(job: Job, basis: LongBasis, *, for_result: bool = False) -> LongBasi
     if for_result and shelf.folder:
         job.retained.add(shelf.folder)
     return compacted
+
+
+def in_memory(job: Job, basis: LongBasis) -> Array:
+    """`basis` multiplied out into one array. If it is `reusable`, it cannot be used afterwards."""
+    if (out := basis.reusable) is None:
+        out = np.empty(basis.shape, basis.dtype)
+        job.hold(out, out.nbytes)
+    if out.size:
+        job.runner.map(lambda run: basis.fill(run, out[run]), basis.runs)
+    return out
 
 
 def recut(job: Job, basis: LongBasis, runs: list[slice], shelf: Shelf) -> list[Shelved]:

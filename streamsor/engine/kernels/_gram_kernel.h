@@ -62,6 +62,9 @@ NAME(gram_strip)(const int vectors, const REAL *a, const VECTOR *b, Size depth, 
     UNROLL for (int i = 0; i < HEIGHT; i++)
         UNROLL for (int v = 0; v < vectors; v++) sums[i][v] = (VECTOR){0};
     for (Size done = 0; done < depth; done += HEIGHT) {
+        if (done < HEIGHT * HEIGHT) /* a wide total does not fit the cache */
+            for (Size j = 0; j < vectors * LANES; j += CACHE_LINE / sizeof(double))
+                __builtin_prefetch(at(total, corner.row + done / HEIGHT, corner.column + j), 1, 2);
         for (int hints = ahead->rate; hints && ahead->lines; hints--) {
             __builtin_prefetch(ahead->line + ahead->offset, 0, 2);
             if ((ahead->offset += CACHE_LINE) >= ahead->length)
@@ -111,16 +114,17 @@ TARGET static Size NAME(gram)(Gram *g)
     const Size groups = (a->columns + GROUP - 1) / GROUP;
     /* The hints are spread over a panel's arithmetic, which grows with the square of its width. */
     const Size strips = a->columns * groups / (2 * HEIGHT) + 1;
+    const Size deepest = a->columns * GRAM_DEPTH * sizeof(REAL) > GRAM_PANEL_BYTES ? GRAM_DEPTH / 2 : GRAM_DEPTH;
     const int rate = 1 + HEIGHT * a->columns * a->size / (CACHE_LINE * strips);
     Size row = 0;
     for (Size depth; row < a->rows; row += depth) {
-        depth = MIN(GRAM_DEPTH, a->rows - row);
+        depth = MIN(deepest, a->rows - row);
         NAME(pack_rows)(g, row, depth);
         const double squares = NAME(squares)(g->panel, GROUP, groups * depth, GROUP);
         if (!NAME(is_safe)(g->panel, groups * depth * GROUP, squares)) break;
         g->squares += squares;
         if (g->weights.data) NAME(add_sums)(g, row, depth);
-        const Size next = MIN(GRAM_DEPTH, a->rows - row - depth);
+        const Size next = MIN(deepest, a->rows - row - depth);
         const char *line = at(a, row + depth, 0);
         if (a->across == a->size)
             NAME(add_products)(g, depth, (Ahead){line, a->down, next, a->columns * a->size, 0, rate});

@@ -28,6 +28,7 @@ enum {
     PADDING = 16,        /* keeps the lines of a converted panel out of one cache set */
     SLAB = 1024,         /* rows of the result that are finished together, in the cache */
     GRAM_DEPTH = 256,    /* rows of a panel of the Gram matrix */
+    GRAM_PANEL_BYTES = 400000, /* a larger panel is halved, to share the cache with the next */
     PANEL_BYTES = COLUMN_DEPTH * (CONVERTED_ROWS + PADDING) * sizeof(double),
 };
 

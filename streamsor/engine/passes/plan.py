@@ -23,12 +23,14 @@ from streamsor.engine.blocks.source_feed import SourceFeed
 from streamsor.engine.kernels.products import takes
 from streamsor.engine.runtime.settings import Resources
 from streamsor.engine.side import Side
+from streamsor.sources.source import ReadCost
 
 BLOCK_BYTES = 2 * 2**20  # such a block stays in the last-level cache between its two products
 # The compiled product fetches a block during the arithmetic, so the block need not fit the cache.
 # Longer blocks then mean fewer turns at the GIL, as long as their rows of the basis do fit.
 LONG_BLOCK_BYTES = 32 * 2**20
 _BLOCK_BASIS_BYTES = 2**19
+_LONG_BAND_BYTES = 16 * 2**20
 STRIP_BYTES = 3 * 2**20
 # With l vectors and b rows, carrying C costs l / b of a product. So b is several times l.
 ROWS_PER_VECTOR = 8
@@ -97,16 +99,23 @@ class Demand:
     itemsize: int  # of the working precision
     block_copies: int = 0  # copies of a whole block that a task keeps, in working precision
     block_bytes: int = 0  # a stored size that blocks should reach if there is room
+    band_bytes: int = 0  # and the same for bands
 
 
-def plan_sweeps(feed: SourceFeed, vectors: int, dtype: DType, resources: Resources) -> Plan:
-    """The plan for passes that do little but multiply by bases of so many vectors."""
-    nbytes = 0
+def plan_sweeps(
+    feed: SourceFeed, vectors: int, dtype: DType, resources: Resources, *, long_bands: bool = False
+) -> Plan:
+    """The plan for passes that do little but multiply by bases of so many vectors.
+
+    With `long_bands`, a band of plain data is long enough to be mapped, however narrow its rows.
+    """
+    nbytes, spare = 0, resources.memory // (8 * resources.threads)
     if takes(feed.source.dtype, dtype):
         rows = _BLOCK_BASIS_BYTES // (vectors * dtype.itemsize)
-        spare = resources.memory // (8 * resources.threads)
         nbytes = min(LONG_BLOCK_BYTES, rows * feed.row_bytes, spare)
     demand = Demand(vectors=vectors, itemsize=dtype.itemsize, block_bytes=nbytes)
+    if long_bands and feed.source.traits.read_cost is ReadCost.PLAIN:
+        demand = replace(demand, band_bytes=min(_LONG_BAND_BYTES, spare))
     return plan_passes(feed, demand, resources)
 
 
@@ -121,7 +130,7 @@ def plan_passes(feed: SourceFeed, demand: Demand, resources: Resources) -> Plan:
 
 
 def least_memory(feed: SourceFeed, demand: Demand, resources: Resources) -> int:
-    plans = _plans(feed, replace(demand, block_bytes=0), resources)
+    plans = _plans(feed, replace(demand, block_bytes=0, band_bytes=0), resources)
     return min(plan.working for plan in plans if plan.band <= feed.grain)
 
 
@@ -166,11 +175,12 @@ def _plans(feed: SourceFeed, demand: Demand, resources: Resources) -> Iterator[P
     cached = BLOCK_BYTES // ((feed.width + 4 * vectors) * demand.itemsize)
     usual = max(cached, ROWS_PER_VECTOR * vectors)
     blocks = dict.fromkeys([max(usual, demand.block_bytes // feed.row_bytes), usual])
+    comfortable = max(feed.comfortable, demand.band_bytes // feed.row_bytes)
     choices = [
         _Choice(workers=workers, band=band, block=block)
         for workers in range(resources.threads, 0, -1)
         for block in blocks
-        for band in _bands(feed, max(block, feed.comfortable), workers * resources.processes)
+        for band in _bands(feed, max(block, comfortable), workers * resources.processes)
     ]
     # Bands shorter than this cost more than a worker is worth, so they are tried last.
     stunted = min(vectors // 4, choices[0].band)

@@ -77,6 +77,8 @@ def multiply_and_square(a: Stream, right: Array) -> tuple[LongBasis, Gram]:
     """Make one pass, which forms A @ right and the Gram matrix of that."""
     nbytes = a.shape[0] * right.shape[1] * a.dtype.itemsize
     shelf = a.job.shelf(nbytes)
+    # In memory the pieces are made in one array, which can then become the result's factor.
+    whole = None if shelf.folder else np.empty((a.shape[0], right.shape[1]), a.dtype)
     shared = _Multiplying(
         name=a.ledger.name,
         feed=a.feed,
@@ -84,12 +86,13 @@ def multiply_and_square(a: Stream, right: Array) -> tuple[LongBasis, Gram]:
         treatment=a.columns.exact_treatment(),
         right=np.ascontiguousarray(right, a.dtype),
         shelf=shelf,
+        whole=whole,
     )
     work = Work(leaf=_multiply_run, merge=_join, shared=shared, items=a.plan.runs)
     result = a.run(work, f"image {right.shape[1]}")
     assert result.gram
     turns = [np.eye(right.shape[1], dtype=a.dtype)] * len(result.pieces)
-    image = LongBasis.of(a.plan.runs, result.pieces, turns, a.dtype)
+    image = LongBasis.of(a.plan.runs, result.pieces, turns, a.dtype, whole)
     image.hold(a.job, nbytes, shelf)
     return image, result.gram
 
@@ -193,12 +196,14 @@ class _Multiplying:
     treatment: Treatment
     right: Array
     shelf: Shelf
+    whole: Array | None
 
 
 def _multiply_run(shared: _Multiplying, run: slice, worker: Worker) -> Partial:
     dtype, vectors = shared.form.dtype, shared.right.shape[1]
     columns, tally = RunTreatment(shared.treatment, run), Tally()
-    image, gram = np.empty((run.stop - run.start, vectors), dtype), Gram.zero(vectors, dtype)
+    gram, shape = Gram.zero(vectors, dtype), (run.stop - run.start, vectors)
+    image = np.empty(shape, dtype) if shared.whole is None else shared.whole[run]
     for block in shared.feed.blocks(run, shared.form, worker, tally):
         rows = image[shifted(block.rows, run.start)]
         columns.admit(block, methodcaller("times", shared.right, rows, measure=False))
