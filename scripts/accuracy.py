@@ -29,24 +29,83 @@ SPECTRA = {
     "one giant, then slow": lambda j: np.where(j == 1, 300, j**-0.3),
     "Gaussian": None,
 }
-Trial = namedtuple("Trial", "spectrum tol passes converged worst")
+# The shape that leads to each start, and the options for each other route.
+ROUTES = {
+    "learning pass": ((1200, 800), {}),
+    "learning pass, by columns": ((800, 1200), {"center": True}),
+    "Gram start": ((3000, 160), {"center": True}),
+    "Gram start, by columns": ((160, 3000), {}),
+    "iterator, passes=3": ((1200, 800), {"passes": 3}),
+}
+Trial = namedtuple("Trial", "spectrum order tol sweeps converged worst")
 
 
-def convergence_trials(seeds, tolerances, shape):
-    for name, spectrum in SPECTRA.items():
-        for seed in range(seeds):
-            if spectrum is None:
-                matrix = np.random.default_rng(seed).standard_normal(shape)
-            else:
-                matrix = Planted(shape, spectrum(np.arange(1.0, min(shape) + 1)), seed=seed)[:]
-            true, k = np.linalg.svdvals(matrix), (1, 10, 20, 5)[seed % 4]
-            for tol in tolerances:
-                dtype = "float32" if seed % 3 == 0 and tol > 1e-4 else "float64"
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", streamsor.ConvergenceWarning)
-                    result = streamsor.svd(matrix, k, tol=tol, seed=seed, dtype=dtype)
-                worst = np.abs(result.s / true[:k] - 1).max()
-                yield Trial(name, tol, result.passes, result.converged, worst)
+def in_any_order(matrix, k, random):
+    return matrix
+
+
+def sorted_rows(matrix, k, random):
+    """By the score on a component near the rank, and ever louder."""
+    left = np.linalg.svd(matrix, full_matrices=False)[0]
+    return matrix[np.argsort(left[:, k - 1])] * np.geomspace(0.1, 1, len(matrix))[:, None]
+
+
+def drifting_rows(matrix, k, random):
+    """Each component lasts for only a tenth of the rows."""
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    times = np.linspace(0, 1, len(matrix))[:, None]
+    left = left * (np.abs(times - random.random(len(values))) < 0.05)
+    return (left / np.linalg.norm(left, axis=0) * values) @ right
+
+
+def late_rows(matrix, k, random):
+    """A few rows, in columns of their own, hold values from just above the k-th to above the first.
+
+    No other row hints at them. They come last, or at a random place, since a pass may start anywhere.
+    """
+    count = random.choice([1, 3, k + 2])
+    start = random.choice([len(matrix) - count, random.integers(len(matrix) - count)])
+    matrix = matrix.copy()
+    matrix[start : start + count] = matrix[:, :count] = 0
+    values = np.linalg.svdvals(matrix)
+    size = random.choice([1.005 * values[k - 1], 1.05 * values[k - 1], 2 * values[0]])
+    matrix[start : start + count, :count] = size * np.eye(count)
+    return matrix
+
+
+ORDERS = {
+    "random": in_any_order,
+    "sorted": sorted_rows,
+    "drifting": drifting_rows,
+    "late": late_rows,
+}
+
+
+def trial_matrix(name, order, shape, k, seed):
+    """The order is that of the long side, which is the one that is streamed."""
+    tall, random = (max(shape), min(shape)), np.random.default_rng(seed)
+    if SPECTRA[name] is None:
+        matrix = random.standard_normal(tall)
+    else:
+        matrix = Planted(tall, SPECTRA[name](np.arange(1.0, tall[1] + 1)), seed=seed)[:]
+    matrix = ORDERS[order](matrix, k, np.random.default_rng([seed, list(SPECTRA).index(name)]))
+    return matrix if shape == tall else np.ascontiguousarray(matrix.T)
+
+
+def convergence_trials(seeds, tolerances, shape, options=None, orders=("random",)):
+    options = options or {}
+    for name, order, seed in itertools.product(SPECTRA, orders, range(seeds)):
+        k = (1, 10, 20, 5)[seed % 4]
+        matrix = trial_matrix(name, order, shape, k, seed)
+        true = np.linalg.svdvals(matrix - options.get("center", False) * matrix.mean(axis=0))
+        for tol in tolerances:
+            dtype = "float32" if seed % 3 == 0 and tol > 1e-4 else "float64"
+            data = iter(np.array_split(matrix, 7)) if "passes" in options else matrix
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", streamsor.ConvergenceWarning)
+                result = streamsor.svd(data, k, tol=tol, seed=seed, dtype=dtype, **options)
+            worst = np.abs(result.s / true[:k] - 1).max()
+            yield Trial(name, order, tol, result.sweeps, result.converged, worst)
 
 
 def shifted_power(matrix, k, columns, passes, seed):
@@ -113,22 +172,22 @@ def per_pass_table(matrices, k=20, columns=30):
 
 def convergence_table(seeds):
     tolerances = (1e-2, 1e-3, 1e-4, 1e-6)
-    trials = list(convergence_trials(seeds, tolerances, (1200, 800)))
-    print(f"\n{len(SPECTRA)} spectra x {seeds} seeds, 1200 x 800\n")
-    print(
-        "| tol | runs | said converged | of those, within tol | worst error / tol | median passes |"
-    )
-    print("|---|---|---|---|---|---|")
-    for tol in tolerances:
-        runs = [trial for trial in trials if trial.tol == tol]
-        ratios = np.array([trial.worst / tol for trial in runs if trial.converged])
+    print(f"\n{len(SPECTRA)} spectra x {seeds} seeds x {len(tolerances)} tolerances\n")
+    header = ["route", "rows", "runs", "said converged", "of those, within tol"]
+    header += ["worst error / tol", "median sweeps"]
+    print("|", " | ".join(header), "|\n|" + "---|" * len(header))
+    misses = []
+    for (route, (shape, options)), order in itertools.product(ROUTES.items(), ORDERS):
+        runs = list(convergence_trials(seeds, tolerances, shape, options, [order]))
+        ratios = np.array([trial.worst / trial.tol for trial in runs if trial.converged])
         print(
-            f"| {tol:g} | {len(runs)} | {len(ratios)} | {np.mean(ratios <= 1):.1%} | "
-            f"{ratios.max():.2g} | {np.median([trial.passes for trial in runs]):g} |"
+            f"| {route} | {order} | {len(runs)} | {len(ratios)} | {np.mean(ratios <= 1):.1%} | "
+            f"{ratios.max():.2g} | {np.median([trial.sweeps for trial in runs]):g} |",
+            flush=True,
         )
-    misses = [trial for trial in trials if trial.converged and trial.worst > trial.tol]
-    for (name, tol), group in itertools.groupby(sorted(misses), lambda trial: trial[:2]):
-        print(f"missed: {name}, tol {tol:g}, {len(list(group))} times")
+        misses += [(route, trial) for trial in runs if trial.converged and trial.worst > trial.tol]
+    for route, trial in misses:
+        print(f"missed: {route}, {trial}")
 
 
 def main():

@@ -15,6 +15,7 @@ from streamsor.common.lazy_array import LazyArray, Sliceable
 from streamsor.common.types import Array, Box, Deferred
 from streamsor.engine.bases.inputs import GivenRows
 from streamsor.engine.bases.long import LongBasis, LongMatrix, compact, in_memory
+from streamsor.engine.passes.plan import SHORT_BASES
 from streamsor.engine.passes.stream import Stream
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.work import Work, Worker, joined
@@ -29,15 +30,23 @@ class Triplets(NamedTuple):
     Vt: Sliceable
 
 
-def users_triplets(a: Stream, factors: Factors, missing: Array | None) -> Triplets:
-    """An algorithm's factors as those of X, with their signs fixed."""
+def users_triplets(
+    a: Stream, factors: Factors, missing: Array | None, *, turned: bool = False
+) -> Triplets:
+    """An algorithm's factors as those of X, with their signs fixed.
+
+    A stream is `turned` if other methods would stream its other side. Callers then rely on its long
+    factor being a NumPy array, so that is loaded wherever it could have been their short one.
+    """
     long, short = factors.left, factors.right
+    load = _fits(a.job, long) or (turned and SHORT_BASES * long.nbytes <= a.job.resources.memory)
     s = factors.values.astype(np.finfo(a.dtype).dtype)
     if a.plan.side is Side.ROWS:
         Vt = np.ascontiguousarray(short)
         phases = signs.fix_signs(Vt, missing)
-        return Triplets(U=_as_array(a.job, long @ np.diag(phases)), s=s, Vt=Vt)
-    if _fits(a.job, long):
+        long = long @ np.diag(phases)
+        return Triplets(U=in_memory(a.job, long) if load else _as_array(a.job, long), s=s, Vt=Vt)
+    if load:
         Vt = in_memory(a.job, long).T
         return Triplets(U=short.T * signs.fix_signs(Vt, missing), s=s, Vt=Vt)
     # The right vectors stay in scratch, so each run's task finds its own largest entries.
@@ -82,9 +91,11 @@ class ShortVectors:
     side: Side
     vectors: Array
 
-    def on(self, a: Stream) -> Array | None:
-        """The vectors, unless `a` streams the other side."""
-        return self.vectors if a.plan.side is self.side else None
+    def on(self, a: Stream) -> Array | LongMatrix | None:
+        """The vectors, which are a long matrix if `a` streams the other side."""
+        if a.plan.side is self.side:
+            return self.vectors
+        return GivenRows(matrix=self.vectors.T, dtype=a.dtype) if len(self.vectors) else None
 
 
 def _as_array(job: Job, basis: LongBasis) -> Sliceable:

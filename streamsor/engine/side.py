@@ -4,7 +4,7 @@ The engine always walks down the rows of a `length` x `width` matrix, called the
 That is the user's matrix, or its plain (unconjugated) transpose. Algorithms see only the streamed
 matrix, which they call A, and `api/orientation.py` turns their answers into the user's terms.
 
-The choice uses no option and no budget, so neither of those can change an answer.
+The choice uses neither the workers nor the budget, so those cannot change an answer.
 """
 
 from enum import Enum
@@ -51,18 +51,31 @@ def favoured_side(source: Source, stack: Stack) -> Side:
     """The side for passes over a source: the rows, unless the columns need far less memory."""
     if source.traits.rows_only:
         return Side.ROWS
-
-    def least_bytes(side: Side) -> tuple[int, int]:
-        """Those of the shortest band that splits no chunk, and those of the short bases."""
-        _, width = side.order(*stack.matrix_shape)
-        rows = source.grain[side.axis(stack)] * side.rows_per_index(stack)
-        return rows * width * source.dtype.itemsize, width * _BYTES_PER_WIDTH
-
-    band, bases = least_bytes(Side.ROWS)
-    twice_columns = 2 * sum(least_bytes(Side.COLUMNS))
+    band, bases = _least_bytes(source, stack, Side.ROWS)
+    twice_columns = 2 * sum(_least_bytes(source, stack, Side.COLUMNS))
     if band > max(_SMALL_BAND, twice_columns) or band + bases > max(_SMALL_TOTAL, twice_columns):
         return Side.COLUMNS
     return Side.ROWS
+
+
+def searching_side(source: Source, stack: Stack) -> Side:
+    """The side for the default method, whose work between windows and passes is on the other one.
+
+    So a wide matrix is streamed by columns wherever that needs no more memory.
+    """
+    side = favoured_side(source, stack)
+    if source.traits.rows_only or source.dask_array() is not None:
+        return side
+    by_rows, by_columns = (sum(_least_bytes(source, stack, each)) for each in Side)
+    wide = longer_side(stack.matrix_shape) is Side.COLUMNS
+    return Side.COLUMNS if wide and by_columns <= by_rows else side
+
+
+def _least_bytes(source: Source, stack: Stack, side: Side) -> tuple[int, int]:
+    """Those of the shortest band that splits no chunk, and those of the short bases."""
+    _, width = side.order(*stack.matrix_shape)
+    rows = source.grain[side.axis(stack)] * side.rows_per_index(stack)
+    return rows * width * source.dtype.itemsize, width * _BYTES_PER_WIDTH
 
 
 def longer_side(shape: tuple[int, int]) -> Side:

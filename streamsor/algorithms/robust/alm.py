@@ -8,12 +8,13 @@ advanced therefore still gives the residual and the next matrix, which makes a r
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 from types import ModuleType
 
 import numpy as np
 
-from streamsor.common.types import Array, Deferred, DType, shifted, split
+from streamsor.common.types import Array, Deferred, DType, box_shape, shifted, split
 from streamsor.engine.blocks.block import Block, BlockForm
 from streamsor.engine.blocks.dense import DenseBlock
 from streamsor.engine.blocks.feed import Tally
@@ -22,6 +23,7 @@ from streamsor.engine.kernels.products import multiply
 from streamsor.engine.runtime.work import Worker
 from streamsor.engine.tiles.copy import Copy
 from streamsor.engine.tiles.state import State
+from streamsor.engine.tiles.tiled import Tiled
 from streamsor.storage.buffers import Buffers
 
 KERNEL: ModuleType | None
@@ -72,6 +74,15 @@ class CopyFeed:
             worker.pulse(tile.size * self.copy.dtype.itemsize)
 
 
+class Targets:
+    """Room in memory for the next matrix, so that an SVD of several sweeps forms it only once."""
+
+    def __init__(self, state: State):
+        self.tiles = Tiled(state.tiling, state.dtype, folder=None)
+        # For each tile, the iteration that it is of, and what it adds to a tally.
+        self.formed: dict[int, tuple[int, Tally]] = {}
+
+
 @dataclass(frozen=True, kw_only=True)
 class IterationFeed:
     """Given an iteration's L, advances the state and delivers the next matrix, Z = X - S + Y / mu.
@@ -92,22 +103,36 @@ class IterationFeed:
     decay: float
     next_decay: float
     huge: float  # see `Scales.huge`
+    targets: Targets | None = None
 
     def blocks(self, run: slice, form: BlockForm, worker: Worker, tally: Tally) -> Iterator[Block]:
-        side, buffers = form.side, worker.buffers
-        long = self.long[run.start]()
+        long, buffers, targets = cache(self.long[run.start]), worker.buffers, self.targets
         for index, rows in self.state.tiling.walk(run):
-            data = self.data.tile(index, buffers)
-            target = buffers.get("target", data.shape, self.state.dtype)
-            # A tile lies as the user's matrix does, so L is formed that way round.
-            left, right = map(side.orient, side.order(long[shifted(rows, run.start)], self.short))
-            multiply(left, np.ascontiguousarray(right), target)
-            with self.state.advance(index, self.number, buffers) as (state, pending):
-                flat = data.reshape(-1), state.reshape(-1), target.reshape(-1)
-                tally.norm = math.hypot(tally.norm, self._update(*flat, pending, buffers))
-            tally.samples.append(state.reshape(-1)[self.samples[index]])
-            yield DenseBlock(side.orient(target), rows, form, buffers)
-            worker.pulse(data.size * self.data.copy.dtype.itemsize)
+            if targets:
+                target = targets.tiles.tile(index, buffers, "target")
+                number, own = targets.formed.get(index, (0, Tally()))
+            else:
+                shape = box_shape(self.state.tiling.box(index))
+                target, number = buffers.get("target", shape, self.state.dtype), 0
+            if number != self.number:
+                own = self._form(index, long()[shifted(rows, run.start)], target, buffers)
+                if targets:
+                    targets.formed[index] = self.number, own
+            tally.norm = math.hypot(tally.norm, own.norm)
+            tally.samples += own.samples
+            yield DenseBlock(form.side.orient(target), rows, form, buffers)
+            worker.pulse(target.size * self.data.copy.dtype.itemsize)
+
+    def _form(self, index: int, long: Array, target: Array, buffers: Buffers) -> Tally:
+        """Fill `target` with a tile of Z, given its rows of L's long factor."""
+        side, data = self.state.tiling.side, self.data.tile(index, buffers)
+        # A tile lies as the user's matrix does, so L is formed that way round.
+        left, right = map(side.orient, side.order(long, self.short))
+        multiply(left, np.ascontiguousarray(right), target)
+        with self.state.advance(index, self.number, buffers) as (state, pending):
+            flat = data.reshape(-1), state.reshape(-1), target.reshape(-1)
+            norm = self._update(*flat, pending, buffers)
+        return Tally(norm=norm, samples=[state.reshape(-1)[self.samples[index]]])
 
     def _update(self, x: Array, t: Array, z: Array, pending: bool, buffers: Buffers) -> float:
         """Advance `t` if that is `pending`, turn `z` from L into Z, and return |X - L - S|."""

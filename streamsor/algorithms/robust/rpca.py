@@ -107,6 +107,7 @@ def alm_rpca(
     level = 0.0  # see `noise_level`
     residual = math.inf
     resumed = 0
+    targets = _targets(a, state) if options.schedule == "paper" else None
     for iteration in range(1, options.max_iter + 1):
         # Shrink the singular values, which gives L.
         least = max(1 / mu, rounding * float(factors.values[0]))
@@ -129,6 +130,7 @@ def alm_rpca(
             decay=decay,
             next_decay=mu / next_mu,
             huge=scales.huge,
+            targets=targets,
         )
         a.label = f"iteration {iteration}, rank {rank}"
         a.label += f", residual {residual:.1e}" if iteration > 1 else ""
@@ -170,6 +172,15 @@ def alm_rpca(
         cramped=sketch.cramped,
         swamped=reference > typical_norm,
     )
+
+
+def _targets(a: Stream, state: State) -> alm.Targets | None:
+    """A second dense matrix, if it leaves half of the room for the bases."""
+    nbytes = math.prod(a.shape) * a.dtype.itemsize
+    if state.folder or not a.job.fits(2 * nbytes):
+        return None
+    a.job.hold(targets := alm.Targets(state), nbytes)
+    return targets
 
 
 def _reference(norm: float, typical_norm: float, values: Array, least_share: float) -> float:

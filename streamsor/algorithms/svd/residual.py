@@ -1,6 +1,6 @@
 """The true error of a factorisation, measured in one pass over A - long @ short."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,18 +23,24 @@ class Norms(NamedTuple):
     spectral: float  # a lower bound
 
 
-def measure(a: Stream, long: LongMatrix, short: Array, guess: Array | None, vectors: int) -> Norms:
+def measure(
+    a: Stream, long: LongMatrix, short: Array, guess: Array | LongMatrix | None, vectors: int
+) -> Norms:
     """The norms of E = A - long @ short. From here on, `a` streams E.
 
-    The spectral norm is sharp if the rows of `guess` come near E's leading right vector.
+    The spectral norm is sharp if `guess` comes near E's leading singular vector. It holds right
+    vectors as rows, or is an orthonormal long matrix.
     """
     a.feed = _ResidualFeed(inner=a.feed, long=long, short=short)
     right = starting_matrix(a, vectors, _SEED)
-    if guess is not None:
+    if isinstance(guess, np.ndarray):
         right[:, : len(guess)] = adjoint(guess[:vectors])
-    _, _, projected = a.sweep(right)  # one pass
-    _, triangle = a.orthonormalise(projected)
-    return Norms(frobenius=a.norm, spectral=float(np.linalg.svdvals(triangle)[0]))
+    if guess is None or isinstance(guess, np.ndarray):
+        seen: Sequence[Array] = [a.sweep(right).projected]  # one pass
+    else:
+        seen = a.project_twice(right, guess)  # one pass
+    spectral = max(np.linalg.svdvals(a.orthonormalise(each)[1])[0] for each in seen)
+    return Norms(frobenius=a.norm, spectral=float(spectral))
 
 
 @dataclass(frozen=True, kw_only=True)

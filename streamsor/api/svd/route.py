@@ -1,5 +1,6 @@
 """Chooses the route of an SVD: whether it keeps a copy, how it starts, and the plan for that."""
 
+import math
 import os
 import shutil
 from collections.abc import Callable
@@ -17,11 +18,13 @@ from streamsor.engine.passes.squaring import gram_fits
 from streamsor.engine.passes.windows import with_windows
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.settings import Resources
+from streamsor.engine.side import searching_side
 from streamsor.engine.tiles import kept
 from streamsor.engine.tiles.kept import CopyPlan, plan_copy
-from streamsor.matrix.operator import Operator, source_of
+from streamsor.matrix.operator import Operator, source_of, stack_of
 from streamsor.sources.source import ReadCost
 
+_LEAST_SHARED = 2e7  # multiplications in a pass; threads would take longer to wake than fewer do
 _DISK_SHARE = 0.5  # of the free space, the most that a copy takes unless it was asked for
 # A quick codec is faster than a disk, so its copy is worthwhile only while the system can cache it.
 _PAGE_CACHE_SHARE = 0.5
@@ -70,16 +73,20 @@ def choose_route(
     scratch: Callable[[], str],
 ) -> Route:
     """`scratch` gives the folder whose free space counts. It is called only if that matters."""
-    traits, widest = source_of(operator).traits, _widest(operator, request)
+    source, widest = source_of(operator), _widest(operator, request)
+    traits = source.traits
     # A caller who counts passes gets exactly those.
     open_ended = request.method == "krylov" and bool(request.tol) and not wishes.counts_passes
     may_keep = open_ended and traits.read_cost > ReadCost.PLAIN
+    if math.prod(operator.shape) * widest < _LEAST_SHARED and not resources.cluster:
+        resources = replace(resources, threads=1)
     copy = None
     if not traits.read_once and (may_keep if wishes.cache is None else wishes.cache):
         copy = plan_copy(operator, widest, dtype, resources, on_disk=on_disk)
         if not (wishes.cache or _pays(copy, traits.read_cost, scratch)):
             copy = None
-    feed = copy.feed if copy else SourceFeed.of(operator)
+    side = searching_side(source, stack_of(operator)) if request.method == "krylov" else None
+    feed = copy.feed if copy else SourceFeed.of(operator, side)
     plan = copy.sweeps if copy else plan_sweeps(feed, widest, dtype, resources, long_bands=True)
 
     start: Start = "random"

@@ -124,7 +124,8 @@ def _result(operator: Operator, a: Stream, factors: Factors, request: Request) -
         raise InputError(f"the singular values are too large for {a.dtype}; use --dtype float64")
     error, error_kind = accuracy.relative_error(a, factors)
     a.job.runner.drop_buffers()
-    U, s, Vt = users_triplets(a, factors, missing)
+    turned = a.plan.side is not SourceFeed.of(operator).side
+    U, s, Vt = users_triplets(a, factors, missing, turned=turned)
     return SvdResult(
         U=U,
         s=s,

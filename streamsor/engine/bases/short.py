@@ -39,11 +39,16 @@ class ShortBasis:
             self._groups.append(Shelf(folder=folder).put(group))
         self.columns += group.shape[1]
 
+    def pop(self) -> None:
+        """Drop the latest group."""
+        group = self._groups.pop()
+        self.columns -= group.shape[1]
+        if isinstance(group, Filed):
+            remove(group.path)
+
     def clear(self) -> None:
-        for group in self._groups:
-            if isinstance(group, Filed):
-                remove(group.path)
-        self._groups, self.columns = [], 0
+        while self._groups:
+            self.pop()
 
     def remove_from(self, vectors: Array) -> Array:
         """Take the basis out of the columns of `vectors`, in place. Returns basis^H vectors."""

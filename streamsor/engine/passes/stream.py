@@ -91,6 +91,11 @@ class Stream:
         """A @ right = Q R, and left^H A."""
         return self._products(*self._sweep(right, left=left), right)
 
+    def project_twice(self, right: Array, left: LongMatrix) -> tuple[Array, Array]:
+        """Q^H A, where A @ right = Q R; and left^H A."""
+        basis, result = self._sweep(right, left=left, carry=True)
+        return self._products(basis, result, right).projected, self._left_product(result)
+
     def apply(self, right: Array) -> LongBasis:
         """A @ right, not orthonormalised."""
         return self._sweep(right, factor=False)[0]
@@ -286,7 +291,6 @@ class Stream:
         assert triangle is not None
         if self.columns.ones:
             left, triangle, carried = without_ones(left, triangle, carried, right.shape[1])
-        # A sweep carries Q^H A or is given a W to form W^H A, but never both.
         projected = self._left_product(result) if carried is None else carried
         return Products(left=left, triangle=triangle, projected=projected)
 

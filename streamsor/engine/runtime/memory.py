@@ -6,6 +6,7 @@ from pathlib import Path
 import psutil
 
 DEFAULT_SHARE = 0.5  # of the memory that is available, for a call that gives no budget
+_NO_LIMIT = 2**62  # the first version of control groups gives about 2^63 for none
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
@@ -29,12 +30,13 @@ def _container_room() -> list[int]:
             group = Path(path.lstrip("/"))
             for folder in (group, *group.parents):
                 with suppress(OSError, ValueError):  # no such level, or a limit of "max"
-                    rooms.append(_room(root / folder, limit, used))
+                    if (most := int((root / folder / limit).read_text())) < _NO_LIMIT:
+                        rooms.append(_room(root / folder, most, used))
     return rooms
 
 
-def _room(folder: Path, limit: str, used: str) -> int:
+def _room(folder: Path, limit: int, used: str) -> int:
     # The group's use includes the page cache, which the kernel frees on demand. So only
     # anonymous memory is taken off the limit.
     statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-    return max(0, int((folder / limit).read_text()) - int(statistics.get(used, 0)))
+    return max(0, limit - int(statistics.get(used, 0)))

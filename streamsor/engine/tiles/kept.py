@@ -100,15 +100,19 @@ def open_kept(job: Job, operator: Operator, plan: CopyPlan, dtype: DType) -> Ite
     copy = Copy(job, plan.tiling, operator.dtype, memory=plan.memory_bytes, name=FOLDER)
     with open_stream(job, operator, plan.filling or plan.sweeps, dtype) as a:
         a.feed, a.filling = _Filling(inner=a.feed, copy=copy), _Kept(copy)
-        if plan.filling is None:
-            yield a
-            return
-        a.label = "pass 1, keeping a copy"
-        a.read_through()  # one pass
-        job.runner.drop_buffers()
-        a.ledger.passes = 0  # an algorithm counts only its own
-        columns = Columns(dtype, replace(a.columns.questions, side=plan.sweeps.side))
-        yield Stream(job, plan.sweeps, dtype, a.feed, ledger=a.ledger, columns=columns)
+        yield _after_filling(a, plan.sweeps) if plan.filling else a
+    copy.free_memory()  # the result may need it
+    job.room += plan.memory_bytes
+
+
+def _after_filling(a: Stream, plan: Plan) -> Stream:
+    """Make the pass that only fills the copy, and return the stream over that."""
+    a.label = "pass 1, keeping a copy"
+    a.read_through()  # one pass
+    a.job.runner.drop_buffers()
+    a.ledger.passes = 0  # an algorithm counts only its own
+    columns = Columns(a.dtype, replace(a.columns.questions, side=plan.side))
+    return Stream(a.job, plan, a.dtype, a.feed, ledger=a.ledger, columns=columns)
 
 
 class _Unfilled(Source):

@@ -27,6 +27,10 @@ class Tiled:
         entries = min(self._start(self.held), math.prod(tiling.shape))
         self._memory = aligned(entries * dtype.itemsize).view(dtype)
 
+    def free_memory(self) -> None:
+        """Give up the tiles that are held, which must not be read again."""
+        self._memory = self._memory[:0].copy()
+
     def _start(self, index: int) -> int:
         return index * self.tiling.size * self.tiling.width
 

@@ -107,6 +107,9 @@ def krylov_svd(
             space.restart(now.rank + oversample)
         elif space.depth >= MOST_DEPTH:
             space.restart(space.vectors)
+        elif triplets := rule.last_pass(space, now.distance, now.rank):
+            space.extend_for(triplets)  # one pass
+            continue
         space.extend()  # one pass
     return _factors(space, target, rule, now)
 

@@ -127,8 +127,32 @@ class KrylovSpace:
 
     def extend(self) -> None:
         """Make one more pass, with the pending vectors."""
-        known = self.core[:, -self.pending.shape[1] :]
-        products, overlap = self.a.sweep_beyond(self.pending, self.left, known)  # one pass
+        self._multiply(self.pending, self.multiplied)
+
+    def extend_for(self, triplets: slice) -> None:
+        """Make one more pass, with only the pending vectors that these triplets' residuals need."""
+        residuals, first = self.residuals()[triplets], self.multiplied
+        turn = np.linalg.qr(adjoint(residuals), mode="complete")[0]
+        self.core[:, first:] = self.core[:, first:] @ turn
+        self.right.pop()
+        self.pending = times(self.a.job, self.pending, turn, self.pending)
+        chosen, others = (part.copy() for part in np.split(self.pending, [len(residuals)], axis=1))
+        self.pending = others
+        self.right.append(chosen)
+        self.right.append(others)
+        self._multiply(chosen, first)
+        self._spent = False  # the others may yet find more
+        if self.pending is not others:  # they stay pending, beside the new ones
+            for group in (self.pending, others):
+                if group.shape[1]:
+                    self.right.pop()
+            self.pending = np.hstack([others, self.pending])
+            self.right.append(self.pending)
+
+    def _multiply(self, vectors: Array, first: int) -> None:
+        """Extend both bases by a pass with these vectors, which are V's from column `first` on."""
+        known = self.core[:, first : first + vectors.shape[1]]
+        products, overlap = self.a.sweep_beyond(vectors, self.left, known)  # one pass
         # Rounding leaves some of the old basis in the new one. It is taken out in the small
         # matrices, which is exact because Q^H A was formed with the basis as it is.
         scaling, _ = _complement(overlap)

@@ -14,7 +14,8 @@ _EIGENSOLVER = 8  # times the cube of the width
 _USUAL_PASSES = 4.5  # of the search, with the overhead of its learning pass
 _LONG_BASIS = 6  # in each pass, for each row, times the square of the number of vectors
 _FIXED = 3e8  # the search's small matrices and bookkeeping
-_LEAST_ASPECT = 1
+# Nearer to a square the search is about as fast, and needs only one pass for data of low rank.
+_LEAST_ASPECT = 2
 _TINY = 1e7
 
 

@@ -50,6 +50,9 @@ from streamsor.engine.kernels import linalg
 
 _RESIDUAL_MARGIN = 2.5
 _MOST_RISE = 0.25  # the share by which a value that has only just appeared may yet grow
+_LAST_PASS_MARGIN = 4
+_NEIGHBOURS = 3  # on each side
+_LANES = 16  # a pass costs the same for up to this many vectors
 _STALLED = 2  # a residual below this many roundings of the largest value will shrink no further
 # If the basis misses more of A than this many roundings, a true value could lie in what it misses.
 # A value that comes out as zero is then not trusted.
@@ -61,6 +64,10 @@ _VECTOR_ANGLE = 1e-7  # vectors within this angle of the true ones count as accu
 class Distance:
     values: float  # the largest relative error of a leading value
     angle: float  # the largest angle between a leading vector and the true one
+    # If only the residuals stand in the way: how many values are not within the tolerance yet, and
+    # the likely distance after one more pass.
+    unsettled: int | None = None
+    expected: float = math.inf
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +86,25 @@ class StoppingRule:
     def is_met(self, space: KrylovSpace, distance: Distance) -> bool:
         vectors_settled = distance.angle <= _VECTOR_ANGLE or space.a.passes >= self.vector_passes
         return space.exact or (self.values_settled(space, distance) and vectors_settled)
+
+    def last_pass(self, space: KrylovSpace, distance: Distance, rank: int) -> slice | None:
+        """If the next pass is likely to be the last, the triplets that it still has to improve.
+
+        They are the unsettled ones and their neighbours, as many as fill the processor's vectors.
+        """
+        a = space.a
+        may_fail = a.passes + 1 < self.passes  # a further pass would be allowed
+        if not (space.ahead and may_fail and a.passes + 1 >= self.vector_passes):
+            return None
+        if distance.unsettled is None or _LAST_PASS_MARGIN * distance.expected > self.tol:
+            return None
+        least = distance.unsettled + 2 * _NEIGHBOURS + a.columns.ones
+        vectors = _LANES * math.ceil(least / _LANES) - a.columns.ones
+        first = max(0, rank - distance.unsettled - (vectors - distance.unsettled) // 2)
+        saves = vectors + _LANES // 2 <= space.pending.shape[1]
+        return (
+            slice(first, first + vectors) if saves and first + vectors <= space.multiplied else None
+        )
 
     def distance(self, space: KrylovSpace, values: Array, rank: int, missed: float) -> Distance:
         """How far the first `rank` of `values` still are from the truth, and their vectors."""
@@ -101,10 +127,19 @@ class StoppingRule:
         angles = rho / np.maximum(1 - beta, 1e-30)
         # Where there is no gap, the error is still at most rho.
         gains = np.minimum(1, angles / 2 * (1 if self.scores else beta))
-        from_residuals = _RESIDUAL_MARGIN * float(np.max(rho * gains))
-        if space.ahead:
-            from_residuals = max(from_residuals, _overtaking(space, len(leading)))
-        return Distance(values=min(from_missed, from_residuals), angle=float(angles.max()))
+        errors = _RESIDUAL_MARGIN * rho * gains
+        overtaking = _overtaking(space, len(leading)) if space.ahead else 0.0
+        distance = min(from_missed, max(float(errors.max()), overtaking))
+        if overtaking > self.tol / 2 or not beta[-1]:
+            return Distance(values=distance, angle=float(angles.max()))
+        # A pass raises the degree of a Chebyshev polynomial by two, and the error is a square.
+        shrinkage = math.exp(-4 * math.acosh(max(1, 1 / math.sqrt(beta[-1]))))
+        return Distance(
+            values=distance,
+            angle=float(angles.max()),
+            unsettled=len(errors) - int(np.argmax(errors > self.tol / 2)),
+            expected=distance * shrinkage,
+        )
 
 
 def _overtaking(space: KrylovSpace, rank: int) -> float:
