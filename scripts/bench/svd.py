@@ -11,7 +11,7 @@ from bench.measure import best_of, fresh, import_streamsor, table, timed
 
 K, COLUMNS, Q = 20, 32, 2
 ACCURACY = 1e-3
-MOST = 10  # if Dask is not accurate by this q, its time there is a lower bound
+MOST = 24  # if Dask is not accurate by this q, its time there is a lower bound
 
 
 def ours(path, options):
@@ -60,14 +60,16 @@ def miss(run, true):
     return float(np.abs(run.values / true[:K] - 1).max())
 
 
-def least(start, missed, accuracy):
-    """The least setting up to MOST whose miss is within `accuracy`, searched from a guess."""
-    setting = start
-    while missed(setting) > accuracy and setting < MOST:
-        setting = min(2 * setting, MOST) if missed(setting) > 5 * accuracy else setting + 1
-    while setting > 1 and missed(setting) <= accuracy and missed(setting - 1) <= accuracy:
-        setting -= 1
-    return setting
+def least(missed, accuracy):
+    """The least q up to MOST whose miss is within `accuracy`. The miss falls about geometrically."""
+    low, high = 2, 5
+    while missed(high) > accuracy and high < MOST:
+        rate = np.log(missed(low) / missed(high)) / (high - low)
+        more = np.ceil(np.log(missed(high) / accuracy) / max(rate, 1e-3))
+        low, high = high, min(high + int(more), MOST)
+    while high - 1 > low and missed(high) <= accuracy and missed(high - 1) <= accuracy:
+        high -= 1
+    return high
 
 
 def dask_at_its_best(path, true):
@@ -75,7 +77,7 @@ def dask_at_its_best(path, true):
     if not (kept := path.with_suffix(".dask.json")).exists():
         settings = [(threads, size * 2**20) for threads in (1, floor.CORES) for size in (32, 128)]
         best = min(settings, key=lambda setting: fresh(dask_svd, path, 0, *setting).seconds)
-        enough = least(5, cache(lambda q: miss(fresh(dask_svd, path, q, *best), true)), ACCURACY)
+        enough = least(cache(lambda q: miss(fresh(dask_svd, path, q, *best), true)), ACCURACY)
         kept.write_text(json.dumps([enough, *best]))
     return json.loads(kept.read_text())
 

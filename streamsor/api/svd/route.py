@@ -93,7 +93,9 @@ def choose_route(
     vectors, shape = sketch_vectors(operator, request), (feed.length, feed.width)
     if request.method == "krylov":
         fits = gram_fits(plan, precise(dtype).itemsize)
-        start = best_start(shape, vectors, request.passes - request.scale if fits else 1)
+        start = best_start(
+            shape, request.k, vectors, request.passes - request.scale, may_square=fits
+        )
     if start == "learning":
         plan = with_windows(plan, feed, vectors, resources.processes)
         start = "learning" if plan.windows else "random"

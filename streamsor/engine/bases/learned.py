@@ -3,15 +3,17 @@
 After each window, C is stacked on the window's own Q^H A, and the stack is cut back to its l
 leading singular directions. That is a rotation of U, so C stays exactly U^H A.
 
-The next window is multiplied by the right singular vectors of C, *seeded* with a little of a fixed
-random matrix G. Without that, a direction that no earlier row had would be invisible in this pass
-and in every later one, and the search could converge without it. With it, U holds a random start
-for the part of A that was not learned.
+The next window is multiplied by the right singular vectors of C. On their own they would never find
+a direction that no earlier row had, in this pass or a later one. So two random parts are added,
+from a fixed matrix G. The last few vectors are *probes*, plain columns of G whose products with A
+are never cut from U. And the others are *seeded* with a little of the rest of G, which catches a
+whole group of strong directions at once.
 """
 
 import math
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from streamsor.common.types import Array, DType, precise
 from streamsor.engine.bases.short import short_qr
@@ -23,17 +25,18 @@ from streamsor.engine.runtime.job import Job
 
 _STRIP_BYTES = 2**20
 # The seed adds this share to the square of the last vector's product with A. That is about what
-# learning gets wrong anyway, so the seed costs little and is not drowned.
-_SEEDING = 0.005
+# learning gets wrong at best, so the seed costs little.
+SEEDING = 0.005
 _SOUND = 16  # a direction below this many roundings of the largest is not learned from
 _RANDOM_SIZE = 127 / math.sqrt(3)  # the deviation of the entries of G
 _LEAST_BY_GRAM = 1e-5  # in double precision, squaring loses values below this share of the largest
 
 
 class Learned:
-    def __init__(self, job: Job, width: int, vectors: int, dtype: DType, seed: int):
+    def __init__(self, job: Job, width: int, dtype: DType, *, vectors: int, probes: int, seed: int):
         self._job = job
         self._vectors = vectors
+        self._free = vectors - probes  # the vectors that are learned
         self._dtype = dtype
         # The columns are C^H, and then room for a window's. That room holds `right` in between.
         self._stack = np.zeros((width, 2 * vectors + 1), dtype)
@@ -67,9 +70,9 @@ class Learned:
 
         self._job.runner.map(gather, self._strips)
         values, mix = self._directions(self._stack[:, :used])
-        self.values = values[: self._vectors]
-        self.dropped = math.hypot(self.dropped, linalg.norm(values[self._vectors :]))
-        mix = mix[:, : self._vectors]
+        if len(values) > self._vectors:
+            values, mix = self._cut(values, mix)
+        self.values = values
         weights = np.ascontiguousarray(mix, self._dtype)
 
         def turn(rows: slice) -> None:
@@ -78,35 +81,56 @@ class Learned:
         self._job.runner.map(turn, self._strips)
         return mix
 
+    def _cut(self, values: Array, mix: Array) -> tuple[Array, Array]:
+        """The leading directions, and of the others those that the probes' products lie in."""
+        free, rest = self._free, values[self._free :]
+        kept = np.zeros((len(rest), 0))
+        if free < self._vectors:
+            probed = self._overlaps(self._stack[:, : len(mix)], self._random[:, free:])
+            kept = linalg.qr(adjoint(mix[:, free:]) @ probed)[0]
+        rows = adjoint(kept) * rest
+        self.dropped = math.hypot(self.dropped, linalg.norm(np.diag(rest) - kept @ rows))
+        turn, own, _ = linalg.small_svd(rows)
+        return np.append(values[:free], own), np.hstack(
+            [mix[:, :free], mix[:, free:] @ kept @ turn]
+        )
+
+    def _overlaps(self, vectors: Array, random: Array) -> Array:
+        """vectors^H random in double precision, with zero for what overflows."""
+
+        def overlap(rows: slice) -> Array:
+            return multiply(random[rows].T, vectors[rows]).astype(precise(self._dtype))
+
+        with np.errstate(all="ignore"):
+            total = adjoint(np.asarray(sum(self._job.runner.map(overlap, self._strips))))
+        return np.where(np.isfinite(total), total, 0)
+
     def aim(self, outside: float) -> None:
         """Set `right`. `outside` is the norm of the rows outside U, or 0 if it is not known."""
         limits = np.finfo(self._dtype)
         least = max(_SOUND * limits.eps * self.values.max(initial=0), limits.tiny / limits.eps)
-        values = self.values[self.values > least]
+        free = self._free
+        values = self.values[:free][self.values[:free] > least]
         learned = self._stack[:, : len(values)]
-        self.seeding = math.sqrt(_SEEDING)
+        self.seeding = math.sqrt(SEEDING)
         if len(values):
             self.seeding *= values[-1] / max(outside, self.dropped, values[-1])
         size = self.seeding / _RANDOM_SIZE
-
-        def overlap(rows: slice) -> Array:
-            return multiply(self._random[rows].T, learned[rows]).astype(precise(self._dtype))
-
         # This is V^H G, with zeros for the vectors that are lacking.
-        overlaps = np.zeros((self._vectors, self._vectors), precise(self._dtype))
-        with np.errstate(all="ignore"):
-            overlaps[: len(values)] = adjoint(
-                sum(self._job.runner.map(overlap, self._strips)) / values
-            )
-        overlaps[~np.isfinite(overlaps)] = 0
+        overlaps = np.zeros((free, self._vectors), precise(self._dtype))
+        overlaps[: len(values)] = size * self._overlaps(learned, self._random) / values[:, None]
         # Rounding decides the signs of V, and its rotation where values are equal. Turning G by
         # the rotation that best aligns it with V makes the span of `right` independent of both.
-        before, _, after = linalg.small_svd(overlaps)
-        turn = adjoint(before @ after)
-        # The part of G inside V is taken out again, which keeps A @ right nearly orthogonal.
-        inside = np.eye(self._vectors) - size * overlaps @ turn
-        of_learned = (inside[: len(values)] / values[:, None]).astype(self._dtype)
-        of_random = (size * turn).astype(self._dtype)
+        before, _, after = linalg.small_svd(overlaps[:, :free])
+        turn = block_diag(adjoint(before @ after), np.eye(self._vectors - free))
+        # The part of G inside V is taken out again, which keeps A @ right nearly orthogonal. From
+        # the probes it is taken with the seeded vectors, so that their span stays the same.
+        inside = np.eye(free, self._vectors, dtype=overlaps.dtype)
+        inside[:, :free] -= (overlaps @ turn)[:, :free]
+        clearing = np.eye(self._vectors, dtype=overlaps.dtype)
+        clearing[:free, free:] = -overlaps[:, free:]
+        of_learned = ((inside @ clearing)[: len(values)] / values[:, None]).astype(self._dtype)
+        of_random = (size * turn @ clearing).astype(self._dtype)
 
         def fill(rows: slice) -> None:
             right = multiply(self._random[rows], of_random)

@@ -30,21 +30,21 @@ _TELLING = 100  # the norms tell a squared remainder of over this many epsilons
 
 class Lesson(NamedTuple):
     left: LongBasis  # U
-    projected: Array  # C, whose rows are orthogonal and fall in size
+    projected: Array  # C, whose rows are orthogonal
     values: Array  # the norms of those rows
     missed: float  # an estimate of the norm of A outside U, for where the norms cannot tell it
 
 
-def learn(a: Stream, vectors: int, seed: int) -> Lesson:
+def learn(a: Stream, *, vectors: int, probes: int, seed: int) -> Lesson:
     """Make one pass, and keep so many vectors. A must have more rows than that."""
 
     def compute(execute: Execute) -> Partial:
-        learner = _Learner(a, vectors, seed)
+        learner = _Learner(a, vectors, probes, seed)
         for runs in a.windows():
             learner.take(execute, runs)
         return learner.finish()
 
-    result = a.make_pass(compute, f"learning {vectors}")
+    result = a.make_pass(compute, f"learning {vectors} {probes}")
     assert result.carried is not None and result.triangle is not None
     left = LongBasis.of(a.plan.runs, result.pieces, result.turns, a.dtype)
     left.hold(a.job, left.nbytes, Shelf.holding(result.pieces[0]))
@@ -64,10 +64,12 @@ class _Window:
 class _Learner:
     """Where the stream centres by a column of ones, that column comes first in U until the end."""
 
-    def __init__(self, a: Stream, vectors: int, seed: int):
+    def __init__(self, a: Stream, vectors: int, probes: int, seed: int):
         self._a = a
         self._vectors = vectors
-        self._learned = Learned(a.job, a.shape[1], vectors, a.dtype, seed)
+        self._learned = Learned(
+            a.job, a.shape[1], a.dtype, vectors=vectors, probes=probes, seed=seed
+        )
         self._treatment = a.columns.treatment()
         self._windows: list[_Window] = []
         self._total: Partial | None = None  # the tally and the survey so far

@@ -6,15 +6,16 @@ So a further pass cannot make it worse. `stopping.py` says when it is good enoug
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
 from streamsor.algorithms.svd.factors import ONWARD, Factors
 from streamsor.algorithms.svd.krylov.flatness import standing_out
 from streamsor.algorithms.svd.krylov.gram import GramStart
+from streamsor.algorithms.svd.krylov.latecomers import probes_for
+from streamsor.algorithms.svd.krylov.narrowing import last_pass
 from streamsor.algorithms.svd.krylov.resolution import sample_size
-from streamsor.algorithms.svd.krylov.space import Guess, KrylovSpace
+from streamsor.algorithms.svd.krylov.space import Guess, KrylovSpace, Learning
 from streamsor.algorithms.svd.krylov.start import Start
 from streamsor.algorithms.svd.krylov.stopping import Distance, StoppingRule
 from streamsor.algorithms.svd.krylov.target import Target
@@ -62,8 +63,10 @@ def krylov_svd(
     it asks `replan` for more and starts again from its best vectors.
     """
     vectors = min(target.most + oversample, *a.shape)
-    first: Guess | Literal["learning"] | None = "learning" if start == "learning" else None
-    if start == "gram":
+    first: Guess | Learning | None = None
+    if start == "learning":
+        first = Learning(probes=probes_for(vectors - target.most, rule.passes - a.passes))
+    elif start == "gram":
         a.columns.keep_sample(sample_size(vectors))
         grows = target.may_grow and target.error is not None
         gram = GramStart(a, None if grows else vectors)  # one pass
@@ -103,11 +106,13 @@ def krylov_svd(
             break
         # More passes can only lower the error at each rank, so the rank that meets a target never
         # rises again. Once it needs half the vectors or fewer, the search drops the others.
-        if 2 * (now.rank + oversample) <= space.vectors:
+        # It waits for any latecomers first, since that drops the probes too.
+        waits = space.latecomers is not None and now.distance.latecomers > rule.tol > 0
+        if 2 * (now.rank + oversample) <= space.vectors and not waits:
             space.restart(now.rank + oversample)
         elif space.depth >= MOST_DEPTH:
             space.restart(space.vectors)
-        elif triplets := rule.last_pass(space, now.distance, now.rank):
+        elif (triplets := last_pass(space, rule, now.distance, now.rank)) is not None:
             space.extend_for(triplets)  # one pass
             continue
         space.extend()  # one pass

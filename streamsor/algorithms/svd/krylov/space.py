@@ -7,14 +7,15 @@ multiplies them, and subtracts from that product its part in U, which H gives be
 
 import math
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from streamsor.algorithms.svd.accuracy import remainder
 from streamsor.algorithms.svd.factors import starting_matrix
+from streamsor.algorithms.svd.krylov.latecomers import Latecomers
 from streamsor.algorithms.svd.krylov.resolution import ZERO, Resolution, sample_size
 from streamsor.common.types import Array, precise
+from streamsor.engine.bases.learned import SEEDING
 from streamsor.engine.bases.long import compact
 from streamsor.engine.bases.short import ShortBasis, times
 from streamsor.engine.kernels import linalg
@@ -38,37 +39,42 @@ class Guess:
     leading: bool = False  # all are good, and nothing outside them has a larger value
 
 
+@dataclass(frozen=True, kw_only=True)
+class Learning:
+    """Start with a learning pass."""
+
+    probes: int  # see `latecomers.py`
+
+
 class KrylovSpace:
-    def __init__(
-        self, a: Stream, vectors: int, seed: int, start: Guess | Literal["learning"] | None
-    ):
+    def __init__(self, a: Stream, vectors: int, seed: int, start: Guess | Learning | None):
         """Make the first pass, with so many `vectors`. With no `start`, they are all Gaussian."""
         self.a = a
         self.dtype = a.dtype  # which stays that of the bases when the stream's changes
         self.vectors = vectors  # how many each pass adds, at most
         self.right = ShortBasis(a.job, a.dtype)  # V
+        self.latecomers: Latecomers | None = None
         # Whether the first vectors are the leading ones already, so that one pass understates none.
-        self.leading = isinstance(start, Guess) and start.leading
-        # Whether the first vectors have had a head start on others that may yet overtake them.
-        self.ahead = start == "learning" or (
-            start is not None and start.known < start.vectors.shape[1]
-        )
+        self._leading = isinstance(start, Guess) and start.leading
         self._restarted = False
         self._earlier = 0  # the columns that U had before the latest pass
         self._spent = False  # the latest pass found no new direction
         a.columns.keep_sample(sample_size(vectors))
-        if start == "learning":
-            self._learn(seed)
+        if isinstance(start, Learning):
+            self._learn(start.probes, seed)
         else:
             self._sweep_from(start, seed)
 
-    def _learn(self, seed: int) -> None:
-        self.left, projected, values, missed = learn(self.a, self.vectors, seed)  # one pass
-        self.missed = _MISSED_MARGIN * missed
-        self.resolution = Resolution(self.a, np.diag(values), projected)
-        self.pending, lower = self.a.orthonormalise(projected)
+    def _learn(self, probes: int, seed: int) -> None:
+        a = self.a
+        lesson = learn(a, vectors=self.vectors, probes=probes, seed=seed)  # one pass
+        self.left, self.missed = lesson.left, _MISSED_MARGIN * lesson.missed
+        self.resolution = Resolution(a, np.diag(lesson.values), lesson.projected)
+        self.pending, lower = a.orthonormalise(lesson.projected)
         self.right.append(self.pending)
         self.core = adjoint(lower).astype(precise(self.dtype))
+        outside, seeded = remainder(a, lesson.values, self.missed), SEEDING * self.vectors
+        self.latecomers = Latecomers(lesson.values, outside, probes=probes, seeded=seeded)
 
     def _sweep_from(self, guess: Guess | None, seed: int) -> None:
         a = self.a
@@ -95,7 +101,7 @@ class KrylovSpace:
     @property
     def tested(self) -> bool:
         """Whether the residuals say how good the triplets are."""
-        return self.depth > 1 or (self.leading and not self._restarted)
+        return self.depth > 1 or (self._leading and not self._restarted)
 
     @property
     def multiplied(self) -> int:
@@ -129,7 +135,7 @@ class KrylovSpace:
         """Make one more pass, with the pending vectors."""
         self._multiply(self.pending, self.multiplied)
 
-    def extend_for(self, triplets: slice) -> None:
+    def extend_for(self, triplets: Array) -> None:
         """Make one more pass, with only the pending vectors that these triplets' residuals need."""
         residuals, first = self.residuals()[triplets], self.multiplied
         turn = np.linalg.qr(adjoint(residuals), mode="complete")[0]
@@ -153,6 +159,8 @@ class KrylovSpace:
         """Extend both bases by a pass with these vectors, which are V's from column `first` on."""
         known = self.core[:, first : first + vectors.shape[1]]
         products, overlap = self.a.sweep_beyond(vectors, self.left, known)  # one pass
+        if self.latecomers:
+            self.latecomers.passes += 1
         # Rounding leaves some of the old basis in the new one. It is taken out in the small
         # matrices, which is exact because Q^H A was formed with the basis as it is.
         scaling, _ = _complement(overlap)
@@ -180,6 +188,7 @@ class KrylovSpace:
         self.missed = math.hypot(self.missed, linalg.norm(values[vectors:]))
         self.vectors = vectors
         self._restarted = True
+        self.latecomers = None
 
     def best(self, vectors: int) -> Array:
         """Up to so many of the leading right vectors, without any that are mere rounding."""

@@ -34,6 +34,8 @@ and Kahan, and of Kato and Temple,
 The best triplets use the pending vectors as well, and so are one product ahead of those. That
 product shrinks the angle by b / s, and the value's error by beta.
 
+After a learning pass, the residuals count only together with `latecomers.py`.
+
 These are estimates and not proofs, because b is itself an estimate and `missed` may be one. They
 therefore carry margins, and `scripts/accuracy.py` measures how often "converged" is then true.
 """
@@ -43,16 +45,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamsor.algorithms.svd.krylov.latecomers import rising
 from streamsor.algorithms.svd.krylov.resolution import ZERO
 from streamsor.algorithms.svd.krylov.space import KrylovSpace
 from streamsor.common.types import Array
 from streamsor.engine.kernels import linalg
 
 _RESIDUAL_MARGIN = 2.5
-_MOST_RISE = 0.25  # the share by which a value that has only just appeared may yet grow
-_LAST_PASS_MARGIN = 4
-_NEIGHBOURS = 3  # on each side
-_LANES = 16  # a pass costs the same for up to this many vectors
 _STALLED = 2  # a residual below this many roundings of the largest value will shrink no further
 # If the basis misses more of A than this many roundings, a true value could lie in what it misses.
 # A value that comes out as zero is then not trusted.
@@ -64,10 +63,8 @@ _VECTOR_ANGLE = 1e-7  # vectors within this angle of the true ones count as accu
 class Distance:
     values: float  # the largest relative error of a leading value
     angle: float  # the largest angle between a leading vector and the true one
-    # If only the residuals stand in the way: how many values are not within the tolerance yet, and
-    # the likely distance after one more pass.
-    unsettled: int | None = None
-    expected: float = math.inf
+    latecomers: float = math.inf  # the part of `values` that `latecomers.py` accounts for
+    each: Array | None = None  # each leading value's error by its residual, once that is known
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,25 +84,6 @@ class StoppingRule:
         vectors_settled = distance.angle <= _VECTOR_ANGLE or space.a.passes >= self.vector_passes
         return space.exact or (self.values_settled(space, distance) and vectors_settled)
 
-    def last_pass(self, space: KrylovSpace, distance: Distance, rank: int) -> slice | None:
-        """If the next pass is likely to be the last, the triplets that it still has to improve.
-
-        They are the unsettled ones and their neighbours, as many as fill the processor's vectors.
-        """
-        a = space.a
-        may_fail = a.passes + 1 < self.passes  # a further pass would be allowed
-        if not (space.ahead and may_fail and a.passes + 1 >= self.vector_passes):
-            return None
-        if distance.unsettled is None or _LAST_PASS_MARGIN * distance.expected > self.tol:
-            return None
-        least = distance.unsettled + 2 * _NEIGHBOURS + a.columns.ones
-        vectors = _LANES * math.ceil(least / _LANES) - a.columns.ones
-        first = max(0, rank - distance.unsettled - (vectors - distance.unsettled) // 2)
-        saves = vectors + _LANES // 2 <= space.pending.shape[1]
-        return (
-            slice(first, first + vectors) if saves and first + vectors <= space.multiplied else None
-        )
-
     def distance(self, space: KrylovSpace, values: Array, rank: int, missed: float) -> Distance:
         """How far the first `rank` of `values` still are from the truth, and their vectors."""
         rounding = linalg.epsilon(space.a.dtype) * values[0]
@@ -123,27 +101,22 @@ class StoppingRule:
 
         rho = np.linalg.norm(space.residuals()[: len(leading)] / leading[:, None], axis=1)
         rho[rho < _STALLED * rounding / leading] = 0
-        beta = (values[min(max(space.vectors - 1, rank), len(values) - 1)] / leading) ** 2
+        caught = space.vectors
+        if space.latecomers and space.depth == 2:  # the probes have not caught anything yet
+            caught = space.latecomers.learned
+        beta = (values[min(max(caught - 1, rank), len(values) - 1)] / leading) ** 2
         angles = rho / np.maximum(1 - beta, 1e-30)
         # Where there is no gap, the error is still at most rho.
         gains = np.minimum(1, angles / 2 * (1 if self.scores else beta))
         errors = _RESIDUAL_MARGIN * rho * gains
-        overtaking = _overtaking(space, len(leading)) if space.ahead else 0.0
-        distance = min(from_missed, max(float(errors.max()), overtaking))
-        if overtaking > self.tol / 2 or not beta[-1]:
-            return Distance(values=distance, angle=float(angles.max()))
-        # A pass raises the degree of a Chebyshev polynomial by two, and the error is a square.
-        shrinkage = math.exp(-4 * math.acosh(max(1, 1 / math.sqrt(beta[-1]))))
+        late = 0.0
+        if space.latecomers:
+            best = np.linalg.svdvals(space.core)
+            unseen = space.latecomers.unseen(best, len(leading), self.resolution)
+            late = max(unseen, rising(best, space.newness(), len(leading)))
         return Distance(
-            values=distance,
+            values=min(from_missed, max(float(errors.max()), late)),
             angle=float(angles.max()),
-            unsettled=len(errors) - int(np.argmax(errors > self.tol / 2)),
-            expected=distance * shrinkage,
+            latecomers=late,
+            each=errors,
         )
-
-
-def _overtaking(space: KrylovSpace, rank: int) -> float:
-    """How far the leading values would move, if each that is new grew as much as it may."""
-    values = np.linalg.svdvals(space.core)
-    risen = np.sort(values * (1 + _MOST_RISE * space.newness() ** 2))[::-1]
-    return float(np.max(risen[:rank] / values[:rank])) - 1
