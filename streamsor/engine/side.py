@@ -61,14 +61,14 @@ def favoured_side(source: Source, stack: Stack) -> Side:
 def searching_side(source: Source, stack: Stack) -> Side:
     """The side for the default method, whose work between windows and passes is on the other one.
 
-    So a wide matrix is streamed by columns wherever that needs no more memory.
+    So a wide matrix is streamed by columns wherever that needs less memory.
     """
     side = favoured_side(source, stack)
     if source.traits.rows_only or source.dask_array() is not None:
         return side
     by_rows, by_columns = (sum(_least_bytes(source, stack, each)) for each in Side)
     wide = longer_side(stack.matrix_shape) is Side.COLUMNS
-    return Side.COLUMNS if wide and by_columns <= by_rows else side
+    return Side.COLUMNS if wide and 2 * by_columns <= by_rows else side
 
 
 def _least_bytes(source: Source, stack: Stack, side: Side) -> tuple[int, int]:

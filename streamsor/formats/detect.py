@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -18,6 +19,7 @@ from streamsor.sources.catalog import Catalog
 from streamsor.sources.source import ReadCost, Source
 from streamsor.storage.faults import naming
 from streamsor.storage.location import Location
+from streamsor.storage.remote.fetched import Fetched
 
 
 def open_source(
@@ -31,11 +33,15 @@ def open_source(
             raise InputError("storage_options= is for a URL; leave it out for an array in memory")
         return object_source(data)
     location = Location.of(data, storage_options)
+    if location.remote:
+        location = replace(location, fetched=Fetched())
     with naming(str(location)):
         source = list_arrays(location, dataset).choose(dataset)
     source.traits.files = tuple(dict.fromkeys((*location.files, *source.traits.files)))
     source.name = str(location)
-    if location.remote:
+    if location.fetched:
+        location.fetched.stop_keeping()
+        source.traits.fetched = location.fetched
         source.traits.read_cost = ReadCost.DEAR
     return source
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from streamsor.common.types import Array, Box, DType, Shape
 from streamsor.storage.buffers import Buffers
+from streamsor.storage.remote.fetched import Fetched
 
 if TYPE_CHECKING:
     import dask.array
@@ -51,6 +52,7 @@ class Traits:
     # plan that wrote it, so a change for an existing format needs a new checkpoint version.
     copies: float = 1.0  # the memory that a read needs, as a multiple of what it returns
     read_cost: ReadCost = ReadCost.PLAIN
+    fetched: Fetched | None = None  # what opening a URL has fetched, until a pass has used it
     read_once: bool = False  # these are the rows of an iterator, or a copy of them
     overhead: int = 0  # further bytes that each worker needs in order to read
     resident: int = 0  # bytes that are held for as long as the source lives

@@ -11,6 +11,7 @@ from typing import IO, Any, cast
 
 from streamsor.common.errors import InputError
 from streamsor.storage.remote import urls
+from streamsor.storage.remote.fetched import Fetched
 from streamsor.storage.remote.file import RemoteFile
 from streamsor.storage.remote.server import Remote
 
@@ -27,6 +28,7 @@ class Location:
     held: bytes | None = None  # the whole of a remote file whose server cannot send part of it
     options: Mapping[str, Any] | None = field(default=None, compare=False)  # for fsspec
     length: int | None = field(default=None, compare=False)  # of a remote file, once it is known
+    fetched: Fetched | None = field(default=None, compare=False)  # of a remote file, on opening
 
     @classmethod
     def of(
@@ -93,7 +95,7 @@ class Location:
             return io.BytesIO(self.held)
         if not self.remote:
             return open(self.path, "rb", buffering=-1 if buffered else 0)
-        return RemoteFile(self.server(), self.length, buffered=buffered)
+        return RemoteFile(self.server(), self.length, buffered=buffered, fetched=self.fetched)
 
     def seekable(self) -> "Location":
         """This file with its length known, and in memory if its server cannot send part of it."""

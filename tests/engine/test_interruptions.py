@@ -140,7 +140,7 @@ def test_scratch_of_a_killed_run_is_removed_by_the_next(tmp_path, movie, private
 @pytest.mark.parametrize(
     "options",
     [
-        {"scale": True},
+        {"scale": True, "tol": 0, "passes": 5},
         {"center": True, "method": "tsr", "power_iters": 2},
         {"schedule": "paper", "power_iters": 1},
         {"oversample": 0, "passes": 20, "tol": 0},
@@ -152,7 +152,7 @@ def test_every_method_resumes_without_reading_again(tmp_path, monkeypatch, optio
     matrix = decaying(*shape, power=0.5)
     matrix[:, 9] = np.nan
     np.save(path := tmp_path / "a.npy", matrix)
-    after = 17 if "passes" in options else 3  # 16 passes, and a restart
+    after = 17 if options.get("passes") == 20 else 3  # 16 passes, and a restart
     interrupted(monkeypatch, after, streamsor.svd, path, 3, checkpoint=tmp_path / "c", **options)
     A = streamsor.open(path)
     resumed, wanted = (

@@ -16,7 +16,7 @@ from helpers import Counting, decaying, run, write_h5
 
 import streamsor
 from streamsor import InputError
-from streamsor.engine.runtime.job import Job
+from streamsor.engine.passes.ledger import Ledger
 from streamsor.matrices import Scene
 
 STACK = Scene(40, 32, 48)[:]
@@ -162,14 +162,14 @@ def test_a_source_that_changes_between_passes(tmp_path, monkeypatch, kind):
         "deleted": lambda: (path / "c/1/0").unlink(missing_ok=True),
         "object": lambda: matrix.__setitem__((7, 7), -matrix[7, 7]),
     }[kind]
-    first = Job.run
+    first = Ledger.run
 
     def then_change(*arguments, **options):
         result = first(*arguments, **options)
         change()
         return result
 
-    monkeypatch.setattr(Job, "run", then_change)
+    monkeypatch.setattr(Ledger, "run", then_change)
     with pytest.raises(InputError, match="changed while it was being read"):
         streamsor.svd(
             Counting(matrix) if kind == "object" else path,

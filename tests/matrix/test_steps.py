@@ -81,7 +81,7 @@ def test_a_new_step_goes_to_a_cluster(client, tmp_path):
 
 def test_a_checkpoint_knows_its_steps(tmp_path, monkeypatch):
     opened = streamsor.open(write_h5(tmp_path / "a.h5", MOVIE))
-    how = {"checkpoint": tmp_path / "c", **EXACT}
+    how = {"checkpoint": tmp_path / "c", "cache": False, **EXACT}
     interrupted(monkeypatch, 2, streamsor.svd, with_steps(opened, [Power(0.5)]), 3, **how)
     with pytest.raises(streamsor.InputError, match=r"steps was .*exponent=0\.5"):
         streamsor.svd(with_steps(opened, [Power(2)]), 3, **how)

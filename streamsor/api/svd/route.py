@@ -4,6 +4,7 @@ import math
 import os
 import shutil
 from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 
 import psutil
@@ -11,6 +12,7 @@ import psutil
 from streamsor.algorithms.svd.krylov.start import Start, best_start
 from streamsor.api.svd.methods import METHODS
 from streamsor.api.svd.request import Request, Wishes
+from streamsor.common.errors import InputError
 from streamsor.common.types import DType, precise
 from streamsor.engine.blocks.source_feed import SourceFeed
 from streamsor.engine.passes.plan import Plan, plan_sweeps
@@ -21,7 +23,7 @@ from streamsor.engine.runtime.settings import Resources
 from streamsor.engine.side import searching_side
 from streamsor.engine.tiles import kept
 from streamsor.engine.tiles.kept import CopyPlan, plan_copy
-from streamsor.matrix.operator import Operator, source_of, stack_of
+from streamsor.matrix.operator import Operator, source_of
 from streamsor.sources.source import ReadCost
 
 _LEAST_SHARED = 2e7  # multiplications in a pass; threads would take longer to wake than fewer do
@@ -73,21 +75,19 @@ def choose_route(
     scratch: Callable[[], str],
 ) -> Route:
     """`scratch` gives the folder whose free space counts. It is called only if that matters."""
-    source, widest = source_of(operator), _widest(operator, request)
-    traits = source.traits
-    # A caller who counts passes gets exactly those.
-    open_ended = request.method == "krylov" and bool(request.tol) and not wishes.counts_passes
-    may_keep = open_ended and traits.read_cost > ReadCost.PLAIN
+    widest = _widest(operator, request)
     if math.prod(operator.shape) * widest < _LEAST_SHARED and not resources.cluster:
         resources = replace(resources, threads=1)
     copy = None
-    if not traits.read_once and (may_keep if wishes.cache is None else wishes.cache):
-        copy = plan_copy(operator, widest, dtype, resources, on_disk=on_disk)
-        if not (wishes.cache or _pays(copy, traits.read_cost, scratch)):
+    if _wants_copy(operator, request, wishes):
+        # The plan below is the last resort, so a copy that was not asked for refuses no budget.
+        with nullcontext() if wishes.cache else suppress(InputError):
+            copy = plan_copy(operator, widest, dtype, resources, on_disk=on_disk)
+        if copy and not (
+            wishes.cache or _pays(copy, source_of(operator).traits.read_cost, scratch)
+        ):
             copy = None
-    side = searching_side(source, stack_of(operator)) if request.method == "krylov" else None
-    feed = copy.feed if copy else SourceFeed.of(operator, side)
-    plan = copy.sweeps if copy else plan_sweeps(feed, widest, dtype, resources, long_bands=True)
+    feed, plan = (copy.feed, copy.sweeps) if copy else _direct(operator, request, dtype, resources)
 
     start: Start = "random"
     vectors, shape = sketch_vectors(operator, request), (feed.length, feed.width)
@@ -100,6 +100,28 @@ def choose_route(
         plan = with_windows(plan, feed, vectors, resources.processes)
         start = "learning" if plan.windows else "random"
     return Route(start=start, feed=feed, plan=plan, copy=copy and replace(copy, sweeps=plan))
+
+
+def _wants_copy(operator: Operator, request: Request, wishes: Wishes) -> bool:
+    traits = source_of(operator).traits
+    if traits.read_once or wishes.cache is not None:
+        return bool(wishes.cache) and not traits.read_once
+    # A caller who counts passes gets exactly those.
+    open_ended = request.method == "krylov" and bool(request.tol) and not wishes.counts_passes
+    return open_ended and traits.read_cost > ReadCost.PLAIN
+
+
+def _direct(
+    operator: Operator, request: Request, dtype: DType, resources: Resources
+) -> tuple[SourceFeed, Plan]:
+    """The plan for passes over the source itself."""
+    widest, feed = _widest(operator, request), SourceFeed.of(operator)
+    side = searching_side(feed.source, feed.stack)
+    if request.method == "krylov" and side is not feed.side:
+        with suppress(InputError):  # the other side may fit a budget that this one does not
+            turned = SourceFeed.of(operator, side)
+            return turned, plan_sweeps(turned, widest, dtype, resources, long_bands=True)
+    return feed, plan_sweeps(feed, widest, dtype, resources, long_bands=True)
 
 
 def _widest(operator: Operator, request: Request) -> int:

@@ -102,6 +102,8 @@ class SourceLedger(Ledger):
             # A file that is being rewritten fails in many ways, and the change is the real cause.
             check_unchanged(self._operator)
             raise
+        if fetched := self._feed.source.traits.fetched:
+            fetched.close()  # a later read has to show whether the file is still the same
         self.reads += 1
         self.resumed += self._job.replayed
         self.bytes_read += result.tally.nbytes

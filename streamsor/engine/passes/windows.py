@@ -19,18 +19,11 @@ _LARGEST_SHARE = 1 / 8  # of all the rows, in one window
 # rows are cut into stretches, which are visited in a scattered order.
 _MOST_STRETCHES = 32
 _STRETCH_ROWS_PER_VECTOR = 16  # a shorter stretch would cost too much to merge
+_REQUEST_BYTES = 2**17  # a window of a URL is at least so large, to be worth waiting for
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # A run of fewer entries, or of fewer rows for each vector, is not worth a thread of its own.
 _LEAST_RUN_ENTRIES = 2**19
 _LEAST_RUN_ROWS_PER_VECTOR = 2
-
-
-def window_sizes(vectors: int, largest: float) -> Iterator[int]:
-    """Rows for each window in turn. One of no more rows than vectors loses nothing."""
-    size = float(vectors)
-    while True:
-        yield int(size)
-        size = max(vectors, min(size * _GROWTH, largest))
 
 
 def with_windows(plan: Plan, feed: SourceFeed, vectors: int, processes: int) -> Plan:
@@ -40,7 +33,9 @@ def with_windows(plan: Plan, feed: SourceFeed, vectors: int, processes: int) -> 
     in_order = feed.source.traits.sequential
     longest = max(1, max(run.stop - run.start for run in plan.runs) // feed.grain)
     windows = []
-    for stretches in _windows(grains, feed.length / grains, vectors, in_order=in_order):
+    # A window of no more rows than vectors loses nothing, so the first ones are that short.
+    least = max(vectors, _REQUEST_BYTES // feed.row_bytes if feed.source.traits.fetched else 0)
+    for stretches in _windows(grains, feed.length / grains, vectors, least, in_order=in_order):
         if chunks:
             windows.append([chunks[index] for stretch in stretches for index in stretch])
             continue
@@ -61,7 +56,9 @@ def worthwhile_tasks(rows: int, plan: Plan, vectors: int, processes: int = 1) ->
     return max(1, min(plan.workers * processes, int(rows / least)))
 
 
-def _windows(grains: int, grain: float, vectors: int, *, in_order: bool) -> Iterator[list[range]]:
+def _windows(
+    grains: int, grain: float, vectors: int, least: int, *, in_order: bool
+) -> Iterator[list[range]]:
     """The stretches of each window, counted in grains."""
     length = grains * grain
     number = min(_MOST_STRETCHES, grains, int(length / (_STRETCH_ROWS_PER_VECTOR * vectors)))
@@ -70,7 +67,7 @@ def _windows(grains: int, grain: float, vectors: int, *, in_order: bool) -> Iter
     order = sorted(range(number), key=lambda index: (0.5 + index * _GOLDEN) % 1)
     waiting = [range(edges[index], edges[index + 1]) for index in order]
     left = grains
-    for rows in window_sizes(vectors, length * _LARGEST_SHARE):
+    for rows in _sizes(least, length * _LARGEST_SHARE):
         size = max(1, round(rows / grain))
         # A few rows that are left over join the last window, if that is a large one anyway.
         if left <= size or (rows > 2 * vectors and left < 1.5 * size):
@@ -79,6 +76,14 @@ def _windows(grains: int, grain: float, vectors: int, *, in_order: bool) -> Iter
         window, waiting = _cut(waiting, size)
         left -= size
         yield window
+
+
+def _sizes(least: int, largest: float) -> Iterator[int]:
+    """Rows for each window in turn."""
+    size = float(least)
+    while True:
+        yield int(size)
+        size = max(least, min(size * _GROWTH, largest))
 
 
 def _cut(stretches: list[range], size: int) -> tuple[list[range], list[range]]:

@@ -59,8 +59,10 @@ def plan_copy(
     operator: Operator, vectors: int, dtype: DType, resources: Resources, *, on_disk: bool
 ) -> CopyPlan:
     reading, side = SourceFeed.of(operator), longer_side(operator.shape)
-    # A video is decoded in order, on all the cores, so it gains nothing from a sweep beside that.
-    in_one = reading.side is side and not reading.source.traits.sequential
+    # A video must be decoded in order, and a URL is fetched fastest in long requests. Neither suits
+    # the windows of a first sweep.
+    traits = reading.source.traits
+    in_one = reading.side is side and not (traits.sequential or traits.fetched)
     stand_in = _Unfilled(reading.source, operator.shape)
     feed = reading if in_one else SourceFeed(stand_in, Stack(shape=operator.shape), side)
     demand = Demand(vectors=1, itemsize=dtype.itemsize, block_bytes=FILLING_BLOCK_BYTES)

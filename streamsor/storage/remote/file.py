@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from streamsor.common.errors import InputError
+from streamsor.storage.remote.fetched import SEGMENT_BYTES, Fetched
 from streamsor.storage.remote.retry import ServerError
 from streamsor.storage.remote.server import Remote
 
@@ -21,7 +22,6 @@ _HOLD_BYTES = 64 * 10**6
 _LARGEST_REQUEST = 2**26  # bytes, for a file that is not buffered
 
 # A buffered file fetches and caches whole segments, and reads ahead. The next three count segments.
-_SEGMENT_BYTES = 2**16
 _LEAST_AHEAD = 4
 _MOST_AHEAD = 128
 _KEPT = 512
@@ -72,7 +72,10 @@ class RemoteFile(io.RawIOBase):
 
     mode = "rb"
 
-    def __init__(self, remote: Remote, length: int | None, *, buffered: bool):
+    def __init__(
+        self, remote: Remote, length: int | None, *, buffered: bool, fetched: Fetched | None = None
+    ):
+        self._fetched = fetched
         self._remote = remote
         self._buffered = buffered
         self._position = 0
@@ -146,13 +149,21 @@ class RemoteFile(io.RawIOBase):
         """Some bytes from `offset` on, and at most `size`."""
         if self.whole is not None:
             return memoryview(self.whole)[offset : offset + size]
+        segment, skipped = divmod(offset, SEGMENT_BYTES)
+        if self._fetched and segment not in self._segments and (kept := self._fetched.get(segment)):
+            return memoryview(kept)[skipped : skipped + size]
         if not self._buffered:
-            return self._fetch(offset, min(size, _LARGEST_REQUEST))
-        segment, skipped = divmod(offset, _SEGMENT_BYTES)
+            stop = offset + min(size, _LARGEST_REQUEST)
+            lacking = self._lacking_until(segment, -(-stop // SEGMENT_BYTES))
+            return self._fetch(offset, min(stop, lacking * SEGMENT_BYTES) - offset)
         if segment not in self._segments:
-            self._load(segment, -(-(skipped + size) // _SEGMENT_BYTES))
+            self._load(segment, -(-(skipped + size) // SEGMENT_BYTES))
         self._segments.move_to_end(segment)
         return memoryview(self._segments[segment])[skipped : skipped + size]
+
+    def _lacking_until(self, segment: int, stop: int) -> int:
+        """Where a request from `segment` to `stop` can end, since opening has fetched the next."""
+        return self._fetched.first_among(range(segment + 1, stop)) if self._fetched else stop
 
     def _ahead(self, segment: int) -> int:
         """How many segments to fetch from `segment` on.
@@ -174,13 +185,17 @@ class RemoteFile(io.RawIOBase):
         ahead = self._ahead(segment)
         stop = segment + min(max(needed, ahead), _MOST_AHEAD)
         stop = next((each for each in range(segment, stop) if each in self._segments), stop)
+        stop = self._lacking_until(segment, stop)
         self._stretches.append(_Stretch(stop=stop, ahead=ahead))
         data = self._fetch(
-            segment * _SEGMENT_BYTES,
-            min(stop * _SEGMENT_BYTES, self.length) - segment * _SEGMENT_BYTES,
+            segment * SEGMENT_BYTES,
+            min(stop * SEGMENT_BYTES, self.length) - segment * SEGMENT_BYTES,
         )
-        for start in range(0, len(data), _SEGMENT_BYTES):
-            self._segments[segment + start // _SEGMENT_BYTES] = data[start : start + _SEGMENT_BYTES]
+        for start in range(0, len(data), SEGMENT_BYTES):
+            number = segment + start // SEGMENT_BYTES
+            self._segments[number] = data[start : start + SEGMENT_BYTES]
+            if self._fetched:
+                self._fetched.put(number, self._segments[number])
         while len(self._segments) > _KEPT:
             self._segments.popitem(last=False)
 
