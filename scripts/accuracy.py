@@ -1,6 +1,6 @@
 """Accuracy per pass beside other methods, and how often "converged" is true.
 
-python scripts/accuracy.py [--clips FOLDER] [--seeds N]
+python scripts/accuracy.py [--clips FOLDER] [--films FOLDER] [--seeds N]
 """
 
 import argparse
@@ -170,6 +170,23 @@ def per_pass_table(matrices, k=20, columns=30):
             print(f"| {name} | {passes} |", " | ".join(cells), "|")
 
 
+def one_pass_table(films, k=20):
+    import av
+
+    print(f"\nOne pass over a film: k={k}, error over the optimum, minus one\n")
+    print("| film | frames | a random start | learning | its worst value |\n|---|---|---|---|---|")
+    for path in films:
+        with av.open(path) as container:
+            frames = [each.to_ndarray(format="rgb24").ravel() for each in container.decode(video=0)]
+        matrix = np.array(frames, float)
+        squares = np.linalg.eigvalsh(matrix @ matrix.T)[::-1]
+        runs = [streamsor.svd(path, k, passes=1, method=method) for method in ("sor", "krylov")]
+        errors = [np.linalg.norm(matrix - (u * s) @ vt) for u, s, vt in runs]
+        cells = [f"{error / np.sqrt(squares[k:].sum()) - 1:.1e}" for error in errors]
+        worst = np.abs(runs[1].s / np.sqrt(squares[:k]) - 1).max()
+        print(f"| {path.stem} | {len(frames)} | {' | '.join(cells)} | {worst:.1e} |", flush=True)
+
+
 def convergence_table(seeds):
     tolerances = (1e-2, 1e-3, 1e-4, 1e-6)
     print(f"\n{len(SPECTRA)} spectra x {seeds} seeds x {len(tolerances)} tolerances\n")
@@ -193,7 +210,8 @@ def convergence_table(seeds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--clips", type=Path, help="a folder of .h5 clips: see datasets/README.md")
-    parser.add_argument("--seeds", type=int, default=12)
+    parser.add_argument("--films", type=Path, help="a folder of colour .mp4 films")
+    parser.add_argument("--seeds", type=int, default=4)
     arguments = parser.parse_args()
     matrices = {"j^-1/2": polynomial_decay((2000, 1000), 0.5)[:]}
     for path in sorted(arguments.clips.glob("*.h5")) if arguments.clips else ():
@@ -202,6 +220,8 @@ def main():
         if not path.stem.endswith("_truth"):
             matrices[path.stem] = frames.reshape(len(frames), -1).astype(float)
     per_pass_table(matrices)
+    if arguments.films:
+        one_pass_table(sorted(arguments.films.glob("*.mp4")))
     convergence_table(arguments.seeds)
 
 

@@ -3,6 +3,7 @@
     pip install ".[bench]"
     python scripts/benchmark.py svd [A B C D E]     peers, floor and peak memory
     python scripts/benchmark.py narrow              PCA of tall, narrow data
+    python scripts/benchmark.py once [--video FILE] a video, and an iterator of row blocks
     python scripts/benchmark.py rpca [--clips DIR]  peers, the paper's table of clips, memory
     python scripts/benchmark.py scale               ten times the rows, processes, start-up
     python scripts/benchmark.py large               data larger than memory
@@ -18,9 +19,9 @@ import tempfile
 from pathlib import Path
 
 import psutil
-from bench import inputs, large, narrow, rpca, scale, svd
+from bench import inputs, large, narrow, once, rpca, scale, svd
 
-SUITES = {"svd": svd, "narrow": narrow, "rpca": rpca, "scale": scale, "large": large}
+SUITES = {"svd": svd, "narrow": narrow, "once": once, "rpca": rpca, "scale": scale, "large": large}
 
 
 def main():
@@ -31,6 +32,7 @@ def main():
     parser.add_argument("only", nargs="*", help="inputs or parts of the suite (default: all)")
     parser.add_argument("--folder", type=Path, help="keep the generated inputs here")
     parser.add_argument("--clips", type=Path, help="a folder of clips: see datasets/README.md")
+    parser.add_argument("--video", type=Path, help="a colour video of a few hundred frames")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     memory = psutil.virtual_memory().total / 1e9

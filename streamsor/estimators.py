@@ -13,6 +13,7 @@ from streamsor.api.arguments import checked_settings, working_dtype
 from streamsor.api.open import open
 from streamsor.api.robust.call import rpca
 from streamsor.api.robust.result import RpcaResult
+from streamsor.api.svd.iterators import stored_operator
 from streamsor.api.svd.options import Arguments, resolve
 from streamsor.api.svd.request import Wishes
 from streamsor.api.svd.result import SvdResult, fitted_scores
@@ -21,6 +22,7 @@ from streamsor.api.variances import column_variances
 from streamsor.common.checks import whole_number
 from streamsor.common.errors import InputError, missing_extra
 from streamsor.common.types import Array, DType, Size
+from streamsor.formats.objects.batches import is_iterator
 from streamsor.matrix.operator import Operator
 
 try:
@@ -68,6 +70,8 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     random_state: _RandomState
 
     def _open(self, X: Any, *, reset: bool) -> Operator:
+        if is_iterator(X):
+            X = stored_operator(X, checked_settings(**self._resources()))
         if not _is_streamed(X):
             return open(validate_data(self, X, dtype=_FLOATS, reset=reset))
         operator = X if isinstance(X, Operator) else open(X, self.dataset, self.frame_axis)

@@ -63,6 +63,14 @@ class Inputs:
             getattr(self, f"_write_{name.lower()}")(path)
         return path
 
+    def narrow(self, rows, columns):
+        """Plain float32, with singular values j^-1/2."""
+        from streamsor.matrices import polynomial_decay
+
+        if not (path := self.folder / f"n{columns}.h5").exists():
+            write(path, polynomial_decay((rows, columns), 0.5, rank=min(columns, 300), dtype="f4"))
+        return path
+
     def _write_a(self, path):
         write(path, slow_decay(125_000, 4000))
 
@@ -85,13 +93,20 @@ class Inputs:
     def true_values(self, name):
         """From LAPACK, on the Gram matrix of the short side in float64."""
         name = "A" if name in "BE" else name
-        if not (path := self.folder / f"{name}-values.npy").exists():
-            matrix = open_array(self.path(name))[:]
-            matrix = matrix.reshape(len(matrix), -1)
-            matrix = matrix if len(matrix) > matrix.shape[1] else matrix.T
-            gram = 0
-            for start in range(0, len(matrix), 16384):
-                part = matrix[start : start + 16384].astype(float)
-                gram = gram + part.T @ part
-            np.save(path, np.sqrt(np.linalg.eigvalsh(gram)[::-1][:64]))
-        return np.load(path)
+        return _kept(self.folder / f"{name}-values.npy", self.path(name), center=False)
+
+    def centred_values(self, path):
+        return _kept(self.folder / f"{path.stem}-centred-values.npy", path, center=True)
+
+
+def _kept(path, source, *, center):
+    if not path.exists():
+        matrix = open_array(source)[:]
+        matrix = matrix.reshape(len(matrix), -1)
+        matrix = matrix if len(matrix) > matrix.shape[1] else matrix.T
+        gram, mean = 0, matrix.mean(axis=0, dtype=float) if center else 0
+        for start in range(0, len(matrix), 16384):
+            part = matrix[start : start + 16384].astype(float) - mean
+            gram = gram + part.T @ part
+        np.save(path, np.sqrt(np.linalg.eigvalsh(gram)[::-1][:64]))
+    return np.load(path)

@@ -1,8 +1,11 @@
 """PCA of tall, narrow data, beside the Gram matrix, which is what a user would write for it."""
 
+import timeit
+from functools import partial
+
 import numpy as np
 
-from bench.inputs import open_array, write
+from bench.inputs import open_array
 from bench.measure import best_of, import_streamsor, table, timed
 
 # Rows, columns and k. Each is 1 GB of float32 in plain HDF5, with singular values j^-1/2.
@@ -45,19 +48,32 @@ def scikit_learn(path, k):
     return {"values": model.singular_values_}
 
 
-def run(inputs, arguments):
-    from streamsor.matrices import polynomial_decay
+def digits(whose):
+    """A small array, on which fixed costs count. This is the best of many calls."""
+    from sklearn.datasets import load_digits
+    from sklearn.decomposition import PCA
 
+    matrix, svd = load_digits().data, import_streamsor().svd
+    call = partial(svd, k=10, center=True) if whose == "ours" else PCA(10).fit_transform
+    return {"seconds": min(timeit.repeat(partial(call, matrix), number=1, repeat=200))}
+
+
+def run(inputs, arguments):
     rows = []
     for length, width, k in SHAPES:
-        path = inputs.folder / "narrow.h5"
-        write(path, polynomial_decay((length, width), 0.5, rank=min(width, 300), dtype="f4"))
+        path = inputs.narrow(length, width)
         contenders = {each: (each, path, k) for each in (ours, gram_loop, scikit_learn)}
         own, *peers = best_of(contenders, arguments.repeats).values()
-        path.unlink()
         cells = [f"{peer.seconds:.2f} ({peer.seconds / own.seconds:.2f}x)" for peer in peers]
         apart = np.abs(own.values / peers[0].values - 1).max()
         shape = f"{length:,} x {width:,}, {k}"
         rows.append([shape, f"{own.seconds:.2f} ({own.passes})", *cells, f"{apart:.0e}"])
     peers = ["NumPy Gram loop (our speed over it)", "scikit-learn's PCA, in memory"]
     table(["shape, k", "streamsor (passes)", *peers, "values apart"], rows)
+    own, peer = best_of(
+        {whose: (digits, whose) for whose in ("ours", "theirs")}, arguments.repeats
+    ).values()
+    print(
+        f"1,797 x 64 in memory, k = 10: {1e3 * own.seconds:.1f} ms, and scikit-learn "
+        f"{1e3 * peer.seconds:.1f} ms ({peer.seconds / own.seconds:.2f}x)\n"
+    )

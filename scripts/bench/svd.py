@@ -73,23 +73,24 @@ def least(missed, accuracy):
 
 
 def dask_at_its_best(path, true):
-    """Its threads, its chunk size, and the least q that is accurate. They stay with the input."""
+    """Its threads, its chunk size, and the least q for each accuracy. They stay with the input."""
     if not (kept := path.with_suffix(".dask.json")).exists():
         settings = [(threads, size * 2**20) for threads in (1, floor.CORES) for size in (32, 128)]
         best = min(settings, key=lambda setting: fresh(dask_svd, path, 0, *setting).seconds)
-        enough = least(cache(lambda q: miss(fresh(dask_svd, path, q, *best), true)), ACCURACY)
-        kept.write_text(json.dumps([enough, *best]))
+        missed = cache(lambda q: miss(fresh(dask_svd, path, q, *best), true))
+        needs = {"0.1%": least(missed, ACCURACY)}
+        if path.stem != "C":  # there it would take Dask far longer still
+            needs["the default's accuracy"] = least(missed, miss(fresh(ours, path, {}), true))
+        kept.write_text(json.dumps([best, needs]))
     return json.loads(kept.read_text())
 
 
 def peers(path, true):
-    """Dask at equal q, and to the accuracy that the default call promises."""
-    enough, *best = dask_at_its_best(path, true)
+    """Dask at equal q, to the accuracy that the default call promises, and to what it reaches."""
+    best, needs = dask_at_its_best(path, true)
     print(f"Dask's best: {best[0]} BLAS threads, chunks of {best[1] >> 20} MiB\n")
-    contenders = {
-        "Dask, q=2": (dask_svd, path, Q, *best),
-        "Dask, to 0.1%": (dask_svd, path, enough, *best),
-    }
+    contenders = {"Dask, q=2": (dask_svd, path, Q, *best)}
+    contenders |= {f"Dask, to {name}": (dask_svd, path, q, *best) for name, q in needs.items()}
     if path.stem == "A":
         contenders["scikit-learn, in memory"] = scikit_learn, path
         for passes in (1, 2):
@@ -141,6 +142,8 @@ def run(inputs, arguments):
             ("Dask, q=2", "streamsor, q=2"),
             ("Dask, to 0.1%", "streamsor, default"),
             ("Dask, to 0.1%", "streamsor, default, 400MB"),
+            ("Dask, to the default's accuracy", "streamsor, default"),
+            ("Dask, to the default's accuracy", "streamsor, default, 400MB"),
             ("scikit-learn, in memory", "streamsor, default"),
         ):
             if peer in runs:

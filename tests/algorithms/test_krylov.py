@@ -19,8 +19,8 @@ from helpers import (
 import streamsor
 
 
-def test_one_pass_is_single_pass_sor():
-    matrix = decaying(300, 200)
+def test_one_pass_over_a_single_chunk_is_single_pass_sor():
+    matrix = Counting(decaying(300, 200), chunks=(300, 200))
     assert_same_factors(
         streamsor.svd(matrix, 8, passes=1), streamsor.svd(matrix, 8, method="sor"), 1e-10
     )
@@ -69,8 +69,8 @@ def test_more_passes_never_hurt(matrix, center):
 
 
 def test_stops_when_the_short_side_is_filled():
-    result = streamsor.svd(decaying(400, 70, power=0.3), 20, passes=20, tol=0)
-    assert result.passes == 3 and result.converged
+    result = streamsor.svd(decaying(120, 70, power=0.3), 20, passes=20, tol=0)
+    assert result.passes == 1 + 3 and result.converged  # the learning pass multiplies none of V
 
 
 def test_exactly_low_rank_takes_one_pass():

@@ -169,7 +169,11 @@ def test_pictures(cli, movie, job, kind):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 @pytest.mark.parametrize(
-    ("job", "shown"), [("svd -k 3", ["pass 1", "B/s"]), ("rpca", ["iteration 3, rank", "residual"])]
+    ("job", "shown"),
+    [
+        ("svd -k 3", ["pass 1", "B/s"]),
+        ("rpca", ["iteration 3, rank", "residual"]),
+    ],
 )
 def test_progress_on_a_terminal(movie, job, shown):
     import pty

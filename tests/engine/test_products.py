@@ -4,7 +4,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from helpers import decaying
+from helpers import decaying, planted
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -169,3 +169,44 @@ def test_graded_qr_is_orthonormal_on_either_path(mixing, scale):
     basis, triangle = linalg.graded_qr(matrix)
     np.testing.assert_allclose(basis.T @ basis, np.eye(20), atol=2e-5)
     np.testing.assert_allclose(basis @ triangle, matrix, atol=1e-5 * np.abs(matrix).max())
+
+
+@pytest.mark.parametrize("bits", WIDTHS[1:])
+@pytest.mark.parametrize("real", ["f4", "f8"])
+@settings(max_examples=60)
+@given(
+    shape=st.tuples(SIZES, st.one_of(st.integers(1, 70), st.integers(1, 600))),
+    stored=st.sampled_from([None, "f4", "u1", "i1", "u2", "i2"]),
+    order=st.sampled_from("CF"),
+    margin=st.integers(0, 2),
+    adjusted=st.sampled_from([None, "rows", "columns"]),
+)
+def test_the_gram_matrix_is_exact_on_small_integers(
+    bits, real, shape, stored, order, margin, adjusted
+):
+    rng, (rows, columns) = np.random.default_rng(0), shape
+    values = rng.integers(0 if stored in ("u1", "u2") else -100, 100, shape).astype(stored or real)
+    matrix, _ = framed(values, order, margin, np.nan if values.dtype.kind == "f" else 99)
+    total, room = framed(np.full((columns, columns), 3.0), "C", margin, -0.5)
+    weights, sums = rng.integers(-3, 3, rows).astype(real), np.ones(columns)
+    table, per_row, values = None, adjusted == "rows", values.astype(float)
+    if adjusted:
+        table = rng.integers(-1, 3, (3, rows if per_row else columns)).astype(real)
+        shift, rest, gain = table[:, :, None] if per_row else table
+        values = (values - shift - rest) * gain
+    options = {"dtype": np.dtype(real), "weights": weights, "table": table, "per_row": per_row}
+    with mock.patch.object(products, "BITS", bits):
+        assert products.add_gram(matrix, total, sums, **options) == (rows, np.sum(values**2))
+    np.testing.assert_array_equal(np.triu(total), np.triu(3 + values.T @ values))
+    np.testing.assert_array_equal(sums, 1 + weights @ values)
+    assert np.count_nonzero(room == -0.5) == room.size - total.size
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8"])
+@pytest.mark.parametrize("last", [1, 1e-1, 1e-2, 1e-4, 1e-7, 1e-12, 0])
+def test_cholesky_qr_is_as_accurate_as_householder(dtype, last):
+    matrix = planted(2000, 24, np.append(np.geomspace(1, last or 1, 23), last), dtype)
+    basis, triangle = linalg.graded_qr(matrix.copy())
+    rounding = 30 * np.finfo(dtype).eps
+    assert np.abs(basis.conj().T @ basis - np.eye(24)).max() < rounding
+    assert np.linalg.norm(basis @ triangle - matrix) < rounding * np.linalg.norm(matrix)

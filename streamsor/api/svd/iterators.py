@@ -2,28 +2,29 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-import psutil
 from numpy.typing import DTypeLike
 
+from streamsor.api.arguments import working_dtype
 from streamsor.api.svd.options import DEFAULT_MAX_RANK, MOST_DEFAULT_OVERSAMPLE, Arguments, resolve
 from streamsor.api.svd.request import Request, Wishes
 from streamsor.api.svd.result import SvdResult
+from streamsor.api.svd.route import sketch_vectors
 from streamsor.api.svd.run import run
 from streamsor.common.errors import InputError
+from streamsor.common.types import DType
 from streamsor.engine.disk.scratch import Scratch
-from streamsor.engine.passes.once import stored
+from streamsor.engine.passes.once import room_for_rows, stored
+from streamsor.engine.runtime.memory import default_budget
 from streamsor.engine.runtime.progress import Progress
 from streamsor.engine.runtime.settings import Settings
 from streamsor.formats.objects.batches import Batches
 from streamsor.matrix.operator import Operator
 from streamsor.results.outputs.output import Output
-
-_STORED_SHARE = 0.5  # of the budget, the most that the rows may take in memory
 
 
 def run_once(
@@ -42,8 +43,19 @@ def run_once(
         # The rows are in this process, and a single pass leaves nothing to resume.
         here = replace(settings, client=None, checkpoint=None)
         return run(operator, request, wishes, here, dtype=dtype, output=output)
-    with _storing(batches, settings, output.folder if output else None) as whole:
+    shared = settings.client is not None  # the workers must be able to see the rows
+    beside = settings.checkpoint or (output.folder if output else None)
+    with closing(Scratch(settings.scratch or (beside if shared else None))) as scratch:
+        vectors = sketch_vectors(operator, request)
+        whole = _store(batches, vectors, working_dtype(batches.dtype, dtype), settings, scratch)
         return run(whole, resolve(whole, given), wishes, settings, dtype=dtype, output=output)
+
+
+def stored_operator(data: Iterator[Any], settings: Settings) -> Operator:
+    """All the rows of an iterator. Any scratch that they take lasts as long as the operator."""
+    batches = Batches(data)
+    batches.advance(1)
+    return _store(batches, 1, working_dtype(batches.dtype), settings, Scratch(settings.scratch))
 
 
 def _first_rows(data: Iterator[Any], given: Arguments) -> Batches:
@@ -79,19 +91,18 @@ def _is_followed(batches: Batches, given: Arguments, request: Request, cache: bo
     return False
 
 
-@contextmanager
-def _storing(batches: Batches, settings: Settings, output_folder: str | None) -> Iterator[Operator]:
-    """All the rows, in memory or in scratch until the `with` block ends."""
-    shared = settings.client is not None  # the workers must be able to see the rows
-    parent = settings.scratch or (settings.checkpoint or output_folder if shared else None)
-    budget = min(settings.local_resources().memory, psutil.virtual_memory().total)
+def _store(
+    batches: Batches, vectors: int, dtype: DType, settings: Settings, scratch: Scratch
+) -> Operator:
+    resources = settings.local_resources()
+    memory = min(room_for_rows(batches, vectors, dtype, resources), default_budget())
     # A checkpoint's plan must not depend on what happens to be free when it is resumed.
-    memory = 0 if shared or settings.checkpoint else int(_STORED_SHARE * budget)
-    with closing(Scratch(parent)) as scratch:
-        with closing(Progress(settings.progress)) as progress:
-            checksum = settings.checkpoint is not None
-            source = stored(batches, scratch, memory=memory, checksum=checksum, progress=progress)
-        yield Operator(source, 0)
+    if settings.client is not None or settings.checkpoint:
+        memory = 0
+    with closing(Progress(settings.progress)) as progress:
+        checksum = settings.checkpoint is not None
+        source = stored(batches, scratch, memory=memory, checksum=checksum, progress=progress)
+    return Operator(source, 0)
 
 
 def _whole(value: object) -> int:

@@ -4,7 +4,6 @@ import math
 import os
 import shutil
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 
 import psutil
@@ -12,10 +11,9 @@ import psutil
 from streamsor.algorithms.svd.krylov.start import Start, best_start
 from streamsor.api.svd.methods import METHODS
 from streamsor.api.svd.request import Request, Wishes
-from streamsor.common.errors import InputError
 from streamsor.common.types import DType, precise
 from streamsor.engine.blocks.source_feed import SourceFeed
-from streamsor.engine.passes.plan import Plan, plan_sweeps
+from streamsor.engine.passes.plan import BudgetError, Plan, plan_sweeps
 from streamsor.engine.passes.squaring import gram_fits
 from streamsor.engine.passes.windows import with_windows
 from streamsor.engine.runtime.job import Job
@@ -78,16 +76,20 @@ def choose_route(
     widest = _widest(operator, request)
     if math.prod(operator.shape) * widest < _LEAST_SHARED and not resources.cluster:
         resources = replace(resources, threads=1)
+    refusals: list[BudgetError] = []
     copy = None
     if _wants_copy(operator, request, wishes):
-        # The plan below is the last resort, so a copy that was not asked for refuses no budget.
-        with nullcontext() if wishes.cache else suppress(InputError):
+        try:
             copy = plan_copy(operator, widest, dtype, resources, on_disk=on_disk)
-        if copy and not (
-            wishes.cache or _pays(copy, source_of(operator).traits.read_cost, scratch)
-        ):
-            copy = None
-    feed, plan = (copy.feed, copy.sweeps) if copy else _direct(operator, request, dtype, resources)
+        except BudgetError as refusal:
+            if wishes.cache:
+                raise
+            refusals.append(refusal)
+    if copy and (wishes.cache or _pays(copy, source_of(operator).traits.read_cost, scratch)):
+        feed, plan = copy.feed, copy.sweeps
+    else:
+        copy = None
+        feed, plan = _direct(operator, request, dtype, resources, refusals)
 
     start: Start = "random"
     vectors, shape = sketch_vectors(operator, request), (feed.length, feed.width)
@@ -112,16 +114,25 @@ def _wants_copy(operator: Operator, request: Request, wishes: Wishes) -> bool:
 
 
 def _direct(
-    operator: Operator, request: Request, dtype: DType, resources: Resources
+    operator: Operator,
+    request: Request,
+    dtype: DType,
+    resources: Resources,
+    refusals: list[BudgetError],
 ) -> tuple[SourceFeed, Plan]:
-    """The plan for passes over the source itself."""
-    widest, feed = _widest(operator, request), SourceFeed.of(operator)
-    side = searching_side(feed.source, feed.stack)
-    if request.method == "krylov" and side is not feed.side:
-        with suppress(InputError):  # the other side may fit a budget that this one does not
-            turned = SourceFeed.of(operator, side)
-            return turned, plan_sweeps(turned, widest, dtype, resources, long_bands=True)
-    return feed, plan_sweeps(feed, widest, dtype, resources, long_bands=True)
+    """The plan for passes over the source itself. `refusals` are those of the routes tried so far.
+
+    Near its least budget a faster route may not fit where the plainest does, so that is tried last.
+    """
+    widest, plainest = _widest(operator, request), SourceFeed.of(operator)
+    sides = [searching_side(plainest.source, plainest.stack)] if request.method == "krylov" else []
+    for side in dict.fromkeys([*sides, plainest.side]):
+        feed = SourceFeed.of(operator, side)
+        try:
+            return feed, plan_sweeps(feed, widest, dtype, resources, long_bands=True)
+        except BudgetError as refusal:
+            refusals.append(refusal)
+    raise min(refusals, key=lambda refusal: refusal.least)
 
 
 def _widest(operator: Operator, request: Request) -> int:

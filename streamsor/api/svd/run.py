@@ -23,7 +23,7 @@ from streamsor.engine.blocks.source_feed import SourceFeed
 from streamsor.engine.passes.ledger import SourceLedger
 from streamsor.engine.passes.once import OnceStream
 from streamsor.engine.passes.opening import open_stream
-from streamsor.engine.passes.plan import plan_sweeps
+from streamsor.engine.passes.plan import BudgetError, plan_sweeps
 from streamsor.engine.passes.stream import Stream
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.settings import Settings
@@ -99,7 +99,7 @@ def _factor(
         memory = a.job.resources.memory - (route.copy.memory_bytes if route.copy else 0)
         try:
             plan = plan_sweeps(route.feed, vectors, dtype, replace(a.job.resources, memory=memory))
-        except InputError:  # the budget is too small, which the warning at the end will say
+        except BudgetError:  # the warning at the end will say so
             return False
         a.replan(plan, dtype)
         return True

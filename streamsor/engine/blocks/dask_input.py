@@ -40,15 +40,17 @@ def shares_work(feed: SourceFeed, groups: list[list[slice]]) -> bool:
     if (array := feed.source.dask_array()) is None:
         return False
     from dask.core import flatten
+    from dask.optimization import cull
     from dask.task_spec import Task
 
     index_at = {run.start: index for index, run in enumerate(dask_runs(feed) or ())}
     filled = [index for index, size in enumerate(array.chunks[feed.axis]) if size]
+    whole = dict(array.__dask_graph__())
     seen: set[object] = set()
     for runs in groups:
         wanted = {filled[index_at[run.start]] for run in runs}
         keys = {key for key in flatten(array.__dask_keys__()) if key[1 + feed.axis] in wanted}
-        graph = dict(array.__dask_graph__().cull(keys))
+        graph, _ = cull(whole, list(keys))
         tasks = {key for key, node in graph.items() if isinstance(node, Task | tuple)}
         if tasks & seen:
             return True

@@ -1,4 +1,4 @@
-"""A checkpoint: a folder with a manifest, and a record of what each `Job.run` returned.
+"""A checkpoint: a folder with a manifest, and a record of what each `Job.step` returned.
 
 Algorithms are deterministic, so a resumed call starts again from the top, and is handed the
 recorded results until they run out. No algorithm has to know that this happens.

@@ -1,4 +1,4 @@
-"""A result of `Job.run` as a checkpoint stores it: a JSON tree, with its arrays beside it.
+"""A result of `Job.step` as a checkpoint stores it: a JSON tree, with its arrays beside it.
 
 No pickle is involved, so opening a checkpoint cannot run code.
 """

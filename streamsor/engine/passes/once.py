@@ -15,11 +15,19 @@ from streamsor.engine.columns.survey import Questions
 from streamsor.engine.disk.scratch import Scratch
 from streamsor.engine.disk.writing import writing
 from streamsor.engine.passes.ledger import Ledger
-from streamsor.engine.passes.plan import RUN_BYTES, Plan, plan_sweeps
+from streamsor.engine.passes.plan import (
+    RUN_BYTES,
+    Demand,
+    Plan,
+    least_memory,
+    plan_sweeps,
+    too_small,
+)
 from streamsor.engine.passes.stream import Stream
 from streamsor.engine.passes.windows import worthwhile_tasks
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.progress import Progress
+from streamsor.engine.runtime.settings import Resources
 from streamsor.engine.side import Side
 from streamsor.formats.objects.batches import Batches
 from streamsor.matrix.stack import Stack
@@ -34,6 +42,8 @@ from streamsor.storage.spans import bytes_of
 # on the budget, since the answer would too. So this much comes on top of the budget.
 _WINDOW_BYTES = 32 * 2**20
 _WINDOW_SHARE = 1 / 4  # of the rows so far
+_STORED_SHARE = 0.5  # of the budget, the most that stored rows may take
+_MANY_ROWS = 10**5  # with more than this, a pass needs no more memory
 
 
 class OnceStream(Stream):
@@ -84,6 +94,19 @@ def _lengthened(plan: Plan, length: int, longest: int) -> Plan:
     return replace(plan, runs=split(0, length, longest))
 
 
+def room_for_rows(batches: Batches, vectors: int, dtype: DType, resources: Resources) -> int:
+    """How much of the budget the stored rows may take. It refuses one that no length would fit."""
+    demand = Demand(vectors=vectors, itemsize=dtype.itemsize)
+    so_far = ArraySource(batches.held, batches.name)
+    feeds = [SourceFeed(so_far, Stack(shape=so_far.shape), side) for side in Side]
+    if (least := min(least_memory(feed, demand, resources) for feed in feeds)) > resources.memory:
+        raise too_small(feeds[0], resources.memory, least)
+    many = SourceFeed(so_far, Stack(shape=(_MANY_ROWS, *so_far.shape[1:])), Side.ROWS)
+    # The passes may go on in double precision, which doubles what they need.
+    spare = resources.memory - 2 * least_memory(many, demand, resources)
+    return max(0, min(spare, int(_STORED_SHARE * resources.memory)))
+
+
 def stored(
     batches: Batches, scratch: Scratch, *, memory: int, checksum: bool, progress: Progress
 ) -> Source:
@@ -112,7 +135,9 @@ def stored(
             batches.advance(step)
     batches.release()
     if path:
-        return _Stored(RawSource(Location(path), 0, batches.shape, batches.dtype), batches, crc)
+        source = _Stored(RawSource(Location(path), 0, batches.shape, batches.dtype), batches, crc)
+        source.scratch = scratch
+        return source
     values = room[: batches.shape[0]]
     source = _Stored(ArraySource(values, batches.name), batches, crc)
     source.traits.resident = values.nbytes
@@ -130,6 +155,7 @@ class _Stored(Wrapper):
         self.name = batches.name
         self.traits.files = ()
         self.traits.read_once = True
+        self.scratch: Scratch | None = None  # which is thus kept for as long as the source lives
         self._checksum = checksum
 
     def read(self, box: Box, buffers: Buffers) -> Array:

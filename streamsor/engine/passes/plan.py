@@ -134,16 +134,22 @@ def least_memory(feed: SourceFeed, demand: Demand, resources: Resources) -> int:
     return min(plan.working for plan in plans if plan.band <= feed.grain)
 
 
-def too_small(feed: SourceFeed, memory: int, least: float) -> InputError:
+class BudgetError(InputError):
+    least = 0.0  # the budget that would do
+
+
+def too_small(feed: SourceFeed, memory: int, least: float) -> BudgetError:
     source = feed.source
     one_read = feed.grain * feed.row_bytes + source.traits.overhead + source.traits.resident
     remedy = "lower the rank"
     if 2 * one_read > least:
         remedy = "rewrite the input in smaller chunks with `streamsor convert`"
-    return InputError(
+    error = BudgetError(
         f"a memory budget of {format_size(memory)} is too small for {source.name}: it needs "
         f"at least {format_size(least)}. Raise --memory (memory= in Python), or {remedy}."
     )
+    error.least = least
+    return error
 
 
 def even_runs(length: int, *, band: int, grain: int, tasks: int, longest: int) -> list[slice]:

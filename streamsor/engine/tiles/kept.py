@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from streamsor.common.errors import InputError
 from streamsor.common.types import Array, Box, DType, precise, split
 from streamsor.engine.blocks.block import Block, BlockForm
 from streamsor.engine.blocks.dense import DenseBlock
@@ -19,6 +18,7 @@ from streamsor.engine.blocks.source_feed import SourceFeed
 from streamsor.engine.columns.statistics import Columns
 from streamsor.engine.passes.opening import open_stream
 from streamsor.engine.passes.plan import (
+    BudgetError,
     Demand,
     Plan,
     least_memory,
@@ -70,7 +70,7 @@ def plan_copy(
     try:
         sweeps = plan_sweeps(feed, vectors, dtype, resources)
         filling = None if in_one else plan_passes(reading, demand, resources)
-    except InputError:
+    except BudgetError:
         least = least_memory(feed, Demand(vectors=vectors, itemsize=dtype.itemsize), resources)
         raise too_small(reading, resources.memory, max(least, least_to_fill)) from None
 
