@@ -29,13 +29,27 @@ SPECTRA = {
     "one giant, then slow": lambda j: np.where(j == 1, 300, j**-0.3),
     "Gaussian": None,
 }
-# The shape that leads to each start, and the options for each other route.
+
+
+def in_blocks(matrix):
+    return iter(np.array_split(matrix, 7))
+
+
+def in_one_chunk(matrix):
+    import dask.array as da
+
+    return da.from_array(matrix, -1, name=False)
+
+
+# The shape, the options and the form of the data that lead to each route.
 ROUTES = {
-    "learning pass": ((1200, 800), {}),
-    "learning pass, by columns": ((800, 1200), {"center": True}),
-    "Gram start": ((3000, 160), {"center": True}),
-    "Gram start, by columns": ((160, 3000), {}),
-    "iterator, passes=3": ((1200, 800), {"passes": 3}),
+    "learning": ((900, 600), {}, np.asarray),
+    "learning, kept copy by columns": ((600, 900), {"center": True, "cache": True}, np.asarray),
+    "learning, long iterator": ((4000, 700), {}, in_blocks),
+    "learning, passes=2": ((900, 600), {"passes": 2}, np.asarray),
+    "Gram": ((3000, 160), {"center": True}, np.asarray),
+    "Gram, by columns": ((160, 3000), {}, np.asarray),
+    "random": ((900, 600), {}, in_one_chunk),
 }
 Trial = namedtuple("Trial", "spectrum order tol sweeps converged worst")
 
@@ -61,7 +75,7 @@ def drifting_rows(matrix, k, random):
 def late_rows(matrix, k, random):
     """A few rows, in columns of their own, hold values from just above the k-th to above the first.
 
-    No other row hints at them. They come last, or at a random place, since a pass may start anywhere.
+    No other row hints at them. They come last or at a random place, as a pass may start anywhere.
     """
     count = random.choice([1, 3, k + 2])
     start = random.choice([len(matrix) - count, random.integers(len(matrix) - count)])
@@ -92,7 +106,7 @@ def trial_matrix(name, order, shape, k, seed):
     return matrix if shape == tall else np.ascontiguousarray(matrix.T)
 
 
-def convergence_trials(seeds, tolerances, shape, options=None, orders=("random",)):
+def convergence_trials(seeds, tolerances, shape, options=None, form=np.asarray, orders=("random",)):
     options = options or {}
     for name, order, seed in itertools.product(SPECTRA, orders, range(seeds)):
         k = (1, 10, 20, 5)[seed % 4]
@@ -100,10 +114,9 @@ def convergence_trials(seeds, tolerances, shape, options=None, orders=("random",
         true = np.linalg.svdvals(matrix - options.get("center", False) * matrix.mean(axis=0))
         for tol in tolerances:
             dtype = "float32" if seed % 3 == 0 and tol > 1e-4 else "float64"
-            data = iter(np.array_split(matrix, 7)) if "passes" in options else matrix
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", streamsor.ConvergenceWarning)
-                result = streamsor.svd(data, k, tol=tol, seed=seed, dtype=dtype, **options)
+                result = streamsor.svd(form(matrix), k, tol=tol, seed=seed, dtype=dtype, **options)
             worst = np.abs(result.s / true[:k] - 1).max()
             yield Trial(name, order, tol, result.sweeps, result.converged, worst)
 
@@ -194,8 +207,8 @@ def convergence_table(seeds):
     header += ["worst error / tol", "median sweeps"]
     print("|", " | ".join(header), "|\n|" + "---|" * len(header))
     misses = []
-    for (route, (shape, options)), order in itertools.product(ROUTES.items(), ORDERS):
-        runs = list(convergence_trials(seeds, tolerances, shape, options, [order]))
+    for (route, setting), order in itertools.product(ROUTES.items(), ORDERS):
+        runs = list(convergence_trials(seeds, tolerances, *setting, [order]))
         ratios = np.array([trial.worst / trial.tol for trial in runs if trial.converged])
         print(
             f"| {route} | {order} | {len(runs)} | {len(ratios)} | {np.mean(ratios <= 1):.1%} | "

@@ -61,7 +61,7 @@ def miss(run, true):
 
 
 def least(missed, accuracy):
-    """The least q up to MOST whose miss is within `accuracy`. The miss falls about geometrically."""
+    """The least q up to MOST whose miss is within `accuracy`. Misses fall about geometrically."""
     low, high = 2, 5
     while missed(high) > accuracy and high < MOST:
         rate = np.log(missed(low) / missed(high)) / (high - low)

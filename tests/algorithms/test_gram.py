@@ -158,3 +158,31 @@ def test_neither_workers_nor_budget_change_the_answer(shape):
     wanted = streamsor.svd(matrix, 30, center=True, workers=1)
     for how in ({"workers": 3}, {"memory": "1.5MB"}):
         assert_same_factors(streamsor.svd(matrix, 30, center=True, **how), wanted, 1e-11)
+
+
+@pytest.mark.parametrize("passes", [2, 3, 6])
+def test_vectors_that_rounding_decides_are_not_handed_to_the_search(passes):
+    noise = 1e-5 * np.random.default_rng(0).standard_normal((20000, 300)) / 140
+    matrix = (planted(20000, 300, 0.7 ** np.arange(24) + 3e-4) + 10 * noise).astype("f4")
+    one, two = (streamsor.svd(matrix, 40, passes=passes, tol=0, workers=n) for n in (1, 2))
+    np.testing.assert_allclose(one.s, two.s, rtol=0, atol=2e-7)
+
+
+def test_no_oversampling_beside_a_value_that_squaring_hides():
+    for seed in range(12):
+        matrix = planted(1500, 120, [1, *7e-4 * np.linspace(1, 0.9, 119)], "f4", seed)
+        result = streamsor.svd(matrix, 2, oversample=0, passes=50, seed=seed)
+        assert not result.converged or result.s[1] == pytest.approx(7e-4, rel=1e-3)
+
+
+def test_with_few_passes_none_is_wasted_on_a_steep_spectrum(kernel):
+    matrix = np.random.default_rng(0).standard_normal((5000, 100)) * 0.7 ** np.arange(100)
+    matrix[7] *= 1e4
+    assert check(matrix.astype("f4"), 5, 1e-4, passes=2).passes == 2
+
+
+def test_a_small_budget_does_not_change_the_start():
+    matrix = decaying(12000, 1100, "f4", power=0.5)
+    small, large = (streamsor.svd(matrix, 200, memory=size) for size in ("25MB", "1GB"))
+    assert small.options["start"] == large.options["start"] == "gram"
+    np.testing.assert_allclose(small.s, large.s, rtol=1e-5)

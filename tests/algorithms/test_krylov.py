@@ -17,6 +17,7 @@ from helpers import (
 )
 
 import streamsor
+from streamsor.engine.kernels.linalg import norm
 
 
 def test_one_pass_over_a_single_chunk_is_single_pass_sor():
@@ -207,3 +208,13 @@ def test_bad_options_are_refused_before_any_read(options, message):
     with pytest.raises(streamsor.InputError, match=message):
         streamsor.svd(counter, **options)
     assert counter.passes == 0
+
+
+@pytest.mark.parametrize("shape", [(1000, 1), (1, 1000)], ids=str)
+def test_a_long_sum_of_equal_terms_is_not_taken_for_an_error(shape):
+    result = streamsor.svd((1e6 + np.random.default_rng(0).standard_normal(shape)).astype("f4"), 1)
+    assert result.error_kind == "below_rounding" and result.relative_error < 1e-5
+
+
+def test_the_norm_of_tiny_complex_numbers():
+    assert norm(np.full((2, 2), 3e-310 + 4e-310j)) == pytest.approx(1e-309, rel=1e-9, abs=0)

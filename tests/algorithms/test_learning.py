@@ -1,4 +1,4 @@
-"""The first pass that learns, and the guards that keep its head start from misleading the search."""
+"""The learning pass, and the guards that keep its head start from misleading the search."""
 
 import re
 
@@ -184,3 +184,26 @@ def test_progress_shows_the_distance_from_the_tolerance(monkeypatch):
     )
     first, *_, last = (float(label.split()[4]) for label in labels if "within" in label)
     assert first > last > 1e-3
+
+
+@pytest.mark.parametrize(("dtype", "size"), [("f4", 1e30), ("f8", 1e200), ("c16", 1e-280)])
+def test_the_scale_changes_nothing(dtype, size):
+    matrix = planted(500, 400, 0.9 ** np.arange(400), dtype)
+    wanted, found = (streamsor.svd(each, 10) for each in (matrix, matrix * size))
+    assert found.passes == wanted.passes
+    assert found.relative_error == pytest.approx(wanted.relative_error, rel=1e-5)
+
+
+def test_a_huge_offset_costs_the_projection_no_digits():
+    matrix = 1e9 + decaying(2000, 300)
+    result = streamsor.svd(matrix, 5, center=True, passes=1)
+    centred = matrix - 1e9 - (matrix - 1e9).mean(axis=0)
+    assert distance(result.s[:, None] * result.Vt, result.U.T @ centred) < 1e-13
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_many_equal_values_that_come_late_are_all_found(seed):
+    labels = np.concatenate([np.repeat(np.arange(100), 4), np.tile(np.arange(100, 125), 6)])
+    result = streamsor.svd(np.eye(300)[labels], 20, seed=seed)
+    assert result.options["start"] == "learning"
+    np.testing.assert_allclose(result.s, np.sqrt(6), rtol=1e-3)

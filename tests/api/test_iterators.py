@@ -4,6 +4,7 @@ import os
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import (
     assert_orthonormal,
@@ -172,3 +173,11 @@ def test_the_estimators_fit_an_iterator(estimator):
     assert distance(model.fit_transform(blocks(MATRIX, 77)), wanted.fit_transform(MATRIX)) < 1e-9
     np.testing.assert_allclose(model.explained_variance_ratio_, wanted.explained_variance_ratio_)
     assert distance(model.transform(blocks(MATRIX, 50)), wanted.transform(MATRIX)) < 1e-9
+
+
+def test_tables_must_keep_their_columns():
+    table = pd.DataFrame(MATRIX[:, :3], columns=list("abc"))
+    result = streamsor.svd(iter([table[:1000], table[1000:]]), 2)
+    np.testing.assert_allclose(result.s, lapack(table)[:2])
+    with pytest.raises(InputError, match="block 1 .* another order"):
+        streamsor.svd(iter([table[:1000], table[1000:][list("cab")]]), 2)

@@ -34,7 +34,7 @@ def remainder(a: Stream, values: Array, estimate: float) -> float:
         return 0.0
     share = left_over(a, values)
     bound = a.norm * math.sqrt(max(share, 0) + a.rounding)
-    return bound if share > a.rounding else min(bound, estimate)
+    return bound if share > EXACT * a.rounding else min(bound, estimate)
 
 
 def relative_error(a: Stream, factors: Factors) -> tuple[float, ErrorKind]:
@@ -44,8 +44,10 @@ def relative_error(a: Stream, factors: Factors) -> tuple[float, ErrorKind]:
         return factors.estimate / a.norm, "estimate"
     departure = factors.departure / a.norm
     square = left_over(a, factors.values) + departure * abs(departure)
-    if square > 2 * a.rounding:
+    known = math.hypot(linalg.norm(factors.beyond), factors.missed) / a.norm
+    # Long sums of equal terms can exceed the usual rounding, which shows if far less was missed.
+    contradicted = not departure and 2 * min(known, 1) < math.sqrt(max(square, 0))
+    if square > (EXACT if contradicted else 2) * a.rounding:
         return math.sqrt(square), "exact" if square > EXACT * a.rounding else "estimate"
     bound = math.sqrt(max(square, 0) + a.rounding)
-    known = math.hypot(linalg.norm(factors.beyond), factors.missed) / a.norm
     return min(bound, known + 8 * linalg.epsilon(a.dtype)), "below_rounding"

@@ -11,7 +11,7 @@ import psutil
 from streamsor.algorithms.svd.krylov.start import Start, best_start
 from streamsor.api.svd.methods import METHODS
 from streamsor.api.svd.request import Request, Wishes
-from streamsor.common.types import DType, precise
+from streamsor.common.types import DType
 from streamsor.engine.blocks.source_feed import SourceFeed
 from streamsor.engine.passes.plan import BudgetError, Plan, plan_sweeps
 from streamsor.engine.passes.squaring import gram_fits
@@ -94,7 +94,7 @@ def choose_route(
     start: Start = "random"
     vectors, shape = sketch_vectors(operator, request), (feed.length, feed.width)
     if request.method == "krylov":
-        fits = gram_fits(plan, precise(dtype).itemsize)
+        fits = gram_fits(feed.width, vectors, dtype)
         start = best_start(
             shape, request.k, vectors, request.passes - request.scale, may_square=fits
         )

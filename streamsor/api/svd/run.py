@@ -124,6 +124,7 @@ def _result(operator: Operator, a: Stream, factors: Factors, request: Request) -
         raise InputError(f"the singular values are too large for {a.dtype}; use --dtype float64")
     error, error_kind = accuracy.relative_error(a, factors)
     a.job.runner.drop_buffers()
+    a.job.room += a.plan.working // 2  # the passes are over, but multiplying out needs some room
     turned = a.plan.side is not SourceFeed.of(operator).side
     U, s, Vt = users_triplets(a, factors, missing, turned=turned)
     return SvdResult(

@@ -91,9 +91,8 @@ class Learned:
         rows = adjoint(kept) * rest
         self.dropped = math.hypot(self.dropped, linalg.norm(np.diag(rest) - kept @ rows))
         turn, own, _ = linalg.small_svd(rows)
-        return np.append(values[:free], own), np.hstack(
-            [mix[:, :free], mix[:, free:] @ kept @ turn]
-        )
+        of_probes = mix[:, free:] @ kept @ turn
+        return np.append(values[:free], own), np.hstack([mix[:, :free], of_probes])
 
     def _overlaps(self, vectors: Array, random: Array) -> Array:
         """vectors^H random in double precision, with zero for what overflows."""

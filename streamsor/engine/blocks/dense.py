@@ -48,7 +48,9 @@ class DenseBlock(Block):
 
     def add_gram(self, gram: Gram, weights: Array | None, sums: Array) -> float:
         form, first = self.form, self._squared
-        if gram.unit == 1 and products.takes(self._values.dtype, form.dtype):
+        stored = self._values.dtype
+        widened = stored == np.float32 and form.dtype == np.float64  # only this product does that
+        if gram.unit == 1 and products.takes(form.dtype if widened else stored, form.dtype):
             table, per_row = self._kernel_table(), form.side is Side.COLUMNS
             rows, squares = products.add_gram(
                 self._values[first:],

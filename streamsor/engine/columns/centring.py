@@ -119,12 +119,13 @@ def without_ones(
     return left @ np.eye(len(triangle))[:, order], triangle[order, 1:], carried
 
 
-def mean_of_rows(survey: Survey, triangle: Array, carried: Array) -> Array:
-    """The mean of the rows that a sweep with the column of ones has walked."""
-    if survey.mean is not None:
-        return survey.mean
-    # The means of all the rows were known, and have been subtracted. This is what is left.
-    return carried[0].astype(precise(carried.dtype)) / triangle[0, 0]
+def mean_about(origin: Array, shift: Array, triangle: Array, carried: Array) -> Array:
+    """The mean of the rows that a sweep with the column of ones has walked, less `origin`.
+
+    With an `origin` near the `shift` that the sweep subtracted, a large mean costs no digits.
+    """
+    double = precise(carried.dtype)
+    return (shift.astype(double) - origin) + carried[0].astype(double) / triangle[0, 0]
 
 
 @dataclass(frozen=True, kw_only=True)

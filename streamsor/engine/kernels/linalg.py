@@ -133,6 +133,9 @@ def norm(matrix: Array) -> float:
     with np.errstate(all="ignore"):
         if in_range(squares := _sum_of_squares(matrix), matrix.size, matrix.dtype):
             return math.sqrt(squares)
+        if matrix.dtype.kind == "c":  # dividing a complex number by a tiny one can overflow
+            parts = norm(matrix.real), norm(matrix.imag)
+            return math.nan if math.isnan(sum(parts)) else math.hypot(*parts)
         peak = float(np.abs(matrix).max(initial=0))
         if not 0 < peak < math.inf:
             return 0.0 if peak == 0 else math.nan

@@ -14,7 +14,7 @@ import numpy as np
 from streamsor.common.types import Array
 from streamsor.engine.bases.learned import Learned
 from streamsor.engine.bases.long import LongBasis, recut
-from streamsor.engine.columns.centring import joined_ones, mean_of_rows
+from streamsor.engine.columns.centring import joined_ones, mean_about
 from streamsor.engine.columns.survey import Survey, in_order
 from streamsor.engine.disk.filed import Shelf, Shelved
 from streamsor.engine.kernels import linalg
@@ -73,7 +73,9 @@ class _Learner:
         self._treatment = a.columns.treatment()
         self._windows: list[_Window] = []
         self._total: Partial | None = None  # the tally and the survey so far
-        self._mean: Array | None = None  # of the rows so far, if there is a column of ones
+        # With a column of ones, these add up to the mean of the rows so far.
+        self._origin: Array | None = None
+        self._mean: Array | None = None
         self._missed = 0.0
 
     def take(self, execute: Execute, runs: list[slice]) -> None:
@@ -111,7 +113,10 @@ class _Learner:
             mix = self._learned.absorb(carried)
             return mix[:held], mix[held:]
         earlier = self._total.survey.rows if self._total and self._total.survey else 0
-        mean = mean_of_rows(survey, triangle, carried)
+        assert found.shift is not None
+        if self._origin is None:
+            self._origin = found.shift
+        mean = mean_about(self._origin, found.shift, triangle, carried)
         joined = joined_ones(earlier, self._mean, survey.rows, mean)
         self._mean = joined.mean
         mix = self._learned.absorb(joined.row.astype(self._a.dtype), carried[1:])

@@ -60,6 +60,7 @@ class Plan:
     working: int  # the bytes that a pass needs
     room: int  # the bytes that are left for bases; what exceeds them goes to scratch
     basis_bytes: int = 0  # the part of `working` that is for the bases of the pass in hand
+    fixed_runs: bool = False  # each run is a chunk of a Dask array, so no task can walk two
     # A first pass that learns walks these groups of runs, and not `runs`. See `windows.py`.
     windows: Sequence[list[slice]] = ()
 
@@ -250,6 +251,7 @@ def _plan(
         workers=min(workers, len(runs)),
         working=working,
         room=resources.memory - working,
+        fixed_runs=feed.source.dask_array() is not None,
         basis_bytes=short + workers * long,
     )
 

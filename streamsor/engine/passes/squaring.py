@@ -8,12 +8,13 @@ they are put back at the end, in double precision.
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
 
-from streamsor.common.types import Array, precise, shifted
+from streamsor.common.types import Array, DType, precise, shifted
 from streamsor.engine.bases.long import LongBasis
 from streamsor.engine.blocks.block import Block, BlockForm
 from streamsor.engine.blocks.feed import Feed, Tally
@@ -22,7 +23,7 @@ from streamsor.engine.columns.treatment import RunTreatment, Treatment
 from streamsor.engine.disk.filed import Shelf
 from streamsor.engine.kernels import linalg
 from streamsor.engine.passes.partial import Partial
-from streamsor.engine.passes.plan import Plan, waiting_sums
+from streamsor.engine.passes.plan import SHORT_BASES, waiting_sums
 from streamsor.engine.passes.stream import Stream
 from streamsor.engine.passes.sweep import not_finite
 from streamsor.engine.runtime.work import Work, Worker
@@ -32,7 +33,7 @@ from streamsor.engine.side import Side
 _FURTHER_GRAMS = 3
 # Gram matrices may exceed the budget by this many bytes, out of what is allowed on top of it. So a
 # small budget does not change the start, and with it the answer.
-_LEEWAY = 64 * 2**20
+_LEEWAY = 10**8
 
 
 class Squares(NamedTuple):
@@ -43,26 +44,29 @@ class Squares(NamedTuple):
     cancelled: float  # the norm of what was still in them of the means; see `Survey.cancelled`
 
 
-def gram_fits(plan: Plan, itemsize: int) -> bool:
-    """Whether one worker can sum the Gram matrix, with entries of this size."""
-    return _gram_bytes(plan, itemsize, workers=1) <= plan.room + plan.basis_bytes + _LEEWAY
+def gram_fits(width: int, vectors: int, dtype: DType) -> bool:
+    """Whether one worker can sum the Gram matrix in any budget that holds the short bases."""
+    bases = SHORT_BASES * width * vectors * dtype.itemsize
+    return _gram_bytes(width, dtype, workers=1, tasks=1) <= bases + _LEEWAY
 
 
-def _gram_bytes(plan: Plan, itemsize: int, workers: int) -> int:
+def _gram_bytes(width: int, dtype: DType, *, workers: int, tasks: int) -> int:
     """Each worker has one Gram matrix and a temporary."""
-    grams = 2 * workers + waiting_sums(len(plan.runs), workers) + _FURTHER_GRAMS
-    return grams * plan.width**2 * itemsize
+    grams = 2 * workers + waiting_sums(tasks, workers) + _FURTHER_GRAMS
+    return grams * width**2 * precise(dtype).itemsize
 
 
-def square(a: Stream) -> Squares:
-    """Make one pass, which sums A^H A."""
+def square(a: Stream, dtype: DType) -> Squares:
+    """Make one pass, which sums A^H A from products in the precision `dtype`."""
     asked = a.columns.treatment()
     treatment = a.columns.centring_treatment()
     restores = treatment.finds_means and not asked.finds_means
-    shared = _Squaring(feed=a.feed, form=a.form, treatment=treatment, restores=restores)
-    work = Work(leaf=_square_run, merge=_merge, shared=shared, items=a.plan.runs)
-    a.job.workers = _workers_that_fit(a)
-    result = a.run(work, "squares")
+    form = replace(a.form, dtype=dtype)
+    shared = _Squaring(feed=a.feed, form=form, treatment=treatment, restores=restores)
+    a.job.workers, groups = _shares(a)
+    work = Work(leaf=_square_runs, merge=_merge, shared=shared, items=groups)
+    spans = [slice(group[0].start, group[-1].stop) for group in groups]
+    result = a.make_pass(lambda execute: execute(work, spans), f"squares {dtype.name}")
     a.job.workers = a.plan.workers
     assert result.gram and result.survey
     cancelled = result.survey.cancelled
@@ -97,13 +101,24 @@ def multiply_and_square(a: Stream, right: Array) -> tuple[LongBasis, Gram]:
     return image, result.gram
 
 
-def _workers_that_fit(a: Stream) -> int:
-    """No basis exists yet, so the room that the plan has for them holds the Gram matrices."""
-    plan, itemsize = a.plan, precise(a.dtype).itemsize
+def _shares(a: Stream) -> tuple[int, list[list[slice]]]:
+    """The workers that fit, and the runs of each task.
+
+    No basis exists yet, so the room that the plan has for them holds the Gram matrices. If that is
+    short, each worker gets a single task, so that no sum waits to be merged.
+    """
+    plan, runs = a.plan, a.plan.runs
     spare = plan.room + plan.basis_bytes + _LEEWAY
-    return next(
-        (n for n in range(plan.workers, 1, -1) if _gram_bytes(plan, itemsize, n) <= spare), 1
-    )
+
+    def fits(workers: int, tasks: int) -> bool:
+        return _gram_bytes(plan.width, a.dtype, workers=workers, tasks=tasks) <= spare
+
+    workers = next((n for n in range(plan.workers, 1, -1) if fits(n, n)), 1)
+    tasks = len(runs)
+    if not (fits(workers, tasks) or plan.fixed_runs):
+        tasks = min(tasks, workers * a.job.resources.processes)
+    edges = [len(runs) * index // tasks for index in range(tasks + 1)]
+    return workers, [runs[start:stop] for start, stop in pairwise(edges)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,9 +129,10 @@ class _Squaring:
     restores: bool  # the means will be put back
 
 
-def _square_run(shared: _Squaring, run: slice, worker: Worker) -> Partial:
+def _square_runs(shared: _Squaring, runs: list[slice], worker: Worker) -> Partial:
+    rows = slice(runs[0].start, runs[-1].stop)
     form, by_rows = shared.form, shared.form.side is Side.ROWS
-    columns, tally = RunTreatment(shared.treatment, run), Tally()
+    columns, tally = RunTreatment(shared.treatment, rows), Tally()
     gram, total = Gram.zero(form.width, form.dtype), _Crossed(np.zeros(form.width), 0.0)
 
     def add(block: Block, sums: Array) -> float:
@@ -127,15 +143,15 @@ def _square_run(shared: _Squaring, run: slice, worker: Worker) -> Partial:
             weights = means.conj() / (linalg.norm(means) or 1)
         return block.add_gram(gram, weights, sums)
 
-    for block in shared.feed.blocks(run, form, worker, tally):
+    for block in (each for run in runs for each in shared.feed.blocks(run, form, worker, tally)):
         sums = np.zeros(form.width, precise(form.dtype))
         columns.admit(block, partial(add, sums=sums))
         if by_rows:
             columns.add_sums(sums)
         elif shared.restores and (means := block.adjustment.shift) is not None:
             total = total.joined(_Crossed(sums, linalg.norm(means)))
-    if columns.sums is not None:  # the run's shift was only roughly its mean
-        gram.add_outer(columns.sums, columns.sums, -1 / (run.stop - run.start))
+    if columns.sums is not None:  # the shift was only roughly the mean
+        gram.add_outer(columns.sums, columns.sums, -1 / (rows.stop - rows.start))
     return Partial(tally=tally, survey=columns.finish(), gram=gram, product=total.row)
 
 

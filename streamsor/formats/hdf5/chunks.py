@@ -21,6 +21,10 @@ from streamsor.storage.location import Location, read_ahead, read_into
 from streamsor.storage.remote.web import Span
 
 _GATHER_BYTES = 2**22  # the most that is collected from neighbouring chunks for one copy
+# The processor fetches ahead in only so many places at once, so a copy takes no more chunks than
+# that. It takes more only to make each write this long.
+_STREAMS = 8
+_WRITE_BYTES = 256
 _INDEX_BYTES_PER_CHUNK = 32  # its number and its place, which are four 64-bit integers
 
 # A row of `ChunkIndex.places` (offset, size, filter mask), or None for an unwritten chunk.
@@ -214,6 +218,7 @@ class PlainChunks(Chunks):
             for needed, read in zip(group.needed, group.widened, strict=True)
         ]
         batch_size = max(1, _GATHER_BYTES // (math.prod(shape) * out.itemsize) // 2 * 2)
+        batch_size = min(batch_size, max(_STREAMS, _WRITE_BYTES // (shape[-1] * out.itemsize)))
         for cut in split(0, len(neighbours), batch_size):
             batch = neighbours[cut]
             parts = buffers.staggered("chunk", (len(batch), *shape), self.stored)

@@ -31,6 +31,7 @@ class Batches(Source):
         self.name = f"the {type(iterator).__name__}"
         self._iterator = iterator
         self._number = -1  # of the latest block
+        self._columns: list[object] = []  # their names, if the blocks are tables
         first = self._next_block()
         if first is None:
             raise InputError(f"{self.name} gave no rows. If it has been used already, make it anew")
@@ -84,10 +85,21 @@ class Batches(Source):
     def _next_block(self) -> Array | None:
         for item in self._iterator:
             self._number += 1
-            block = _as_rows(item, f"block {self._number} of {self.name}")
+            name = f"block {self._number} of {self.name}"
+            if is_a(item, "pandas", "DataFrame"):
+                self._check_columns(list(item.columns), name)
+            block = _as_rows(item, name)
             if len(block):
                 return block
         return None
+
+    def _check_columns(self, columns: list[object], name: str) -> None:
+        self._columns = self._columns or columns
+        if columns and columns != self._columns:
+            raise InputError(
+                f"{name} has other columns than the blocks before it, or another order of them. "
+                "Select the same ones from every block."
+            )
 
     def _checked(self, block: Array | None) -> Array | None:
         if block is None:

@@ -6,22 +6,30 @@ Otherwise the search takes over, from those of the vectors that stand clear of t
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from streamsor.algorithms.svd.accuracy import left_over
 from streamsor.algorithms.svd.factors import ONWARD, Factors
-from streamsor.algorithms.svd.krylov.resolution import finest_tolerance
+from streamsor.algorithms.svd.krylov.resolution import finest_tolerance, sample_size
 from streamsor.algorithms.svd.krylov.space import Guess
 from streamsor.algorithms.svd.krylov.target import Target
-from streamsor.common.types import Array, precise
+from streamsor.common.types import Array, DType, precise
 from streamsor.engine.kernels import linalg
 from streamsor.engine.kernels.linalg import adjoint
 from streamsor.engine.passes.squaring import Squares, multiply_and_square, square
 from streamsor.engine.passes.stream import Stream
 
 _ROUNDINGS = 4  # of the largest squared value, by which any other may be off
-_CLEAR = 3  # a value is clear of the blur if it is this many times as large
+# A value is clear of the blur if it is this many times as large. The second number is enough if all
+# are, since the next pass is then likely to be the last.
+_CLEAR = 30
+_ALL_CLEAR = 5
+_LEAST_SPARE = 4  # with fewer vectors beyond the rank, the search needs them all to be random
+# With no more passes than this, one that squaring wastes would be missed. So it is made in double
+# precision, at half the speed.
+_FEW_PASSES = 4
 # Whatever the tolerance, the blur may be at most this many times the root of epsilon, relative to
 # the last squared value. The values' own error is about the square of that, and so mere rounding.
 _MOST_BLUR = 3
@@ -29,20 +37,34 @@ _RESOLUTION_MARGIN = 8
 
 
 class GramStart:
-    def __init__(self, a: Stream, most: int | None):
-        """Make the pass, and find so many of the leading vectors, or all."""
+    def __init__(self, a: Stream, target: Target, vectors: int, passes: int):
+        """Make the first of at most `passes`. Find so many vectors, or all if the rank may grow."""
         self._a = a
-        squares = square(a)  # one pass
+        most = None if target.may_grow and target.error is not None else vectors
+        a.columns.keep_sample(sample_size(vectors))
+        summed_in = precise(a.dtype) if passes <= _FEW_PASSES else a.dtype
+        squares = square(a, summed_in)  # one pass
         self.values, self._vectors = squares.gram.spectrum(most)
-        self._blur = _blur(a, squares, float(self.values[0]))  # as a singular value
+        self._blur = _blur(summed_in, squares, float(self.values[0]))  # as a singular value
         # This is the norm of the part of A outside those vectors.
         self.missed = 0.0
         if a.norm and len(self.values) < a.shape[1]:
             self.missed = a.norm * math.sqrt(max(left_over(a, self.values), 0))
 
-    def guess(self, vectors: int) -> Guess:
-        clear = int(np.count_nonzero(self.values[:vectors] > _CLEAR * self._blur))
-        return Guess(vectors=self._vectors[:, :vectors], known=clear, leading=clear == vectors)
+    def rank_needed(self, target: Target) -> int:
+        """The rank that meets the target, even above a cap that was only a first guess."""
+        if target.may_grow and target.error is not None and not target.too_fine(self._a):
+            target = replace(target, most=len(self.values))
+        return target.rank(self._a, self.values, self.missed)
+
+    def guess(self, rank: int, vectors: int) -> Guess:
+        """The vectors that rounding has not decided, which would tie the answer to the workers."""
+        values = self.values[:vectors]
+        leading = bool(values[-1] > _ALL_CLEAR * self._blur)
+        clear = vectors if leading else int(np.count_nonzero(values > _CLEAR * self._blur))
+        if not leading and vectors - rank < _LEAST_SPARE:
+            clear = 0
+        return Guess(vectors=self._vectors[:, :clear], leading=leading)
 
     def suffices(self, target: Target, rank: int, tol: float) -> bool:
         """Whether the first `rank` vectors are as good as the search would make them."""
@@ -82,9 +104,9 @@ class GramStart:
         )
 
 
-def _blur(a: Stream, squares: Squares, largest: float) -> float:
+def _blur(dtype: DType, squares: Squares, largest: float) -> float:
     """The root of how far rounding may have moved a squared value."""
     summed = largest if squares.centred is None else min(largest, squares.centred.ceiling())
-    in_products = math.sqrt(linalg.epsilon(a.dtype)) * math.hypot(summed, squares.cancelled)
-    in_double = math.sqrt(linalg.epsilon(precise(a.dtype))) * largest
+    in_products = math.sqrt(linalg.epsilon(dtype)) * math.hypot(summed, squares.cancelled)
+    in_double = math.sqrt(linalg.epsilon(precise(dtype))) * largest
     return math.sqrt(_ROUNDINGS) * math.hypot(in_products, in_double)

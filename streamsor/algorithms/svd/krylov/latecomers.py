@@ -18,6 +18,7 @@ import math
 import numpy as np
 
 from streamsor.common.types import Array
+from streamsor.engine.kernels import linalg
 
 MOST_PROBES = 4
 _ODDS = 10  # at these, a direction counts as having shown itself
@@ -38,7 +39,8 @@ class Latecomers:
         self._seeded = seeded
         self.learned = len(values) - probes
         # The probes' own values are a sample of the rest, weighted by its squares.
-        typical = math.sqrt(float(np.mean((values[-max(probes, 1) :]) ** 2)))
+        sample = values[-max(probes, 1) :]
+        typical = linalg.norm(sample) / math.sqrt(len(sample))
         self._crowd = math.sqrt(outside) * math.sqrt(typical)  # the fourth root of that sum
         self.passes = 0  # since the first
 

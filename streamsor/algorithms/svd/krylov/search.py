@@ -14,7 +14,6 @@ from streamsor.algorithms.svd.krylov.flatness import standing_out
 from streamsor.algorithms.svd.krylov.gram import GramStart
 from streamsor.algorithms.svd.krylov.latecomers import probes_for
 from streamsor.algorithms.svd.krylov.narrowing import last_pass
-from streamsor.algorithms.svd.krylov.resolution import sample_size
 from streamsor.algorithms.svd.krylov.space import Guess, KrylovSpace, Learning
 from streamsor.algorithms.svd.krylov.start import Start
 from streamsor.algorithms.svd.krylov.stopping import Distance, StoppingRule
@@ -67,20 +66,16 @@ def krylov_svd(
     if start == "learning":
         first = Learning(probes=probes_for(vectors - target.most, rule.passes - a.passes))
     elif start == "gram":
-        a.columns.keep_sample(sample_size(vectors))
-        grows = target.may_grow and target.error is not None
-        gram = GramStart(a, None if grows else vectors)  # one pass
-        if grows and not target.too_fine(a):
-            most = replace(target, most=a.shape[1]).rank(a, gram.values, gram.missed)
-            wider = min(most + oversample, *a.shape)
-            if most > target.most and replan(wider, a.dtype):
-                target, vectors = replace(target, most=most), wider
+        gram = GramStart(a, target, vectors, rule.passes - a.passes)  # one pass
+        most = gram.rank_needed(target)
+        if most > target.most and replan(wider := min(most + oversample, *a.shape), a.dtype):
+            target, vectors = replace(target, most=most), wider
         rank = target.rank(a, gram.values, gram.missed)
         if gram.suffices(target, rank, rule.tol):
             factors = gram.finish(target, rank, rule.tol)  # one pass
             if factors.converged or a.passes >= rule.passes:
                 return factors
-        first = gram.guess(vectors)
+        first = gram.guess(rank, vectors)
         del gram
     space = KrylovSpace(a, vectors, seed, first)  # one pass
     while True:
@@ -92,14 +87,12 @@ def krylov_svd(
         dtype, most = _needs(space, target, now)
         vectors = min(most + oversample, *a.shape)
         if (dtype, most) != (a.dtype, target.most) and replan(vectors, dtype):
-            known = space.best(now.rank)
+            first = Guess(vectors=space.best(now.rank), ahead=space.latecomers is not None)
             target = replace(target, most=most)
             a.columns.start_again(dtype)
             space.right.clear()
             del space  # so that the old bases give their memory to the new ones
-            space = KrylovSpace(
-                a, vectors, seed, Guess(vectors=known, known=known.shape[1])
-            )  # one pass
+            space = KrylovSpace(a, vectors, seed, first)  # one pass
             continue
 
         if rule.is_met(space, now.distance):

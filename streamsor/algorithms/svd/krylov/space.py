@@ -32,11 +32,11 @@ _MISSED_MARGIN = 3.0
 
 @dataclass(frozen=True, kw_only=True)
 class Guess:
-    """Right vectors to start from. Random ones are added to those that are not known."""
+    """Right vectors to start from. Gaussian ones fill the places that are left."""
 
     vectors: Array
-    known: int  # so many of the first are good
-    leading: bool = False  # all are good, and nothing outside them has a larger value
+    leading: bool = False  # they fill all the places, and nothing outside them is larger
+    ahead: bool = False  # they come from a learning pass, so the random ones serve as its probes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,11 +78,10 @@ class KrylovSpace:
 
     def _sweep_from(self, guess: Guess | None, seed: int) -> None:
         a = self.a
-        start, known = starting_matrix(a, self.vectors, seed), guess.known if guess else 0
+        start = starting_matrix(a, self.vectors, seed)
+        known = guess.vectors.shape[1] if guess else 0
         if guess:
-            # A doubtful vector is given the length of the Gaussian one that it is added to.
-            start[:, :known] = 0
-            start[:, : guess.vectors.shape[1]] += guess.vectors * math.sqrt(len(start))
+            start[:, :known] = guess.vectors
         self.pending, lower = a.orthonormalise(adjoint(start))
         del start
         self.right.append(self.pending)
@@ -92,6 +91,10 @@ class KrylovSpace:
         self.missed = _MISSED_MARGIN * linalg.missed_norm(tested) if tested.size else math.inf
         self.resolution = Resolution(a, triangle, projected)
         self.core = self._absorb(projected)  # H
+        if guess and guess.ahead and (probes := self.vectors - known):
+            values = np.linalg.svdvals(self.core)
+            outside = remainder(a, values, self.missed)
+            self.latecomers = Latecomers(values, outside, probes=probes, seeded=probes)
 
     @property
     def depth(self) -> int:
