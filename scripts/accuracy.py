@@ -45,7 +45,7 @@ def in_one_chunk(matrix):
 ROUTES = {
     "learning": ((900, 600), {}, np.asarray),
     "learning, kept copy by columns": ((600, 900), {"center": True, "cache": True}, np.asarray),
-    "learning, long iterator": ((4000, 700), {}, in_blocks),
+    "learning, long iterator": ((2400, 600), {}, in_blocks),
     "learning, passes=2": ((900, 600), {"passes": 2}, np.asarray),
     "Gram": ((3000, 160), {"center": True}, np.asarray),
     "Gram, by columns": ((160, 3000), {}, np.asarray),

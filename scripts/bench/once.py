@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from bench.floor import CORES
 from bench.inputs import open_array
-from bench.measure import best_of, import_streamsor, table, timed
+from bench.measure import best_of, fresh, import_streamsor, table, timed
 from bench.svd import K, miss, ours, walks
 
 BATCH_ROWS = 1000
@@ -37,10 +38,10 @@ def video(path, repeats):
     table([path.name, "seconds (over the default's)", "passes", "peak MB"], rows)
 
 
-def batches(path):
+def batches(path, rows=BATCH_ROWS, most=None):
     array = open_array(path)
-    for start in range(0, len(array), BATCH_ROWS):
-        yield array[start : start + BATCH_ROWS]
+    for start in range(0, most or len(array), rows):
+        yield array[start : start + rows]
 
 
 def follow(path, options):
@@ -50,35 +51,33 @@ def follow(path, options):
     return {"values": result.s}
 
 
-def incremental(path):
+def incremental(path, rows, threads, most=None):
     from sklearn.decomposition import IncrementalPCA
+    from threadpoolctl import threadpool_limits
 
     model = IncrementalPCA(K)
-    with timed():
-        for batch in batches(path):
+    with threadpool_limits(threads), timed():
+        for batch in batches(path, rows, most):
             model.partial_fit(batch)
     return {"values": model.singular_values_}
 
 
 def iterator(inputs, repeats):
-    for name, path in (("A", inputs.path("A")), ("1,000,000 x 256", inputs.narrow(1_000_000, 256))):
-        contenders = {
-            "streamsor, passes=1": (follow, path, {"passes": 1}),
-            "streamsor, default, 400MB": (follow, path, {"memory": "400MB"}),
-        }
-        runs = best_of(contenders, repeats)
-        runs |= best_of({"IncrementalPCA": (incremental, path)}, 1)  # one try takes long enough
-        true, peer = inputs.centred_values(path), runs["IncrementalPCA"].seconds
-        rows = [
-            [
-                label,
-                f"{r.seconds:.2f} ({peer / r.seconds:.1f}x)",
-                f"{r.peak / 1e6:.0f}",
-                f"{miss(r, true):.1e}",
-            ]
-            for label, r in runs.items()
-        ]
-        table([name, "seconds (speed over IncrementalPCA)", "peak MB", "worst value"], rows)
+    path = inputs.path("A")
+    settings = [(rows, threads) for rows in (25, 50, 100, 250) for threads in (1, CORES)]
+    best = min(settings, key=lambda setting: fresh(incremental, path, *setting, 3000).seconds)
+    print(f"IncrementalPCA's best: batches of {best[0]} rows, {best[1]} BLAS threads\n")
+    contenders = {
+        "streamsor, passes=1": (follow, path, {"passes": 1}),
+        "streamsor, default, 400MB": (follow, path, {"memory": "400MB"}),
+        "IncrementalPCA": (incremental, path, *best),
+    }
+    runs, true = best_of(contenders, repeats), inputs.centred_values(path)
+    rows = []
+    for label, r in runs.items():
+        seconds = f"{r.seconds:.2f} ({runs['IncrementalPCA'].seconds / r.seconds:.1f}x)"
+        rows.append([label, seconds, f"{r.peak / 1e6:.0f}", f"{miss(r, true):.1e}"])
+    table(["A, centred", "seconds (speed over IncrementalPCA)", "peak MB", "worst value"], rows)
 
 
 def run(inputs, arguments):

@@ -212,8 +212,10 @@ def test_bad_options_are_refused_before_any_read(options, message):
 
 @pytest.mark.parametrize("shape", [(1000, 1), (1, 1000)], ids=str)
 def test_a_long_sum_of_equal_terms_is_not_taken_for_an_error(shape):
-    result = streamsor.svd((1e6 + np.random.default_rng(0).standard_normal(shape)).astype("f4"), 1)
-    assert result.error_kind == "below_rounding" and result.relative_error < 1e-5
+    matrix = (1e6 + np.random.default_rng(0).standard_normal(shape)).astype("f4")
+    result = streamsor.svd(matrix, 1)
+    assert result.error_kind == "below_rounding"
+    assert error(matrix, result) / np.linalg.norm(precise(matrix)) < result.relative_error < 1e-4
 
 
 def test_the_norm_of_tiny_complex_numbers():

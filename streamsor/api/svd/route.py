@@ -125,7 +125,8 @@ def _direct(
     Near its least budget a faster route may not fit where the plainest does, so that is tried last.
     """
     widest, plainest = _widest(operator, request), SourceFeed.of(operator)
-    sides = [searching_side(plainest.source, plainest.stack)] if request.method == "krylov" else []
+    searches = request.method == "krylov" and widest < min(operator.shape)  # or one sweep is exact
+    sides = [searching_side(plainest.source, plainest.stack)] if searches else []
     for side in dict.fromkeys([*sides, plainest.side]):
         feed = SourceFeed.of(operator, side)
         try:
