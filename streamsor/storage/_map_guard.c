@@ -11,7 +11,7 @@
 #include <stdatomic.h>
 #include <sys/mman.h>
 
-enum { SLOTS = 1024, POPULATE_READ = 22 /* of Linux 5.14, whose headers may be absent */ };
+enum { SLOTS = 1024 };
 
 static struct {
     _Atomic(char *) start; /* NULL in a free slot */
@@ -73,11 +73,6 @@ static PyObject *watch(PyObject *module, PyObject *map)
     slots[slot].lost = 0;
     slots[slot].start = start; /* set last, because it tells the handler that the slot is in use */
     watched++;
-    /* A hint to fetch a page that is not mapped yet is dropped, so all are mapped at once. This
-     * raises no signal, and where it fails each page is mapped as it is touched. */
-    Py_BEGIN_ALLOW_THREADS
-    madvise(start, length, POPULATE_READ);
-    Py_END_ALLOW_THREADS
     return PyLong_FromLong(slot);
 }
 
