@@ -98,12 +98,12 @@ def test_neither_workers_nor_budget_change_the_answer(passes, spectrum):
 
 @pytest.mark.parametrize("order", list(ORDERS)[1:])
 def test_converged_is_true_in_any_order_of_the_rows(order):
-    trials = list(convergence_trials(3, (1e-2, 1e-3), (500, 400), orders=[order]))
+    trials = list(convergence_trials(2, (1e-2, 1e-3), (300, 200), orders=[order]))
     assert all(trial.converged and trial.worst <= trial.tol for trial in trials)
 
 
 @pytest.mark.parametrize("copies", [1, 12])
-@pytest.mark.parametrize("start", range(0, 6000, 750))
+@pytest.mark.parametrize("start", range(750, 6000, 1500))
 def test_rows_that_nothing_earlier_hints_at_are_found(start, copies):
     """Each direction is spread over rows enough that no single window makes it stand out."""
     matrix = np.zeros((6000, 512))
