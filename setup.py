@@ -4,8 +4,8 @@ import sys
 
 from setuptools import Extension, setup
 
-# Comparisons that may trap are not vectorised.
-FLAGS = [] if sys.platform == "win32" else ["-O3", "-fno-trapping-math"]
+# Comparisons that may trap are not vectorised, nor are roots that may set errno.
+FLAGS = [] if sys.platform == "win32" else ["-O3", "-fno-trapping-math", "-fno-math-errno"]
 
 
 def kernel(path, *headers):
@@ -26,6 +26,7 @@ setup(
             "streamsor/engine/kernels/_product_kernel",
             "streamsor/engine/kernels/_product_kernel.h",
             "streamsor/engine/kernels/_gram_kernel.h",
+            "streamsor/engine/kernels/_gram_integers.h",
         ),
         kernel("streamsor/storage/_map_guard"),
     ],

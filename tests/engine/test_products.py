@@ -196,7 +196,7 @@ def test_the_gram_matrix_is_exact_on_small_integers(
         values = (values - shift - rest) * gain
     options = {"dtype": np.dtype(real), "weights": weights, "table": table, "per_row": per_row}
     with mock.patch.object(products, "BITS", bits):
-        assert products.add_gram(matrix, total, sums, **options) == (rows, np.sum(values**2))
+        assert products.add_gram(matrix, total, sums, **options) == (rows, np.sum(values**2), 0)
     np.testing.assert_array_equal(np.triu(total), np.triu(3 + values.T @ values))
     np.testing.assert_array_equal(sums, 1 + weights @ values)
     assert np.count_nonzero(room == -0.5) == room.size - total.size

@@ -35,6 +35,7 @@ class BlockForm:
     block: int  # the rows that are multiplied together
     strip: int  # the columns that are converted together
     dtype: DType  # the working precision
+    may_round: bool = False  # whether a Gram matrix may be summed from entries of 16 bits
     # If the passes walk different runs, these are the rows at which any of them starts a band.
     cuts: Array | None = None
 

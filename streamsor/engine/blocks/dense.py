@@ -52,7 +52,7 @@ class DenseBlock(Block):
         widened = stored == np.float32 and form.dtype == np.float64  # only this product does that
         if gram.unit == 1 and products.takes(form.dtype if widened else stored, form.dtype):
             table, per_row = self._kernel_table(), form.side is Side.COLUMNS
-            rows, squares = products.add_gram(
+            added = products.add_gram(
                 self._values[first:],
                 gram.squares,
                 sums,
@@ -60,9 +60,11 @@ class DenseBlock(Block):
                 weights=None if weights is None else weights[first:],
                 table=table[:, first:] if per_row and table is not None else table,
                 per_row=per_row,
+                rounding_seed=self.rows.start + first if form.may_round else None,
             )
-            self._squared += rows
-            self._squares += squares
+            self._squared += added.rows
+            self._squares += added.squares
+            gram.step = max(gram.step, added.step)
         if self._squared == len(self):
             return math.sqrt(self._squares)
         rest = self._add_gram_from(self._squared, gram, weights, sums)

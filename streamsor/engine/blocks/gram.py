@@ -24,6 +24,9 @@ class Gram:
 
     squares: Array
     unit: float = 1.0  # this differs from 1 only for values whose squares a double cannot hold
+    # The rows may have been rounded to 16 bits on their way in. That moves a singular value of A by
+    # at most about this much.
+    step: float = 0.0
 
     @classmethod
     def zero(cls, width: int, dtype: DType) -> "Gram":
@@ -34,7 +37,7 @@ class Gram:
         done, squares = 0, 0.0
         if self.unit == 1:
             unused = np.zeros(matrix.shape[1])
-            done, squares = products.add_gram(matrix, self.squares, unused, dtype=dtype)
+            done, squares, _ = products.add_gram(matrix, self.squares, unused, dtype=dtype)
         rest = self.add_rows(matrix[done:].astype(dtype, copy=False)) if done < len(matrix) else 0
         return math.hypot(math.sqrt(squares), rest)
 
@@ -52,6 +55,7 @@ class Gram:
         return norm
 
     def add(self, other: "Gram") -> None:
+        self.step = max(self.step, other.step)
         if other.unit == self.unit:
             self.squares += other.squares
         elif norm := other.norm:
@@ -72,6 +76,13 @@ class Gram:
     def ceiling(self) -> float:
         """A bound on A's largest singular value, from the Frobenius norm of A^H A."""
         return self.unit * math.sqrt(math.sqrt(2) * linalg.norm(np.triu(self.squares)))
+
+    def image_norms(self, vectors: Array) -> Array:
+        """The norm of each column of A @ vectors."""
+        upper = np.triu(self.squares, 1)
+        squares = np.vecdot(vectors, 2 * upper @ vectors, axis=0).real
+        squares += self.squares.diagonal().real @ np.abs(vectors) ** 2
+        return self.unit * np.sqrt(np.maximum(squares, 0))
 
     def triangle(self) -> Array:
         """R, where A = Q R. It is accurate only if A's columns are nearly orthogonal."""

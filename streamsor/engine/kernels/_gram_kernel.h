@@ -7,57 +7,75 @@
 
 #define GROUP (3 * LANES)
 
-/* `depth` rows from `row` on, as [group][row][GROUP], with zeros past the last column. */
-TARGET static void NAME(pack_rows)(const Gram *g, Size row, Size depth)
+/* `depth` rows of one group from `first` on, as [row][GROUP], with zeros past the last column. */
+TARGET static void NAME(pack_group)(const Gram *g, Place first, Size depth, REAL *group)
 {
     const Matrix *a = &g->matrix;
-    REAL *group = g->panel;
-    for (Size column = 0; column < a->columns; column += GROUP, group += depth * GROUP) {
-        const Size width = MIN(GROUP, a->columns - column), first = g->per_row ? row : column;
-        if (width < GROUP) memset(group, 0, depth * GROUP * sizeof(REAL));
-        if (a->across == a->size) {
-            NAME(convert)(a->kind, at(a, row, column), a->down, depth, width, group, GROUP,
-                          &g->table, first, !g->per_row);
-            continue;
-        }
-        REAL lines[GROUP][GRAM_DEPTH + PADDING];
-        NAME(convert)(a->kind, at(a, row, column), a->across, width, depth, lines[0],
-                      GRAM_DEPTH + PADDING, &g->table, first, g->per_row);
-        for (Size k = 0; k < depth; k++)
-            for (Size j = 0; j < width; j++) group[k * GROUP + j] = lines[j][k];
+    const char *source = at(a, first.row, first.column);
+    const Size width = MIN(GROUP, a->columns - first.column);
+    const Size entry = g->per_row ? first.row : first.column;
+    if (width < GROUP) memset(group, 0, depth * GROUP * sizeof(REAL));
+    if (a->across == a->size) {
+        NAME(convert)(a->kind, source, a->down, depth, width, group, GROUP, &g->table, entry,
+                      !g->per_row);
+        return;
     }
+    REAL lines[GROUP][GRAM_DEPTH + PADDING];
+    NAME(convert)(a->kind, source, a->across, width, depth, lines[0], GRAM_DEPTH + PADDING,
+                  &g->table, entry, g->per_row);
+    for (Size k = 0; k < depth; k++)
+        for (Size j = 0; j < width; j++) group[k * GROUP + j] = lines[j][k];
 }
 
-/* Whether the panel's squares lose nothing to overflow or underflow. Zeros lose nothing. */
-TARGET static int NAME(is_safe)(const REAL *panel, Size count, double squares)
+/* Each column's weighted sum, and its sum of squares. Those of a few rows are formed at a time,
+ * since the error estimate needs all the digits of their total, which is returned. */
+TARGET static double NAME(measure_group)(const Gram *g, Place first, Size depth, const REAL *group)
+{
+    const VECTOR *b = (const VECTOR *)group;
+    const REAL *weights = g->weights.data ? (const REAL *)at(&g->weights, 0, first.row) : NULL;
+    VECTOR sums[3] = {{0}}, squares[3] = {{0}};
+    for (Size start = 0; start < depth; start += 16) {
+        VECTOR part[3] = {{0}};
+        for (Size k = start; k < MIN(start + 16, depth); k++, b += 3) {
+            const REAL weight = weights ? weights[k] : 0;
+            UNROLL for (int v = 0; v < 3; v++) sums[v] += weight * b[v], part[v] += b[v] * b[v];
+        }
+        UNROLL for (int v = 0; v < 3; v++) squares[v] += part[v];
+    }
+    memcpy((REAL *)g->panel_sums + first.column, sums, sizeof sums);
+    memcpy((REAL *)g->steps + first.column, squares, sizeof squares);
+    double total = 0;
+    for (Size j = 0; j < GROUP; j++) total += ((REAL *)g->steps)[first.column + j];
+    return total;
+}
+
+#include "_gram_integers.h"
+
+/* Fills the panel, and returns the sum of its squares. That is negative if it is not finite, or if
+ * it has lost anything to overflow or underflow. Zeros lose nothing. */
+TARGET static double NAME(pack_panel)(const Gram *g, Size row, Size depth)
 {
     const double bound = sizeof(REAL) == 4 ? 1e24 : 1e200;
+    double squares = 0;
     int any = 0;
-    if (squares != 0) return squares > 1 / bound && squares < bound;
-    for (Size i = 0; i < count; i++) any |= panel[i] != 0;
-    return !any;
-}
-
-TARGET static void NAME(add_sums)(const Gram *g, Size row, Size depth)
-{
-    const VECTOR *b = g->panel;
-    for (Size column = 0; column < g->matrix.columns; column += GROUP) {
-        VECTOR sums[3] = {{0}};
-        for (Size k = 0; k < depth; k++, b += 3) {
-            const REAL weight = *(const REAL *)at(&g->weights, 0, row + k);
-            UNROLL for (int v = 0; v < 3; v++) sums[v] += weight * b[v];
-        }
-        double *total = (double *)at(&g->sums, 0, column);
-        for (Size j = 0; j < MIN(GROUP, g->matrix.columns - column); j++)
-            total[j] += sums[j / LANES][j % LANES];
+    for (Place first = {row, 0}; first.column < g->matrix.columns; first.column += GROUP) {
+        REAL *group = g->integers ? g->group : (REAL *)g->panel + first.column * depth;
+        NAME(pack_group)(g, first, depth, group);
+        squares += NAME(measure_group)(g, first, depth, group);
+        if (squares == 0)
+            for (Size i = 0; i < depth * GROUP; i++) any |= group[i] != 0;
+        if (!(squares < bound)) return -1;
+        if (IN_INTEGERS(g)) NAME(round_group)(g, first, depth);
     }
+    return squares > 1 / bound || (squares == 0 && !any) ? squares : -1;
 }
 
 /* HEIGHT rows of the total, by some vectors. One line of the next panel is fetched at each step. */
 TARGET static inline __attribute__((always_inline)) void
-NAME(gram_strip)(const int vectors, const REAL *a, const VECTOR *b, Size depth, const Matrix *total,
-                 Place corner, Ahead *ahead)
+NAME(gram_strip)(const int vectors, const int integers, const Gram *g, const REAL *a,
+                 const VECTOR *b, Size depth, Place corner, Ahead *ahead)
 {
+    const Matrix *total = &g->total;
     VECTOR sums[HEIGHT][3];
     UNROLL for (int i = 0; i < HEIGHT; i++)
         UNROLL for (int v = 0; v < vectors; v++) sums[i][v] = (VECTOR){0};
@@ -72,11 +90,18 @@ NAME(gram_strip)(const int vectors, const REAL *a, const VECTOR *b, Size depth, 
         }
         for (Size k = MIN(HEIGHT, depth - done); k; k--, a += GROUP, b += 3)
             UNROLL for (int i = 0; i < HEIGHT; i++)
-                UNROLL for (int v = 0; v < vectors; v++) sums[i][v] += a[i] * b[v];
+                UNROLL for (int v = 0; v < vectors; v++) {
+                    if (integers) sums[i][v] = NAME(add_pairs)(sums[i][v], a + i, b[v]);
+                    else sums[i][v] += a[i] * b[v];
+                }
     }
     REAL edge[HEIGHT][GROUP];
     UNROLL for (int i = 0; i < HEIGHT; i++)
-        UNROLL for (int v = 0; v < vectors; v++) ((VECTOR *)edge[i])[v] = sums[i][v];
+        UNROLL for (int v = 0; v < vectors; v++) {
+            const Place place = {corner.row + i, corner.column + v * LANES};
+            if (integers) sums[i][v] = NAME(in_units)(g, sums[i][v], place);
+            ((VECTOR *)edge[i])[v] = sums[i][v];
+        }
     const Size width = total->columns - corner.column;
     for (Size i = 0; i < MIN(HEIGHT, total->rows - corner.row); i++) {
         double *restrict to = (double *)at(total, corner.row + i, corner.column);
@@ -98,10 +123,13 @@ TARGET static void NAME(add_products)(const Gram *g, Size depth, Ahead ahead)
             const Place corner = {row, row < start ? start : row - row % LANES};
             const REAL *a = panel + (row - row % GROUP) * depth + row % GROUP;
             const VECTOR *b = (const VECTOR *)(panel + start * depth + corner.column - start);
-            switch ((stop - corner.column + LANES - 1) / LANES) {
-            case 1: NAME(gram_strip)(1, a, b, depth, &g->total, corner, &ahead); break;
-            case 2: NAME(gram_strip)(2, a, b, depth, &g->total, corner, &ahead); break;
-            case 3: NAME(gram_strip)(3, a, b, depth, &g->total, corner, &ahead); break;
+            switch ((stop - corner.column + LANES - 1) / LANES * 2 + IN_INTEGERS(g)) {
+            case 2: NAME(gram_strip)(1, 0, g, a, b, depth, corner, &ahead); break;
+            case 3: NAME(gram_strip)(1, 1, g, a, b, depth, corner, &ahead); break;
+            case 4: NAME(gram_strip)(2, 0, g, a, b, depth, corner, &ahead); break;
+            case 5: NAME(gram_strip)(2, 1, g, a, b, depth, corner, &ahead); break;
+            case 6: NAME(gram_strip)(3, 0, g, a, b, depth, corner, &ahead); break;
+            case 7: NAME(gram_strip)(3, 1, g, a, b, depth, corner, &ahead); break;
             }
         }
     }
@@ -111,27 +139,28 @@ TARGET static void NAME(add_products)(const Gram *g, Size depth, Ahead ahead)
 TARGET static Size NAME(gram)(Gram *g)
 {
     const Matrix *a = &g->matrix;
-    const Size groups = (a->columns + GROUP - 1) / GROUP;
+    const Size groups = (a->columns + GROUP - 1) / GROUP, pairing = 1 + g->integers;
     /* The hints are spread over a panel's arithmetic, which grows with the square of its width. */
     const Size strips = a->columns * groups / (2 * HEIGHT) + 1;
-    const Size deepest = a->columns * GRAM_DEPTH * sizeof(REAL) > GRAM_PANEL_BYTES ? GRAM_DEPTH / 2 : GRAM_DEPTH;
-    const int rate = 1 + HEIGHT * a->columns * a->size / (CACHE_LINE * strips);
+    const int rate = 1 + pairing * HEIGHT * a->columns * a->size / (CACHE_LINE * strips);
+    const int halved = a->columns * GRAM_DEPTH * sizeof(REAL) > GRAM_PANEL_BYTES && !g->integers;
+    const Size deepest = halved ? GRAM_DEPTH / 2 : GRAM_DEPTH;
     Size row = 0;
     for (Size depth; row < a->rows; row += depth) {
         depth = MIN(deepest, a->rows - row);
-        NAME(pack_rows)(g, row, depth);
-        const double squares = NAME(squares)(g->panel, GROUP, groups * depth, GROUP);
-        if (!NAME(is_safe)(g->panel, groups * depth * GROUP, squares)) break;
+        const double squares = NAME(pack_panel)(g, row, depth);
+        if (squares < 0) break;
         g->squares += squares;
-        if (g->weights.data) NAME(add_sums)(g, row, depth);
+        if (g->integers && squares > g->largest) g->largest = squares;
+        for (Size j = 0; j < a->columns; j++) ((double *)g->sums.data)[j] += ((REAL *)g->panel_sums)[j];
         const Size next = MIN(deepest, a->rows - row - depth);
-        const char *line = at(a, row + depth, 0);
-        if (a->across == a->size)
-            NAME(add_products)(g, depth, (Ahead){line, a->down, next, a->columns * a->size, 0, rate});
-        else
-            NAME(add_products)(g, depth, (Ahead){line, a->across, a->columns, next * a->size, 0, rate});
+        Ahead ahead = {at(a, row + depth, 0), a->down, next, a->columns * a->size, 0, rate};
+        if (a->across != a->size)
+            ahead.stride = a->across, ahead.lines = a->columns, ahead.length = next * a->size;
+        NAME(add_products)(g, (depth + g->integers) / pairing, ahead);
     }
     return row;
 }
 
 #undef GROUP
+#undef IN_INTEGERS

@@ -10,6 +10,7 @@
 #if !defined(__x86_64__) || !defined(__GNUC__)
 #error "this optional kernel needs x86-64, and GCC or Clang"
 #endif
+#include <immintrin.h>
 
 typedef Py_ssize_t Size;
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
@@ -29,6 +30,7 @@ enum {
     SLAB = 1024,         /* rows of the result that are finished together, in the cache */
     GRAM_DEPTH = 256,    /* rows of a panel of the Gram matrix */
     GRAM_PANEL_BYTES = 400000, /* a larger panel is halved, to share the cache with the next */
+    LEVELS = 32700,            /* see _gram_integers.h; a little under 2^15, to allow for rounding */
     PANEL_BYTES = COLUMN_DEPTH * (CONVERTED_ROWS + PADDING) * sizeof(double),
 };
 
@@ -66,8 +68,10 @@ typedef struct {
     Matrix weights;     /* one row, with an entry for each row of the matrix; or no data */
     Matrix table;
     int per_row;
-    void *panel;
-    double squares;
+    int integers;       /* whether panels are rounded to 16 bits */
+    uint32_t first_row; /* of the matrix in its stream, which seeds that rounding */
+    void *panel, *group, *panel_sums, *steps;
+    double squares, largest; /* of all the rows, and of the largest panel that was rounded */
 } Gram;
 
 /* The lines of the next panel that are still to be fetched, and how many hints make a step. */
@@ -80,6 +84,12 @@ typedef struct {
 static inline char *at(const Matrix *m, Size row, Size column)
 {
     return m->data + row * m->down + column * m->across;
+}
+
+static inline uint32_t scrambled(uint32_t x)
+{
+    for (int round = 0; round < 2; round++) x = (x ^ x >> 16) * 2654435761u; /* 2^32 / golden ratio */
+    return x ^ x >> 16;
 }
 
 /* Panels go down a slab, then across it, then on to the next slab. */
@@ -236,9 +246,15 @@ static PyObject *multiply(PyObject *module, PyObject *arguments)
 static PyObject *run_gram(Gram *g, int single, int bits)
 {
     const Size row = g->matrix.columns * (single ? 4 : 8) + 3 * CACHE_LINE;
-    char *memory = malloc(CACHE_LINE + GRAM_DEPTH * row);
+    const Size line = (row + CACHE_LINE - 1) / CACHE_LINE * CACHE_LINE;
+    char *memory = malloc(CACHE_LINE + GRAM_DEPTH * (line + 3 * CACHE_LINE) + 2 * line);
     if (!memory) return PyErr_NoMemory();
-    g->panel = memory + -(uintptr_t)memory % CACHE_LINE;
+    g->panel_sums = memory + -(uintptr_t)memory % CACHE_LINE;
+    g->steps = (char *)g->panel_sums + line;
+    g->group = (char *)g->steps + line;
+    g->panel = (char *)g->group + GRAM_DEPTH * 3 * CACHE_LINE;
+    /* Without VNNI, AVX-512 multiplies integers no faster than floats. */
+    g->integers &= single && (bits == 256 || __builtin_cpu_supports("avx512vnni"));
     Size rows;
     Py_BEGIN_ALLOW_THREADS
     if (single)
@@ -247,7 +263,7 @@ static PyObject *run_gram(Gram *g, int single, int bits)
         rows = bits == 512 ? gram_512_double(g) : gram_256_double(g);
     free(memory);
     Py_END_ALLOW_THREADS
-    return Py_BuildValue("nd", rows, g->squares);
+    return Py_BuildValue("ndd", rows, g->squares, __builtin_sqrt(g->largest) / LEVELS);
 }
 
 static PyObject *gram(PyObject *module, PyObject *arguments)
@@ -255,8 +271,8 @@ static PyObject *gram(PyObject *module, PyObject *arguments)
     PyObject *arrays[5], *result = NULL;
     Gram g = {0};
     int single, bits;
-    if (!PyArg_ParseTuple(arguments, "OOOOOppi", arrays + 2, arrays, arrays + 1, arrays + 3,
-                          arrays + 4, &g.per_row, &single, &bits)
+    if (!PyArg_ParseTuple(arguments, "OOOOOpppIi", arrays + 2, arrays, arrays + 1, arrays + 3,
+                          arrays + 4, &g.per_row, &single, &g.integers, &g.first_row, &bits)
         || !has_vectors(bits))
         return NULL;
     Py_buffer views[5] = {{0}};
@@ -265,14 +281,15 @@ static PyObject *gram(PyObject *module, PyObject *arguments)
     if (known > 0 && g.matrix.data && gram_fits(&g, single ? 'f' : 'd'))
         result = run_gram(&g, single, bits);
     else if (known >= 0)
-        result = Py_BuildValue("nd", (Size)0, 0.0);
+        result = Py_BuildValue("ndd", (Size)0, 0.0, 0.0);
     release(5, views);
     return result;
 }
 
 static PyMethodDef methods[] = {
     {"gram", gram, METH_VARARGS,
-     "gram(matrix, total, sums, weights, table, per_row, single, bits): see products.add_gram."},
+     "gram(matrix, total, sums, weights, table, per_row, single, integers, first_row, bits): see "
+     "products.add_gram."},
     {"multiply", multiply, METH_VARARGS,
      "multiply(matrix, narrow, out, table, per_row, add, measure, bits): see products.compiled."},
     {NULL, NULL, 0, NULL},

@@ -8,7 +8,9 @@
 
 #define LANES (VECTOR_BYTES / (int)sizeof(REAL))
 typedef REAL NAME(vector) __attribute__((vector_size(VECTOR_BYTES), aligned(1), may_alias));
+typedef REAL NAME(half) __attribute__((vector_size(VECTOR_BYTES / 2), aligned(1), may_alias));
 #define VECTOR NAME(vector)
+#define HALF NAME(half)
 
 /* A gain of zero blanks an entry, even one that is not a number. */
 TARGET static inline REAL NAME(adjusted)(REAL x, REAL shift, REAL rest, REAL gain)
@@ -49,6 +51,25 @@ TARGET static inline REAL NAME(adjusted)(REAL x, REAL shift, REAL rest, REAL gai
     }                                                                                            \
     break
 
+/* The commonest conversion, of lines that are at least a vector long. Several lines share each load
+ * from the table, and the last vector overlaps the one before it. */
+TARGET static void NAME(adjust_lines)(const char *source, Size stride, Size lines, Size length,
+                                      REAL *restrict panel, Size pitch, const REAL *shift,
+                                      const REAL *rest, const REAL *gain)
+{
+    for (Size first = 0; first < lines; first += HEIGHT)
+        for (Size start = 0; start < length; start += LANES) {
+            const Size i = MIN(start, length - LANES);
+            const VECTOR s = *(const VECTOR *)(shift + i), r = *(const VECTOR *)(rest + i);
+            const VECTOR g = *(const VECTOR *)(gain + i);
+            const __typeof__(g != 0) kept = g != 0;
+            for (Size line = first; line < MIN(first + HEIGHT, lines); line++) {
+                const VECTOR x = *(const VECTOR *)((const REAL *)(source + line * stride) + i);
+                *(VECTOR *)(panel + line * pitch + i) = (VECTOR)((__typeof__(kept))((x - s - r) * g) & kept);
+            }
+        }
+}
+
 /* The table's entries from `first` on go `along` each line, or else one to a line. */
 TARGET static void NAME(convert)(char kind, const char *source, Size stride, Size lines,
                                  Size length, REAL *restrict panel, Size pitch,
@@ -59,6 +80,10 @@ TARGET static void NAME(convert)(char kind, const char *source, Size stride, Siz
         shift = (const REAL *)at(table, 0, first);
         rest = (const REAL *)at(table, 1, first);
         gain = (const REAL *)at(table, 2, first);
+    }
+    if (shift && along && length >= LANES && kind == (sizeof(REAL) == 4 ? 'f' : 'd')) {
+        NAME(adjust_lines)(source, stride, lines, length, panel, pitch, shift, rest, gain);
+        return;
     }
     switch (kind) {
     case 'B': CONVERT(uint8_t);
@@ -93,24 +118,41 @@ TARGET static double NAME(squares)(const REAL *panel, Size pitch, Size lines, Si
     return rest;
 }
 
+/* sum + b times the lower half of a. A compiler would copy that half, or spread the entry twice. */
+TARGET static inline __attribute__((always_inline)) HALF NAME(add_half)(HALF sum, VECTOR a, HALF b)
+{
+#if VECTOR_BYTES == 64
+    if (sizeof(REAL) == 4) __asm__("vfmadd231ps %2, %t1, %0" : "+v"(sum) : "v"(a), "v"(b));
+    else __asm__("vfmadd231pd %2, %t1, %0" : "+v"(sum) : "v"(a), "v"(b));
+    return sum;
+#else
+    return sum + a[0] * b;
+#endif
+}
+
 #define STEP                                                                                     \
     UNROLL for (int i = 0; i < HEIGHT; i++) {                                                    \
-        const REAL entry = a[by_rows ? i * pitch : i];                                           \
+        const VECTOR entry = a[by_rows ? i * pitch : i] - (VECTOR){0};                           \
+        if (half) ends[i] = NAME(add_half)(ends[i], entry, *(const HALF *)(b + vectors));        \
         UNROLL for (int v = 0; v < vectors; v++) sums[i][v] += entry * b[v];                     \
     }                                                                                            \
-    a += by_rows ? 1 : pitch, b += vectors
+    a += by_rows ? 1 : pitch, b += vectors + half
 
-/* `by_rows` and `vectors` are constants at each call, so that the sums are registers. */
+/* The strip is so many `vectors` wide, and perhaps a `half` more. These and `by_rows` are constants
+ * at each call, so that the sums are registers. */
 TARGET static inline __attribute__((always_inline)) void
-NAME(strip)(const int by_rows, const int vectors, const Strip *strip)
+NAME(strip)(const int by_rows, const int vectors, const int half, const Strip *strip)
 {
     const REAL *a = strip->entries;
     const VECTOR *b = strip->narrow;
     const Size pitch = strip->pitch, stride = strip->stride;
     const char *ahead = strip->ahead;
     VECTOR sums[HEIGHT][3];
-    UNROLL for (int i = 0; i < HEIGHT; i++)
+    HALF ends[HEIGHT];
+    UNROLL for (int i = 0; i < HEIGHT; i++) {
         UNROLL for (int v = 0; v < vectors; v++) sums[i][v] = (VECTOR){0};
+        ends[i] = (HALF){0};
+    }
     Size left = strip->depth;
     for (; left >= HEIGHT; left -= HEIGHT) {
         /* One hint a step: in a burst they would wait for one another, and not for arithmetic. */
@@ -126,23 +168,31 @@ NAME(strip)(const int by_rows, const int vectors, const Strip *strip)
     }
     char *out = strip->out;
     const int add = strip->add;
-    UNROLL for (int i = 0; i < HEIGHT; i++, out += strip->out_stride)
+    UNROLL for (int i = 0; i < HEIGHT; i++, out += strip->out_stride) {
         UNROLL for (int v = 0; v < vectors; v++) {
             VECTOR *target = (VECTOR *)out + v;
             if (add) sums[i][v] += *target;
             *target = sums[i][v];
         }
+        HALF *end = (HALF *)out + 2 * vectors;
+        if (half && add) ends[i] += *end;
+        if (half) *end = ends[i];
+    }
 }
 
-TARGET static void NAME(any_strip)(int by_rows, int vectors, const Strip *strip)
+#define STRIP(halves)                                                                            \
+    case halves:                                                                                 \
+        if (by_rows) NAME(strip)(1, halves / 2, halves % 2, strip);                              \
+        else NAME(strip)(0, halves / 2, halves % 2, strip);                                      \
+        break
+
+TARGET static void NAME(any_strip)(int by_rows, int halves, const Strip *strip)
 {
-    switch (2 * vectors + by_rows) {
-    case 2: NAME(strip)(0, 1, strip); break;
-    case 3: NAME(strip)(1, 1, strip); break;
-    case 4: NAME(strip)(0, 2, strip); break;
-    case 5: NAME(strip)(1, 2, strip); break;
-    case 6: NAME(strip)(0, 3, strip); break;
-    case 7: NAME(strip)(1, 3, strip); break;
+    switch (halves) {
+        STRIP(2); STRIP(4); STRIP(6);
+#if VECTOR_BYTES == 64
+        STRIP(3); STRIP(5);
+#endif
     }
 }
 
@@ -177,13 +227,15 @@ TARGET static void NAME(rows)(int by_rows, Strip strip, const Matrix *out, Size 
         const Size left = out->columns - column;
         const int vectors = NAME(group)((left + LANES - 1) / LANES);
         width = LANES * vectors;
-        if (height == HEIGHT && width <= left) {
+        /* Some processors take two turns over 512 bits, so they save one on half of that. */
+        const int halves = 2 * vectors - (VECTOR_BYTES == 64 && vectors > 1 && left <= width - LANES / 2);
+        if (height == HEIGHT && halves * LANES / 2 <= left) {
             strip.out = at(out, row, column), strip.out_stride = out->down, strip.add = add;
-            NAME(any_strip)(by_rows, vectors, &strip);
+            NAME(any_strip)(by_rows, halves, &strip);
         } else {
             REAL edge[HEIGHT][3 * LANES];
             strip.out = (char *)edge, strip.out_stride = sizeof edge[0], strip.add = 0;
-            NAME(any_strip)(by_rows, vectors, &strip);
+            NAME(any_strip)(by_rows, halves, &strip);
             for (Size i = 0; i < height; i++) {
                 REAL *restrict to = (REAL *)at(out, row + i, column);
                 for (Size j = 0; j < MIN(width, left); j++)
@@ -235,6 +287,8 @@ TARGET static double NAME(product)(const Product *p)
 
 #undef LANES
 #undef VECTOR
+#undef HALF
+#undef STRIP
 #undef CONVERT
 #undef EACH
 #undef STEP

@@ -7,6 +7,7 @@ way, and fetches from memory during the arithmetic. BLAS does whatever the kerne
 
 from importlib import import_module
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -88,6 +89,13 @@ def compiled(
     return KERNEL.multiply(matrix, narrow, out, table, per_row, add, measure, BITS)
 
 
+class Squared(NamedTuple):
+    rows: int  # how many were added
+    squares: float  # the sum of their squares
+    # If they were rounded to 16 bits, this is the largest norm of a panel's row of steps.
+    step: float
+
+
 def add_gram(
     matrix: Array,
     total: Array,
@@ -97,14 +105,17 @@ def add_gram(
     weights: Array | None = None,
     table: Array | None = None,
     per_row: bool = False,
-) -> tuple[int, float]:
+    rounding_seed: int | None = None,
+) -> Squared:
     """Add matrix^T matrix to the upper triangle of `total`, and weights @ matrix to `sums`.
 
     Those two are in double precision, and the products in `dtype`. `table` is as for `compiled`.
-    The answer is how many rows were added, and the sum of their squares. The kernel stops short of
-    values that are not finite, or whose squares `dtype` cannot hold, and may take no row at all.
+    The kernel stops short of values that are not finite, or whose squares `dtype` cannot hold, and
+    may take no row at all. A `rounding_seed` lets it multiply single precision as 16-bit integers
+    (`_gram_integers.h`). The row's index is added to it, and no two rows should get the same sum.
     """
     if KERNEL is None or not BITS or dtype.kind != "f":
-        return 0, 0.0
+        return Squared(0, 0.0, 0.0)
     row = None if weights is None else weights[None]
-    return KERNEL.gram(matrix, total, sums[None], row, table, per_row, dtype.itemsize == 4, BITS)
+    how = per_row, dtype.itemsize == 4, rounding_seed is not None, rounding_seed or 0, BITS
+    return Squared(*KERNEL.gram(matrix, total, sums[None], row, table, *how))

@@ -34,6 +34,9 @@ _FURTHER_GRAMS = 3
 # Gram matrices may exceed the budget by this many bytes, out of what is allowed on top of it. So a
 # small budget does not change the start, and with it the answer.
 _LEEWAY = 10**8
+# Rounding to 16 bits pays from this width on. From this length on its errors cancel to about the
+# size of those of single precision.
+_LEAST_ROUNDED = 2**16, 96
 
 
 class Squares(NamedTuple):
@@ -56,12 +59,16 @@ def _gram_bytes(width: int, dtype: DType, *, workers: int, tasks: int) -> int:
     return grams * width**2 * precise(dtype).itemsize
 
 
-def square(a: Stream, dtype: DType) -> Squares:
-    """Make one pass, which sums A^H A from products in the precision `dtype`."""
+def square(a: Stream, dtype: DType, *, may_round: bool) -> Squares:
+    """Make one pass, which sums A^H A from products in the precision `dtype`.
+
+    With `may_round`, single precision is multiplied as 16-bit integers where that is faster.
+    """
+    may_round &= a.shape[0] >= _LEAST_ROUNDED[0] and a.shape[1] >= _LEAST_ROUNDED[1]
     asked = a.columns.treatment()
     treatment = a.columns.centring_treatment()
     restores = treatment.finds_means and not asked.finds_means
-    form = replace(a.form, dtype=dtype)
+    form = replace(a.form, dtype=dtype, may_round=may_round)
     shared = _Squaring(feed=a.feed, form=form, treatment=treatment, restores=restores)
     a.job.workers, groups = _shares(a)
     work = Work(leaf=_square_runs, merge=_merge, shared=shared, items=groups)
@@ -152,7 +159,8 @@ def _square_runs(shared: _Squaring, runs: list[slice], worker: Worker) -> Partia
             total = total.joined(_Crossed(sums, linalg.norm(means)))
     if columns.sums is not None:  # the shift was only roughly the mean
         gram.add_outer(columns.sums, columns.sums, -1 / (rows.stop - rows.start))
-    return Partial(tally=tally, survey=columns.finish(), gram=gram, product=total.row)
+    crossed = total.row if shared.restores and not by_rows else None
+    return Partial(tally=tally, survey=columns.finish(), gram=gram, product=crossed)
 
 
 class _Crossed(NamedTuple):

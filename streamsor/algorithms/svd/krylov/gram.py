@@ -14,6 +14,7 @@ from streamsor.algorithms.svd.accuracy import left_over
 from streamsor.algorithms.svd.factors import ONWARD, Factors
 from streamsor.algorithms.svd.krylov.resolution import finest_tolerance, sample_size
 from streamsor.algorithms.svd.krylov.space import Guess
+from streamsor.algorithms.svd.krylov.stopping import StoppingRule
 from streamsor.algorithms.svd.krylov.target import Target
 from streamsor.common.types import Array, DType, precise
 from streamsor.engine.kernels import linalg
@@ -34,17 +35,20 @@ _FEW_PASSES = 4
 # the last squared value. The values' own error is about the square of that, and so mere rounding.
 _MOST_BLUR = 3
 _RESOLUTION_MARGIN = 8
+_FINEST_ROUNDED = 1e-4  # with a finer tolerance, the entries are never rounded to 16 bits
 
 
 class GramStart:
-    def __init__(self, a: Stream, target: Target, vectors: int, passes: int):
-        """Make the first of at most `passes`. Find so many vectors, or all if the rank may grow."""
+    def __init__(self, a: Stream, target: Target, vectors: int, rule: StoppingRule):
+        """Make one pass. Find so many vectors, or all if the rank may grow."""
         self._a = a
         most = None if target.may_grow and target.error is not None else vectors
         a.columns.keep_sample(sample_size(vectors))
-        summed_in = precise(a.dtype) if passes <= _FEW_PASSES else a.dtype
-        squares = square(a, summed_in)  # one pass
+        summed_in = precise(a.dtype) if rule.passes - a.passes <= _FEW_PASSES else a.dtype
+        may_round = rule.tol >= _FINEST_ROUNDED and not rule.vector_passes
+        squares = square(a, summed_in, may_round=may_round)  # one pass
         self.values, self._vectors = squares.gram.spectrum(most)
+        self._moved = _moved(squares, self.values, self._vectors)
         self._blur = _blur(summed_in, squares, float(self.values[0]))  # as a singular value
         # This is the norm of the part of A outside those vectors.
         self.missed = 0.0
@@ -72,7 +76,7 @@ class GramStart:
         if not values[-1] > self._blur or target.too_fine(a):
             return False
         epsilon = linalg.epsilon(a.dtype)
-        error = 2 * (self._blur / values[-1]) ** 2
+        error = 2 * max(self._blur / values[-1], np.max(self._moved[:rank] / values)) ** 2
         sharp = error <= min(tol, _MOST_BLUR * math.sqrt(epsilon))
         resolved = max(finest_tolerance(values, epsilon), self._product_error(values)) <= tol
         # An error that the norms cannot tell needs the search's estimate.
@@ -110,3 +114,15 @@ def _blur(dtype: DType, squares: Squares, largest: float) -> float:
     in_products = math.sqrt(linalg.epsilon(dtype)) * math.hypot(summed, squares.cancelled)
     in_double = math.sqrt(linalg.epsilon(precise(dtype))) * largest
     return math.sqrt(_ROUNDINGS) * math.hypot(in_products, in_double)
+
+
+def _moved(squares: Squares, values: Array, vectors: Array) -> Array:
+    """For each squared value, the root of how far rounding to 16 bits may have moved it.
+
+    That rounding changes the entries and not their products, so it moves a square in proportion to
+    the value itself, as the matrix that was rounded has it.
+    """
+    if not squares.gram.step:
+        return np.zeros(len(values))
+    rounded = values if squares.centred is None else squares.centred.image_norms(vectors)
+    return np.sqrt(squares.gram.step) * np.sqrt(np.hypot(rounded, squares.cancelled))

@@ -66,7 +66,7 @@ def krylov_svd(
     if start == "learning":
         first = Learning(probes=probes_for(vectors - target.most, rule.passes - a.passes))
     elif start == "gram":
-        gram = GramStart(a, target, vectors, rule.passes - a.passes)  # one pass
+        gram = GramStart(a, target, vectors, rule)  # one pass
         most = gram.rank_needed(target)
         if most > target.most and replan(wider := min(most + oversample, *a.shape), a.dtype):
             target, vectors = replace(target, most=most), wider
