@@ -54,8 +54,7 @@ def sor_svd(
         factors = truncate(a, left, approximate, right, rank)
         return replace(factors, departure=_departure(approximate, exact, rank))
     if schedule == "paper":
-        image, triangle = a.multiply(right)  # one pass
-        exact = gram(a.job, left, image) @ triangle
+        exact = gram(a.job, left, a.apply(right))  # one pass
     return truncate(a, left, exact, right, rank)
 
 

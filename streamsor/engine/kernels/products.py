@@ -21,6 +21,10 @@ except ImportError:  # no C compiler, or not x86-64
     KERNEL, BITS = None, 0
 
 _WIDEST = 256  # with more columns than this in the narrow matrix, BLAS's repacking pays off
+_FEW_TERMS = 8  # unless each sum is this short, when BLAS's clearing of the result costs as much
+# A product is thin if two of its three sizes are at most this. The kernel would spend its time on
+# the edges of its strips, so BLAS is several times as fast.
+_THIN = 12
 # BLAS sums a result of up to this many entries straight through, with no partial sums.
 _SMALL_RESULT = 1024
 _STRETCH = 256  # so in single precision it is given only this many terms at a time
@@ -46,7 +50,10 @@ def multiply(matrix: Array, narrow: Array, out: Array | None = None, *, add: boo
     """matrix @ narrow, written or added to `out`, which must not overlap either of them."""
     if out is None:
         out = np.empty((len(matrix), narrow.shape[1]), np.result_type(matrix, narrow))
-    if compiled(matrix, narrow, out, add=add) is not None:
+    if narrow.shape[1] <= _THIN and min(matrix.shape) <= _THIN:
+        if np.may_share_memory(matrix, narrow):  # NumPy would call syrk, which is slower here
+            narrow = narrow.copy()
+    elif compiled(matrix, narrow, out, add=add) is not None:
         return out
     if len(narrow) > 4 * _STRETCH and out.size <= _SMALL_RESULT and np.finfo(out.dtype).bits == 32:
         out[...] = _long_sum(matrix, narrow) + (out if add else 0)
@@ -84,7 +91,7 @@ def compiled(
     the squares of the entries, and otherwise 0.
     """
     plain = matrix.dtype == out.dtype and table is None
-    if KERNEL is None or not BITS or (plain and narrow.shape[1] > _WIDEST):
+    if KERNEL is None or not BITS or (plain and narrow.shape[1] > _WIDEST and len(narrow) > _FEW_TERMS):
         return None
     return KERNEL.multiply(matrix, narrow, out, table, per_row, add, measure, BITS)
 

@@ -98,7 +98,12 @@ class Stream:
 
     def apply(self, right: Array) -> LongBasis:
         """A @ right, not orthonormalised."""
-        return self._sweep(right, factor=False)[0]
+        image, result = self._sweep(right, factor=bool(self.columns.ones))
+        if result.triangle is None:
+            return image
+        # Centring needs the QR, and a checkpoint may have recorded one.
+        left, triangle, _ = self._products(image, result, right)
+        return left @ triangle
 
     def project(self, left: LongMatrix) -> Array:
         """left^H A."""

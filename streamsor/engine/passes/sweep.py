@@ -75,7 +75,7 @@ class _RunSums:
         width, dtype = sweep.form.width, sweep.form.dtype
         vectors = 0 if sweep.right is None else sweep.treatment.ones + sweep.right.shape[1]
         # This holds the run's rows of A V at first, and its rows of Q in the end.
-        self.basis = np.zeros((task.run.stop - task.run.start, vectors), dtype)
+        self.basis = np.empty((task.run.stop - task.run.start, vectors), dtype)
         # C and W^H A are held transposed, because that is the order that is fastest to form.
         self.carried = np.zeros((width, vectors if sweep.carry else 0), dtype)
         self.product = np.zeros((width, 0 if self.left is None else self.left.shape[1]), dtype)
@@ -114,7 +114,8 @@ class _RunSums:
         result = Partial(tally=tally, survey=self.columns.finish(), shift=self.columns.shift)
         if self.left is not None:
             result.product = self.product.T
-            result.weight = self.left.conj().sum(axis=0)
+            summed = self.left if sweep.treatment.ones else self.left[:0]  # only centring needs it
+            result.weight = summed.conj().sum(axis=0)
         if sweep.right is not None:
             self.qr.finish()
             rank = len(self.qr.triangle) if sweep.factor else self.basis.shape[1]
