@@ -18,6 +18,11 @@ def aligned(nbytes: int) -> Array:
     return memory[-memory.ctypes.data % _PAGE :][:nbytes]
 
 
+def stagger(size: int, dtype: DType) -> int:
+    """The entries by which to change a line of this size, so that lines do not share cache sets."""
+    return 0 if size * dtype.itemsize % _PAGE else _CACHE_LINE // dtype.itemsize
+
+
 class Buffers:
     """One worker's memory for reads. It is kept between reads, as each fresh page costs a fault."""
 
@@ -40,10 +45,7 @@ class Buffers:
         return self._memory[name][:nbytes].view(dtype).reshape(shape)
 
     def staggered(self, name: str, shape: Sequence[int], dtype: DType) -> Array:
-        """Like `get`, but with a gap after each entry of axis 0 if its size is whole pages.
-
-        Without the gap, such entries would all compete for the same sets of the processor's cache.
-        """
+        """Like `get`, but with a gap after each entry of axis 0 if its size is whole pages."""
         size = math.prod(shape[1:])
-        gap = 0 if size * dtype.itemsize % _PAGE else _CACHE_LINE // dtype.itemsize
-        return self.get(name, (shape[0], size + gap), dtype)[:, :size].reshape(shape)
+        lines = self.get(name, (shape[0], size + stagger(size, dtype)), dtype)
+        return lines[:, :size].reshape(shape)

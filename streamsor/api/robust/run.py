@@ -16,12 +16,12 @@ from streamsor.common.types import DType
 from streamsor.engine.blocks.source_feed import SourceFeed
 from streamsor.engine.disk.writing import require_space
 from streamsor.engine.passes.opening import open_stream
-from streamsor.engine.passes.plan import Demand, plan_passes
+from streamsor.engine.passes.plan import plan_passes
 from streamsor.engine.passes.stream import Stream
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.settings import Resources, Settings
 from streamsor.engine.runtime.start import resumable
-from streamsor.engine.tiles.copy import FILLING_BLOCK_BYTES, Copy
+from streamsor.engine.tiles.copy import Copy, filling_demand
 from streamsor.engine.tiles.plan import TilePlan, plan_tiles
 from streamsor.engine.tiles.state import State
 from streamsor.matrix.operator import Operator, stack_of
@@ -82,8 +82,7 @@ def _copy_dtype(operator: Operator, dtype: DType) -> DType:
 def _fill(job: Job, operator: Operator, dtype: DType, plan: TilePlan, copy: Copy) -> Stream:
     """Make the one pass over the source, and return the stream that made it."""
     spare = replace(job.resources, memory=job.resources.memory - plan.kept_bytes)
-    demand = Demand(vectors=1, itemsize=dtype.itemsize, block_bytes=FILLING_BLOCK_BYTES)
-    reading = plan_passes(SourceFeed.of(operator), demand, spare)
+    reading = plan_passes(SourceFeed.of(operator), filling_demand(dtype), spare)
     with open_stream(job, operator, reading, dtype) as original:
         original.most_passes = 1
         original.scan(copy.fill, before_record=copy.sync)  # one pass

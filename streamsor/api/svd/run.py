@@ -51,7 +51,7 @@ def run(
 
     def in_job(job: Job) -> tuple[SvdResult, str | None]:
         with _opened(job, operator, request, wishes, working) as (a, route):
-            factors = _factor(a, route, request, wishes, may_double=not dtype_given)
+            factors = _factor(operator, a, route, request, wishes, may_double=not dtype_given)
         result = _result(operator, a, factors, request)
         kept = isinstance(a.ledger, SourceLedger) and not a.ledger.at_source
         result.options |= {"start": route.start, "cache": kept}
@@ -91,7 +91,13 @@ def _opened(
 
 
 def _factor(
-    a: Stream, route: Route, request: Request, wishes: Wishes, *, may_double: bool
+    operator: Operator,
+    a: Stream,
+    route: Route,
+    request: Request,
+    wishes: Wishes,
+    *,
+    may_double: bool,
 ) -> Factors:
     def replan(vectors: int, dtype: DType) -> bool:
         if dtype != a.dtype and not may_double:
@@ -109,7 +115,7 @@ def _factor(
         a.columns.center_and_scale(*a.moments())  # one pass
     elif request.center:
         a.columns.center()
-    vectors = min(request.k + request.oversample, *a.shape)
+    vectors = sketch_vectors(operator, request)
     call = Call(request=request, wishes=wishes, vectors=vectors, start=route.start, replan=replan)
     return METHODS[request.method].run(a, call)
 

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamsor.common.types import Array, split
+from streamsor.common.types import Array, shifted, split
 from streamsor.engine.blocks.adjustment import Adjustment
 from streamsor.engine.blocks.block import ALL, Block, BlockForm
 from streamsor.engine.blocks.gram import Gram
 from streamsor.engine.kernels import linalg, products
+from streamsor.engine.runtime.work import Worker
 from streamsor.engine.side import Side
 from streamsor.storage.buffers import Buffers
 
@@ -120,3 +121,10 @@ class DenseBlock(Block):
             columns = self.form.side.orient(self._values).shape[1]
             self._table = self.adjustment.table(columns, self.form.dtype)
         return self._table
+
+
+def blocks_of(values: Array, band: slice, form: BlockForm, worker: Worker) -> Iterator[Block]:
+    """A band's values, cut into blocks."""
+    for rows in split(band.start, band.stop, form.block):
+        worker.pulse(0)  # this raises if the job has been cancelled
+        yield DenseBlock(values[shifted(rows, band.start)], rows, form, worker.buffers)

@@ -10,9 +10,9 @@ import deflate
 import numpy as np
 
 from streamsor.common.errors import MissingFileError
-from streamsor.common.types import Array, Box, along, box_shape, shifted, split
+from streamsor.common.types import Array, Box, along, box_shape, split
 from streamsor.engine.blocks.block import Block, BlockForm
-from streamsor.engine.blocks.dense import DenseBlock
+from streamsor.engine.blocks.dense import blocks_of
 from streamsor.engine.blocks.feed import Tally
 from streamsor.engine.runtime.work import Worker
 from streamsor.engine.side import Side, favoured_side
@@ -63,9 +63,7 @@ class SourceFeed:
             if self._watch:
                 # The weight makes the total change if two bands trade places.
                 tally.checksum += _checksum(values) * (band.start + 1)
-            for rows in split(band.start, band.stop, form.block):
-                worker.pulse(0)  # this raises if the job has been cancelled
-                yield DenseBlock(values[shifted(rows, band.start)], rows, form, worker.buffers)
+            yield from blocks_of(values, band, form, worker)
             worker.pulse(nbytes)
 
     def read(self, band: slice, buffers: Buffers) -> Array:

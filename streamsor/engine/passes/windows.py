@@ -20,6 +20,8 @@ _LARGEST_SHARE = 1 / 8  # of all the rows, in one window
 _MOST_STRETCHES = 32
 _STRETCH_ROWS_PER_VECTOR = 16  # a shorter stretch would cost too much to merge
 _REQUEST_BYTES = 2**17  # a window of a URL is at least so large, to be worth waiting for
+# A window of one large chunk keeps only one core busy. So with this many chunks, each has two.
+_ENOUGH_FOR_PAIRS = 64
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # A run of fewer entries, or of fewer rows for each vector, is not worth a thread of its own.
 _LEAST_RUN_ENTRIES = 2**19
@@ -67,8 +69,9 @@ def _windows(
     order = sorted(range(number), key=lambda index: (0.5 + index * _GOLDEN) % 1)
     waiting = [range(edges[index], edges[index + 1]) for index in order]
     left = grains
+    paired = grain > least and grains >= _ENOUGH_FOR_PAIRS and not in_order
     for rows in _sizes(least, length * _LARGEST_SHARE):
-        size = max(1, round(rows / grain))
+        size = 2 * max(1, round(rows / grain / 2)) if paired else max(1, round(rows / grain))
         # A few rows that are left over join the last window, if that is a large one anyway.
         if left <= size or (rows > 2 * vectors and left < 1.5 * size):
             yield waiting

@@ -93,26 +93,23 @@ class Job:
         checkpoint = self.checkpoint if signature else None
         replayed = checkpoint is not None and checkpoint.replaying
         if checkpoint:  # a recorded basis is in pieces, which fit only the runs that made them
-            signature = f"{signature} in runs {zlib.crc32(str(list(weights)).encode()):08x}"
-        if checkpoint and signature and replayed:
-            result: Result = checkpoint.replay(signature)
+            recorded_as = f"{signature} in runs {zlib.crc32(str(list(weights)).encode()):08x}"
+        if checkpoint and replayed:
+            result: Result = checkpoint.replay(recorded_as)
         else:
             with self._progress.stage(label, sum(weights)) as pulse:
                 result = compute(lambda work, own: self.runner.run(work, pulse, own, self.workers))
         self.replayed = replayed
         if verify:
             verify(result)
-        if checkpoint and signature and not replayed:
-            checkpoint.record(signature, result)
+        if checkpoint and not replayed:
+            checkpoint.record(recorded_as, result)
         return result
 
-    @property
-    def free(self) -> int:
-        """How many more bytes may be kept in memory."""
-        return self.room - sum(held.nbytes for held in self._held if held.owner() is not None)
-
     def fits(self, nbytes: int) -> bool:
-        return nbytes <= self.free
+        """Whether so many more bytes may be kept in memory."""
+        taken = sum(held.nbytes for held in self._held if held.owner() is not None)
+        return taken + nbytes <= self.room
 
     def hold(self, owner: object, nbytes: int, folder: str | None = None) -> None:
         """Count `nbytes` as taken, or else keep `folder`, for as long as `owner` lives."""

@@ -7,11 +7,17 @@ from streamsor.common.types import Array, Box, DType
 from streamsor.engine.blocks.block import Block
 from streamsor.engine.columns.survey import Survey
 from streamsor.engine.disk.writing import sync, writing
+from streamsor.engine.passes.plan import Demand
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.tiles.tiled import Tiled
 from streamsor.engine.tiles.tiling import Tiling
 
-FILLING_BLOCK_BYTES = 32 * 2**20  # blocks this large make few, long writes into each tile
+_FILLING_BLOCK_BYTES = 32 * 2**20  # blocks this large make few, long writes into each tile
+
+
+def filling_demand(dtype: DType) -> Demand:
+    """What a pass needs that only fills a copy, in the working precision `dtype`."""
+    return Demand(vectors=1, itemsize=dtype.itemsize, block_bytes=_FILLING_BLOCK_BYTES)
 
 
 class Copy(Tiled):

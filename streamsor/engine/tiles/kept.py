@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from streamsor.common.types import Array, Box, DType, precise, split
+from streamsor.common.types import Array, Box, DType, precise
 from streamsor.engine.blocks.block import Block, BlockForm
-from streamsor.engine.blocks.dense import DenseBlock
+from streamsor.engine.blocks.dense import blocks_of
 from streamsor.engine.blocks.feed import Feed, Tally
 from streamsor.engine.blocks.source_feed import SourceFeed
 from streamsor.engine.columns.statistics import Columns
@@ -31,17 +31,15 @@ from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.settings import Resources
 from streamsor.engine.runtime.work import Worker
 from streamsor.engine.side import longer_side
-from streamsor.engine.tiles.copy import FILLING_BLOCK_BYTES, Copy
+from streamsor.engine.tiles.copy import Copy, filling_demand
 from streamsor.engine.tiles.tiling import Tiling
 from streamsor.matrix.operator import Operator
 from streamsor.matrix.stack import Stack
 from streamsor.sources.source import Source, Traits
-from streamsor.storage.buffers import Buffers
+from streamsor.storage.buffers import Buffers, stagger
 
 FOLDER = "kept"  # in scratch
 _KEPT_BASES = 4  # the copy leaves room in memory for the bases of so many sweeps
-_CACHE_LINE = 64
-_PAGE = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,18 +63,16 @@ def plan_copy(
     in_one = reading.side is side and not (traits.sequential or traits.fetched)
     stand_in = _Unfilled(reading.source, operator.shape)
     feed = reading if in_one else SourceFeed(stand_in, Stack(shape=operator.shape), side)
-    demand = Demand(vectors=1, itemsize=dtype.itemsize, block_bytes=FILLING_BLOCK_BYTES)
-    least_to_fill = 0 if in_one else least_memory(reading, demand, resources)
     try:
         sweeps = plan_sweeps(feed, vectors, dtype, resources)
-        filling = None if in_one else plan_passes(reading, demand, resources)
+        filling = None if in_one else plan_passes(reading, filling_demand(dtype), resources)
     except BudgetError:
         least = least_memory(feed, Demand(vectors=vectors, itemsize=dtype.itemsize), resources)
-        raise too_small(reading, resources.memory, max(least, least_to_fill)) from None
+        if not in_one:
+            least = max(least, least_memory(reading, filling_demand(dtype), resources))
+        raise too_small(reading, resources.memory, least) from None
 
-    size = sweeps.band
-    if size * operator.dtype.itemsize % _PAGE == 0:  # the lines of a tile would share cache sets
-        size -= _CACHE_LINE // operator.dtype.itemsize
+    size = sweeps.band - stagger(sweeps.band, operator.dtype)
     tiling = Tiling(shape=operator.shape, side=side, size=size)
     # The sweeps may yet go on in double precision, which doubles what they need.
     bases = _KEPT_BASES * sum(operator.shape) * vectors * dtype.itemsize
@@ -145,10 +141,7 @@ class _Kept:
 
     def blocks(self, run: slice, form: BlockForm, worker: Worker, tally: Tally) -> Iterator[Block]:
         for rows, values in self._copy.bands(run, worker.buffers):
-            for cut in split(0, len(values), form.block):
-                worker.pulse(0)  # this raises if the job has been cancelled
-                own = slice(rows.start + cut.start, rows.start + cut.stop)
-                yield DenseBlock(values[cut], own, form, worker.buffers)
+            yield from blocks_of(values, rows, form, worker)
             worker.pulse(values.nbytes)
 
     def sync(self) -> None:
