@@ -41,6 +41,10 @@ def in_one_chunk(matrix):
     return da.from_array(matrix, -1, name=False)
 
 
+def in_single(matrix):
+    return matrix.astype("f4")
+
+
 # The shape, the options and the form of the data that lead to each route.
 ROUTES = {
     "learning": ((900, 600), {}, np.asarray),
@@ -49,6 +53,7 @@ ROUTES = {
     "learning, passes=2": ((900, 600), {"passes": 2}, np.asarray),
     "Gram": ((3000, 160), {"center": True}, np.asarray),
     "Gram, by columns": ((160, 3000), {}, np.asarray),
+    "Gram, in 16 bits": ((2**16, 96), {"center": True, "dtype": "float32"}, in_single),
     "random": ((900, 600), {}, in_one_chunk),
 }
 Trial = namedtuple("Trial", "spectrum order tol sweeps converged worst")
@@ -116,7 +121,8 @@ def convergence_trials(seeds, tolerances, shape, options=None, form=np.asarray, 
             dtype = "float32" if seed % 3 == 0 and tol > 1e-4 else "float64"
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", streamsor.ConvergenceWarning)
-                result = streamsor.svd(form(matrix), k, tol=tol, seed=seed, dtype=dtype, **options)
+                how = {"dtype": dtype} | options
+                result = streamsor.svd(form(matrix), k, tol=tol, seed=seed, **how)
             worst = np.abs(result.s / true[:k] - 1).max()
             yield Trial(name, order, tol, result.sweeps, result.converged, worst)
 

@@ -80,7 +80,7 @@ class Gram:
     def image_norms(self, vectors: Array) -> Array:
         """The norm of each column of A @ vectors."""
         upper = np.triu(self.squares, 1)
-        squares = np.vecdot(vectors, 2 * upper @ vectors, axis=0).real
+        squares = np.vecdot(vectors.T, (2 * upper @ vectors).T).real
         squares += self.squares.diagonal().real @ np.abs(vectors) ** 2
         return self.unit * np.sqrt(np.maximum(squares, 0))
 

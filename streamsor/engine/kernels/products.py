@@ -91,11 +91,8 @@ def compiled(
     the squares of the entries, and otherwise 0.
     """
     plain = matrix.dtype == out.dtype and table is None
-    if (
-        KERNEL is None
-        or not BITS
-        or (plain and narrow.shape[1] > _WIDEST and len(narrow) > _FEW_TERMS)
-    ):
+    repacking_pays = plain and narrow.shape[1] > _WIDEST and len(narrow) > _FEW_TERMS
+    if KERNEL is None or not BITS or repacking_pays:
         return None
     return KERNEL.multiply(matrix, narrow, out, table, per_row, add, measure, BITS)
 

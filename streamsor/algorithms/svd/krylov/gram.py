@@ -76,7 +76,7 @@ class GramStart:
         if not values[-1] > self._blur or target.too_fine(a):
             return False
         epsilon = linalg.epsilon(a.dtype)
-        error = 2 * max(self._blur / values[-1], np.max(self._moved[:rank] / values)) ** 2
+        error = 2 * float(np.max(np.maximum(self._blur, self._moved[:rank]) / values)) ** 2
         sharp = error <= min(tol, _MOST_BLUR * math.sqrt(epsilon))
         resolved = max(finest_tolerance(values, epsilon), self._product_error(values)) <= tol
         # An error that the norms cannot tell needs the search's estimate.
