@@ -13,6 +13,7 @@ import pytest
 from helpers import Counting, assert_same_factors, decaying, distance, interrupted, run, write_h5
 
 import streamsor
+from streamsor.engine.kernels import products
 from streamsor.matrices import Scene
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
@@ -161,6 +162,19 @@ def test_every_method_resumes_without_reading_again(tmp_path, monkeypatch, optio
     )
     assert_same_factors(resumed, wanted, 1e-10)
     assert resumed.passes == wanted.passes == A.passes + resumed.resumed_passes > A.passes
+
+
+@pytest.mark.parametrize("bits", [(products.BITS, 0), (0, products.BITS)], ids=str)
+def test_a_run_resumes_with_or_without_the_compiled_product(tmp_path, monkeypatch, bits):
+    matrix = decaying(20000, 100, power=0.5)
+    write_h5(path := tmp_path / "a.h5", matrix, chunks=(100, 100), compression="lzf")
+    options = {"power_iters": 2, "workers": 2}
+    monkeypatch.setattr(products, "BITS", bits[0])
+    interrupted(monkeypatch, 2, streamsor.svd, path, 3, checkpoint=tmp_path / "c", **options)
+    monkeypatch.setattr(products, "BITS", bits[1])
+    resumed = streamsor.svd(path, 3, checkpoint=tmp_path / "c", **options)
+    assert resumed.resumed_passes == 2
+    assert_same_factors(resumed, streamsor.svd(path, 3, **options), 1e-10)
 
 
 def test_the_paper_s_schedule_resumes_inside_an_iteration(tmp_path, monkeypatch, movie):

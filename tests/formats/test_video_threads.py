@@ -57,7 +57,7 @@ def in_bands(path, threads):
 def verdict(path, threads):
     try:
         return len(in_bands(path, threads))
-    except (InputError, av.ExternalError) as error:  # the second comes from zlib, in PNG
+    except InputError as error:
         return str(error)
 
 

@@ -100,7 +100,8 @@ class Checkpoint:
                     f"the checkpoint {self.folder} has format version {version}, newer than this "
                     f"streamsor reads ({FORMAT_VERSION}). Upgrade streamsor, or delete it."
                 )
-            earlier, settings = manifest["run"], {k: manifest["settings"][k] for k in settings}
+            earlier = manifest["run"]  # an earlier release stored fewer settings
+            settings = {key: manifest["settings"].get(key, own) for key, own in settings.items()}
             self.root = os.path.join(self.folder, f"streamsor-{int(manifest['token'], 16):012x}")
             changed = [key for key in identity if earlier.get(key) != identity[key]]
         except InputError:

@@ -32,8 +32,12 @@ _STRETCH = 256  # so in single precision it is given only this many terms at a t
 
 def takes(stored: DType, dtype: DType) -> bool:
     """Whether the kernel multiplies values of this type in the precision `dtype`."""
-    known = stored.isnative and (stored == dtype or stored.char in "BbHh")
-    return bool(BITS) and known and dtype.kind == "f"
+    return bool(BITS) and suits(stored, dtype)
+
+
+def suits(stored: DType, dtype: DType) -> bool:
+    """`takes`, on a machine that has the kernel."""
+    return stored.isnative and (stored == dtype or stored.char in "BbHh") and dtype.kind == "f"
 
 
 def describe(stored: DType, dtype: DType) -> str:

@@ -20,7 +20,7 @@ from streamsor.common.types import Array, DType
 from streamsor.engine.blocks.block import BlockForm
 from streamsor.engine.blocks.dask_input import dask_runs
 from streamsor.engine.blocks.source_feed import SourceFeed
-from streamsor.engine.kernels.products import takes
+from streamsor.engine.kernels.products import suits
 from streamsor.engine.runtime.settings import Resources
 from streamsor.engine.side import Side
 from streamsor.sources.source import ReadCost
@@ -111,7 +111,7 @@ def plan_sweeps(
     With `long_bands`, a band of plain data is long enough to be mapped, however narrow its rows.
     """
     nbytes, spare = 0, resources.memory // (8 * resources.threads)
-    if takes(feed.source.dtype, dtype):
+    if resources.compiled and suits(feed.source.dtype, dtype):
         rows = _BLOCK_BASIS_BYTES // (vectors * dtype.itemsize)
         nbytes = min(LONG_BLOCK_BYTES, rows * feed.row_bytes, spare)
     demand = Demand(vectors=vectors, itemsize=dtype.itemsize, block_bytes=nbytes)

@@ -1,8 +1,9 @@
 """How a call is to be run, and the resources that follow from that."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from streamsor.engine.kernels import products
 from streamsor.engine.runtime.memory import default_budget
 
 if TYPE_CHECKING:
@@ -17,6 +18,8 @@ class Resources:
     threads: int  # in one process
     processes: int = 1
     cluster: bool = False
+    # Whether blocks are cut for the compiled product. Any install can multiply them either way.
+    compiled: bool = field(default_factory=lambda: bool(products.BITS))
 
 
 @dataclass(frozen=True, kw_only=True)

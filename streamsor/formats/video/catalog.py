@@ -57,7 +57,8 @@ def _explaining(location: Location) -> Iterator[None]:
         errors.NotImplementedError,
     ) as error:
         raise ffmpeg.unsupported(location) from error
-    except (errors.InvalidDataError, errors.EOFError) as error:
+    # An external error comes from a library that a decoder uses, such as zlib for PNG.
+    except (errors.InvalidDataError, errors.EOFError, errors.ExternalError) as error:
         raise InputError(
             f"{location} is truncated or damaged ({error.strerror}); copy or write it again"
         ) from error
