@@ -8,14 +8,20 @@
  */
 
 #define IN_INTEGERS(g) (sizeof(REAL) == 4 && (g)->integers)
-typedef int32_t NAME(whole) __attribute__((vector_size(LANES * 4), aligned(1), may_alias));
-typedef uint32_t NAME(bits) __attribute__((vector_size(LANES * 4), aligned(1), may_alias));
+typedef uint32_t NAME(bits) __attribute__((vector_size(VECTOR_BYTES), aligned(1), may_alias));
+#if VECTOR_BYTES == 64
+#define TO_INTEGERS(x) (NAME(bits)) _mm512_cvttps_epi32((__m512)(x))
+#define TO_FLOATS(x) (VECTOR) _mm512_cvtepi32_ps((__m512i)(x))
+#else
+#define TO_INTEGERS(x) (NAME(bits)) _mm256_cvttps_epi32((__m256)(x))
+#define TO_FLOATS(x) (VECTOR) _mm256_cvtepi32_ps((__m256i)(x))
+#endif
 
 /* Rounds the group into the panel. Its columns' squares give way to the sizes of their steps. */
 TARGET static void NAME(round_group)(const Gram *g, Place first, Size depth)
 {
     REAL *steps = (REAL *)g->steps + first.column, gains[GROUP];
-    uint32_t seeds[GROUP];
+    uint32_t seeds[3 * VECTOR_BYTES / 4];
     for (int j = 0; j < GROUP; j++) {
         /* The tiny term stands for squares that underflowed. A gain has 16 bits of fraction. */
         steps[j] = __builtin_sqrtf(steps[j] + 1e-35f) / LEVELS;
@@ -33,14 +39,14 @@ TARGET static void NAME(round_group)(const Gram *g, Place first, Size depth)
             r ^= r << 13, r ^= r >> 17, r ^= r << 5; /* Marsaglia's xorshift */
             random[v] = r;
             const VECTOR gain = ((const VECTOR *)gains)[v];
-            const NAME(bits) low = (NAME(bits))__builtin_convertvector(from[v] * gain, NAME(whole));
-            const NAME(bits) high = (NAME(bits))__builtin_convertvector(from[v + 3] * gain, NAME(whole));
-            to[v] = (low + (r & 0xffff)) >> 16 | ((high + (r >> 16)) & 0xffff0000);
+            const NAME(bits) low = TO_INTEGERS(from[v] * gain) + (r & 0xffff);
+            const NAME(bits) high = TO_INTEGERS(from[v + 3] * gain) + (r >> 16);
+            to[v] = low >> 16 | (high & 0xffff0000);
         }
 }
 
-/* Adds to each lane of `sums` the product of the pair `a` with that lane's pair of `b`. This is in
- * assembly so that the loop around it can be shared with processors that lack the instruction. */
+/* Adds to each lane of `sums` the product of the pair `a` with that lane's pair of `b`. VNNI's
+ * instruction is in assembly, so that the loop around it also serves processors that lack it. */
 TARGET static inline __attribute__((always_inline)) VECTOR
 NAME(add_pairs)(VECTOR sums, const REAL *a, VECTOR b)
 {
@@ -60,8 +66,8 @@ TARGET static inline __attribute__((always_inline)) VECTOR
 NAME(in_units)(const Gram *g, VECTOR sums, Place place)
 {
     const REAL *steps = g->steps;
-    NAME(whole) whole;
-    memcpy(&whole, &sums, sizeof whole);
-    return __builtin_convertvector(whole, VECTOR) * *(const VECTOR *)(steps + place.column)
-           * steps[place.row];
+    return TO_FLOATS(sums) * *(const VECTOR *)(steps + place.column) * steps[place.row];
 }
+
+#undef TO_INTEGERS
+#undef TO_FLOATS

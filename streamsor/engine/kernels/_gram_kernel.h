@@ -27,8 +27,8 @@ TARGET static void NAME(pack_group)(const Gram *g, Place first, Size depth, REAL
         for (Size j = 0; j < width; j++) group[k * GROUP + j] = lines[j][k];
 }
 
-/* Each column's weighted sum, and its sum of squares. Those of a few rows are formed at a time,
- * since the error estimate needs all the digits of their total, which is returned. */
+/* Leaves each column's weighted sum in `panel_sums`, and its sum of squares in `steps`. Returns the
+ * total of those squares. The error estimate needs all its digits, so a few rows are summed first. */
 TARGET static double NAME(measure_group)(const Gram *g, Place first, Size depth, const REAL *group)
 {
     const VECTOR *b = (const VECTOR *)group;
@@ -152,7 +152,8 @@ TARGET static Size NAME(gram)(Gram *g)
         if (squares < 0) break;
         g->squares += squares;
         if (g->integers && squares > g->largest) g->largest = squares;
-        for (Size j = 0; j < a->columns; j++) ((double *)g->sums.data)[j] += ((REAL *)g->panel_sums)[j];
+        for (Size j = 0; j < a->columns; j++)
+            ((double *)g->sums.data)[j] += ((const REAL *)g->panel_sums)[j];
         const Size next = MIN(deepest, a->rows - row - depth);
         Ahead ahead = {at(a, row + depth, 0), a->down, next, a->columns * a->size, 0, rate};
         if (a->across != a->size)

@@ -70,7 +70,8 @@ typedef struct {
     int per_row;
     int integers;       /* whether panels are rounded to 16 bits */
     uint32_t first_row; /* of the matrix in its stream, which seeds that rounding */
-    void *panel, *group, *panel_sums, *steps;
+    void *panel, *group;      /* a group is converted on its own if it is then to be rounded */
+    void *panel_sums, *steps; /* for each column of the panel */
     double squares, largest; /* of all the rows, and of the largest panel that was rounded */
 } Gram;
 

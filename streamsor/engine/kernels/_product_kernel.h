@@ -62,10 +62,11 @@ TARGET static void NAME(adjust_lines)(const char *source, Size stride, Size line
             const Size i = MIN(start, length - LANES);
             const VECTOR s = *(const VECTOR *)(shift + i), r = *(const VECTOR *)(rest + i);
             const VECTOR g = *(const VECTOR *)(gain + i);
-            const __typeof__(g != 0) kept = g != 0;
+            typedef __typeof__(g != 0) Mask;
+            const Mask kept = g != 0;
             for (Size line = first; line < MIN(first + HEIGHT, lines); line++) {
                 const VECTOR x = *(const VECTOR *)((const REAL *)(source + line * stride) + i);
-                *(VECTOR *)(panel + line * pitch + i) = (VECTOR)((__typeof__(kept))((x - s - r) * g) & kept);
+                *(VECTOR *)(panel + line * pitch + i) = (VECTOR)((Mask)((x - s - r) * g) & kept);
             }
         }
 }
@@ -118,10 +119,10 @@ TARGET static double NAME(squares)(const REAL *panel, Size pitch, Size lines, Si
     return rest;
 }
 
-/* sum + b times the lower half of a. A compiler would copy that half, or spread the entry twice. */
+/* sum + b times the lower half of a. Left to itself, GCC would copy that half or make it anew. */
 TARGET static inline __attribute__((always_inline)) HALF NAME(add_half)(HALF sum, VECTOR a, HALF b)
 {
-#if VECTOR_BYTES == 64
+#if VECTOR_BYTES == 64 && !defined(__clang__)
     if (sizeof(REAL) == 4) __asm__("vfmadd231ps %2, %t1, %0" : "+v"(sum) : "v"(a), "v"(b));
     else __asm__("vfmadd231pd %2, %t1, %0" : "+v"(sum) : "v"(a), "v"(b));
     return sum;
@@ -228,7 +229,8 @@ TARGET static void NAME(rows)(int by_rows, Strip strip, const Matrix *out, Size 
         const int vectors = NAME(group)((left + LANES - 1) / LANES);
         width = LANES * vectors;
         /* Some processors take two turns over 512 bits, so they save one on half of that. */
-        const int halves = 2 * vectors - (VECTOR_BYTES == 64 && vectors > 1 && left <= width - LANES / 2);
+        const int half = VECTOR_BYTES == 64 && vectors > 1 && left <= width - LANES / 2;
+        const int halves = 2 * vectors - half;
         if (height == HEIGHT && halves * LANES / 2 <= left) {
             strip.out = at(out, row, column), strip.out_stride = out->down, strip.add = add;
             NAME(any_strip)(by_rows, halves, &strip);
