@@ -41,8 +41,9 @@ def in_one_chunk(matrix):
     return da.from_array(matrix, -1, name=False)
 
 
-def in_single(matrix):
-    return matrix.astype("f4")
+def four_times_in_single(matrix):
+    """The same singular values, in enough rows to be rounded to 16 bits."""
+    return np.tile((matrix / 2).astype("f4"), (4, 1))
 
 
 # The shape, the options and the form of the data that lead to each route.
@@ -53,7 +54,7 @@ ROUTES = {
     "learning, passes=2": ((900, 600), {"passes": 2}, np.asarray),
     "Gram": ((3000, 160), {"center": True}, np.asarray),
     "Gram, by columns": ((160, 3000), {}, np.asarray),
-    "Gram, in 16 bits": ((2**16, 96), {"center": True, "dtype": "float32"}, in_single),
+    "Gram, in 16 bits": ((2**16, 96), {"center": True, "dtype": "float32"}, four_times_in_single),
     "random": ((900, 600), {}, in_one_chunk),
 }
 Trial = namedtuple("Trial", "spectrum order tol sweeps converged worst")

@@ -182,3 +182,29 @@ def test_a_long_sum_of_like_terms_keeps_its_digits(monkeypatch):
     tall = np.tile(np.random.default_rng(0).random((10, 3), "f4"), (6007, 1))
     found = products.multiply(tall.T, tall.copy(), np.ones((3, 3), "f4"), add=True)
     np.testing.assert_allclose(found, precise(tall).T @ precise(tall) + 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["sor", "tsr"])
+def test_an_exact_error_is_within_a_percent_with_few_vectors_on_rows_that_repeat(method):
+    options = {"method": method, "power_iters": 1, "oversample": 3, "workers": 1}
+    for seed in range(15):
+        matrix = np.full((1000, 300), 100, "f4")
+        noise = np.random.default_rng(seed).standard_normal((100, 300))
+        matrix[-100:] += (100 * noise * np.arange(1, 301) ** -0.7).astype("i2")
+        result = streamsor.svd(matrix, 5, schedule="paper", **options)
+        true = error(matrix, result) / np.linalg.norm(precise(matrix))
+        assert result.error_kind != "exact" or result.relative_error == pytest.approx(
+            true, rel=0.01
+        )
+
+
+@pytest.mark.parametrize("shape", [(300, 20), (20, 45000)], ids=str)
+def test_a_column_whose_variance_underflows_is_not_taken_for_a_constant(shape):
+    matrix = np.random.default_rng(0).standard_normal(shape)
+    wanted = lapack((matrix - matrix.mean(axis=0)) / matrix.std(axis=0, ddof=1))[:2]
+    matrix[:, 7] *= 1e-150
+    with_constant = np.column_stack([matrix, np.full(len(matrix), 1e-200)])
+    np.testing.assert_allclose(streamsor.svd(with_constant, 2, scale=True).s, wanted, rtol=1e-3)
+    matrix[:, 7] *= 1e-20
+    with pytest.raises(streamsor.InputError, match=r"column 7 .* too small to scale"):
+        streamsor.svd(matrix, 2, scale=True)

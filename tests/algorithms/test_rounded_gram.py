@@ -10,17 +10,21 @@ from hypothesis import strategies as st
 
 import streamsor
 from streamsor.engine.kernels import products
+from streamsor.engine.passes import squaring
 from streamsor.estimators import PCA
 
-TALL = 2**16, 96  # the least shape that is rounded
+TALL = 2**16, 96
+LEAST_ROWS = squaring._LEAST_ROUNDED_ROWS
 SLOW = np.arange(1, 97) ** -0.5
 
 
-def rounded(matrix, bits, seed=0, **options):
+def rounded(matrix, bits, seed=0, earlier=(0, np.inf), **options):
+    """Unless the `earlier` rows and their squares are given, no panel stands out from them."""
+    rounding = products.Rounding(seed, *earlier)
     total, sums = np.zeros((matrix.shape[1],) * 2), np.zeros(matrix.shape[1])
     with mock.patch.object(products, "BITS", bits):
         added = products.add_gram(
-            matrix, total, sums, dtype=np.dtype("f4"), rounding_seed=seed, **options
+            matrix, total, sums, dtype=np.dtype("f4"), rounding=rounding, **options
         )
     return np.triu(total) + np.triu(total, 1).T, sums, added
 
@@ -35,7 +39,11 @@ pytestmark = pytest.mark.skipif(products.BITS not in ROUNDING, reason="no produc
 
 @pytest.fixture
 def steps(monkeypatch):
-    """The step of each product of a Gram matrix, which is 0 if nothing was rounded."""
+    """The step of each product of a Gram matrix, which is 0 if nothing was rounded.
+
+    Fewer rows than usual are enough to be rounded, which is both quicker and a harder test.
+    """
+    monkeypatch.setattr(squaring, "_LEAST_ROUNDED_ROWS", TALL[0])
     seen, add_gram = [], products.add_gram
 
     def noting(*arguments, **options):
@@ -104,9 +112,9 @@ def test_it_stops_before_a_panel_that_single_precision_cannot_square(bits, bad):
     np.testing.assert_allclose(total, 512, rtol=2e-4)
 
 
-def with_values(values, rows=TALL[0]):
+def with_values(values):
     """Its singular values are close to these."""
-    rng = np.random.default_rng(0)
+    rng, rows = np.random.default_rng(0), TALL[0]
     turn = np.linalg.qr(rng.standard_normal((len(values),) * 2))[0]
     return (rng.standard_normal((rows, len(values))) * values @ turn / rows**0.5).astype("f4")
 
@@ -146,19 +154,39 @@ def test_steep_spectra_keep_their_small_values(steps, last):
 
 
 @pytest.mark.parametrize("size", [1e-30, 1e-9, 1e11, 1e30])
-def test_large_offsets_at_extreme_scales(size):
+def test_large_offsets_at_extreme_scales(steps, size):
     matrix = (1000 * with_values(SLOW) + 1e3 * np.linspace(1, 2, 96)) * size
     assert check(matrix.astype("f4"), 10, 1e-5, center=True).passes == 2
 
 
-def test_a_few_huge_rows_leave_too_few_errors_to_cancel(steps):
+@pytest.mark.parametrize("start", [0, 300, 5000, 65400])
+def test_a_few_huge_rows_are_not_rounded_as_their_errors_would_not_cancel(steps, start):
     matrix = with_values(SLOW)
-    matrix[5120:5370] += with_values(100 * np.geomspace(1, 0.1, 96), 250)
-    check(matrix, 80, 1e-5)
-    assert max(steps) > 1e-3
+    matrix[start : start + 96] += np.diag(100 * (1 + 1e-4 * np.arange(96)))
+    result = check(matrix, 20, 1e-6)
+    assert result.passes == 2 and 0 < max(steps) < 1e-6 * result.norm
 
 
-def test_workers_change_the_values_only_by_rounding():
+def test_a_target_is_met_where_one_value_holds_nearly_all_of_the_norm(steps):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        matrix = rng.standard_normal(TALL, "f4")
+        matrix[:, 5] *= 800
+        values = spectrum(matrix, False)[0]
+        errors = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1] / np.sum(values**2))
+        result = streamsor.svd(matrix, error=(errors[15] + errors[16]) / 2, max_rank=30)
+        assert result.rank == 16 and result.converged and any(steps)
+
+
+def test_only_long_data_are_rounded(steps, monkeypatch):
+    monkeypatch.setattr(squaring, "_LEAST_ROUNDED_ROWS", LEAST_ROWS)
+    matrix = np.tile(with_values(SLOW), (4, 1))
+    streamsor.svd(matrix[1:], 10)
+    assert steps and not any(steps)
+    assert check(matrix, 10, 1e-6).passes == 2 and any(steps)
+
+
+def test_workers_change_the_values_only_by_rounding(steps):
     matrix = with_values(SLOW)
     one, other = (streamsor.svd(matrix, 20, workers=n, memory=f"{20 * n}MB") for n in (1, 3))
     np.testing.assert_allclose(one.s, other.s, rtol=5e-7)
@@ -169,6 +197,5 @@ def test_nothing_is_rounded_for_a_caller_who_wants_more_digits(steps):
     matrix = with_values(SLOW)
     streamsor.svd(matrix, 10, tol=1e-5)
     streamsor.svd(matrix, 10, dtype="float64")
-    streamsor.svd(matrix[1:], 10)
     PCA(10).fit(matrix)
     assert steps and not any(steps)

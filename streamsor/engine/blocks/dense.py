@@ -53,6 +53,7 @@ class DenseBlock(Block):
         widened = stored == np.float32 and form.dtype == np.float64  # only this product does that
         if gram.unit == 1 and products.takes(form.dtype if widened else stored, form.dtype):
             table, per_row = self._kernel_table(), form.side is Side.COLUMNS
+            rounding = products.Rounding(self.rows.start + first, gram.rows, gram.norm**2)
             added = products.add_gram(
                 self._values[first:],
                 gram.squares,
@@ -61,10 +62,11 @@ class DenseBlock(Block):
                 weights=None if weights is None else weights[first:],
                 table=table[:, first:] if per_row and table is not None else table,
                 per_row=per_row,
-                rounding_seed=self.rows.start + first if form.may_round else None,
+                rounding=rounding if form.may_round else None,
             )
             self._squared += added.rows
             self._squares += added.squares
+            gram.rows += added.rows
             gram.step = max(gram.step, added.step)
         if self._squared == len(self):
             return math.sqrt(self._squares)

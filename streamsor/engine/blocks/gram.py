@@ -27,6 +27,7 @@ class Gram:
     # The rows may have been rounded to 16 bits on their way in. That moves a singular value of A by
     # at most about this much.
     step: float = 0.0
+    rows: int = 0  # how many rows the kernel has added from blocks
 
     @classmethod
     def zero(cls, width: int, dtype: DType) -> "Gram":
@@ -55,7 +56,7 @@ class Gram:
         return norm
 
     def add(self, other: "Gram") -> None:
-        self.step = max(self.step, other.step)
+        self.step, self.rows = max(self.step, other.step), self.rows + other.rows
         if other.unit == self.unit:
             self.squares += other.squares
         elif norm := other.norm:

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from streamsor.common.types import Array
 from streamsor.engine.blocks.block import ALL, Block
-from streamsor.engine.columns.survey import Survey, stacked
+from streamsor.engine.columns.survey import Survey, squares_of, stacked
 from streamsor.engine.side import Side
 
 
@@ -23,7 +22,7 @@ def _add_whole_columns(block: Block, survey: Survey) -> None:
     first = np.nan_to_num(block.stored(ALL, slice(0, 1))[:, 0]).astype(block.form.dtype)
     total = sum((strip.T - first).sum(axis=0) for _, strip in block.strips())
     mean = first + total / block.form.width
-    spread = np.asarray(sum(_squares(strip.T - mean) for _, strip in block.strips()))
+    spread = np.asarray(sum(squares_of(strip.T - mean) for _, strip in block.strips()))
     survey.mean = stacked(survey.mean, mean)
     survey.spread = stacked(survey.spread, spread)
 
@@ -37,9 +36,5 @@ def _add_rows(block: Block, survey: Survey) -> None:
     for columns, strip in block.strips():
         mean = strip[0] + (strip - strip[0]).mean(axis=0)
         difference = mean - survey.mean[columns]
-        survey.spread[columns] += _squares(strip - mean) + np.abs(difference) ** 2 * weight
+        survey.spread[columns] += squares_of(strip - mean) + squares_of(difference[None]) * weight
         survey.mean[columns] += difference * (len(block) / survey.rows)
-
-
-def _squares(values: Array) -> Array:
-    return np.einsum("ij,ij->j", values.conj(), values).real

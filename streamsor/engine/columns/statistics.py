@@ -149,7 +149,13 @@ class Columns:
             raise InputError(
                 f"the values of {questions.name} are too large to scale; divide them first"
             )
-        return survey.mean, survey.spread / max(questions.stack.matrix_shape[0] - 1, 1)
+        variance = survey.spread / max(questions.stack.matrix_shape[0] - 1, 1)
+        if (faint := (survey.spread > 0) & (variance < np.finfo(float).tiny)).any():
+            raise InputError(
+                f"the values in column {np.argmax(faint)} of {questions.name} are too small to "
+                "scale; multiply them first"
+            )
+        return survey.mean, variance
 
     def _leave_out(self, missing: Array) -> None:
         total, gone = len(missing), int(missing.sum())

@@ -11,6 +11,8 @@ from streamsor.engine.disk.records import recorded
 from streamsor.engine.side import Side
 from streamsor.matrix.stack import Stack
 
+_UNDERFLOWED = 1e-320  # stands for a sum of squares that is too small for a double
+
 
 @dataclass(frozen=True, kw_only=True)
 class Questions:
@@ -91,6 +93,14 @@ def in_order(survey: Survey, runs: list[slice], questions: Questions) -> Survey:
     return replace(survey, start=0, mean=sort(survey.mean), missing=sort(survey.missing))
 
 
+def squares_of(values: Array) -> Array:
+    """Each column's sum of squares. It is 0 only for zeros, so that an underflow can be told."""
+    squares = np.einsum("ij,ij->j", values.conj(), values).real
+    if (vanished := squares == 0).any():
+        squares[vanished] = _UNDERFLOWED * values[:, vanished].any(axis=0)
+    return squares
+
+
 def stacked(first: Array | None, second: Array | None) -> Array | None:
     if first is None or second is None:
         return second if first is None else first
@@ -119,5 +129,5 @@ def _pool_columns(total: Survey, first: Survey, second: Survey, questions: Quest
         difference = second.mean - first.mean
         total.mean = first.mean + difference * (second.rows / total.rows)
         if first.spread is not None and second.spread is not None:
-            between = np.abs(difference) ** 2 * (first.rows * second.rows / total.rows)
+            between = squares_of(difference[None]) * (first.rows * second.rows / total.rows)
             total.spread = first.spread + second.spread + between

@@ -7,7 +7,6 @@
  * cancel over many rows. Two rows share a lane, so the panel looks like one of half as many floats.
  */
 
-#define IN_INTEGERS(g) (sizeof(REAL) == 4 && (g)->integers)
 typedef uint32_t NAME(bits) __attribute__((vector_size(VECTOR_BYTES), aligned(1), may_alias));
 #if VECTOR_BYTES == 64
 #define TO_INTEGERS(x) (NAME(bits)) _mm512_cvttps_epi32((__m512)(x))
@@ -17,16 +16,17 @@ typedef uint32_t NAME(bits) __attribute__((vector_size(VECTOR_BYTES), aligned(1)
 #define TO_FLOATS(x) (VECTOR) _mm256_cvtepi32_ps((__m256i)(x))
 #endif
 
-/* Rounds the group into the panel. Its columns' squares give way to the sizes of their steps. */
+/* Rounds the measured group into the panel, and notes the size of each column's step. */
 TARGET static void NAME(round_group)(const Gram *g, Place first, Size depth)
 {
+    const REAL *squares = (const REAL *)g->panel_squares + first.column;
     REAL *steps = (REAL *)g->steps + first.column, gains[GROUP];
     uint32_t seeds[3 * VECTOR_BYTES / 4];
     for (int j = 0; j < GROUP; j++) {
         /* The tiny term stands for squares that underflowed. A gain has 16 bits of fraction. */
-        steps[j] = __builtin_sqrtf(steps[j] + 1e-35f) / LEVELS;
+        steps[j] = __builtin_sqrtf(squares[j] + 1e-35f) / LEVELS;
         gains[j] = 65536 / steps[j];
-        seeds[j] = scrambled(scrambled(g->first_row + first.row) + first.column + j) | 1;
+        seeds[j] = scrambled(scrambled(g->seed + first.row) + first.column + j) | 1;
     }
     if (depth % 2) memset((REAL *)g->group + depth * GROUP, 0, GROUP * sizeof(REAL));
     const Size pairs = (depth + 1) / 2;

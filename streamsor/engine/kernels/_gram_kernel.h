@@ -27,8 +27,8 @@ TARGET static void NAME(pack_group)(const Gram *g, Place first, Size depth, REAL
         for (Size j = 0; j < width; j++) group[k * GROUP + j] = lines[j][k];
 }
 
-/* Leaves each column's weighted sum in `panel_sums`, and its sum of squares in `steps`. Returns the
- * total of those squares. The error estimate needs all its digits, so a few rows are summed first. */
+/* Leaves each column's weighted sum and its sum of squares in `g`, and returns the total of those
+ * squares. The error estimate needs all the digits of that, so a few rows are summed first. */
 TARGET static double NAME(measure_group)(const Gram *g, Place first, Size depth, const REAL *group)
 {
     const VECTOR *b = (const VECTOR *)group;
@@ -43,9 +43,9 @@ TARGET static double NAME(measure_group)(const Gram *g, Place first, Size depth,
         UNROLL for (int v = 0; v < 3; v++) squares[v] += part[v];
     }
     memcpy((REAL *)g->panel_sums + first.column, sums, sizeof sums);
-    memcpy((REAL *)g->steps + first.column, squares, sizeof squares);
+    memcpy((REAL *)g->panel_squares + first.column, squares, sizeof squares);
     double total = 0;
-    for (Size j = 0; j < GROUP; j++) total += ((REAL *)g->steps)[first.column + j];
+    for (Size j = 0; j < GROUP; j++) total += ((REAL *)g->panel_squares)[first.column + j];
     return total;
 }
 
@@ -53,19 +53,19 @@ TARGET static double NAME(measure_group)(const Gram *g, Place first, Size depth,
 
 /* Fills the panel, and returns the sum of its squares. That is negative if it is not finite, or if
  * it has lost anything to overflow or underflow. Zeros lose nothing. */
-TARGET static double NAME(pack_panel)(const Gram *g, Size row, Size depth)
+TARGET static double NAME(pack_panel)(const Gram *g, Size row, Size depth, int integers)
 {
     const double bound = sizeof(REAL) == 4 ? 1e24 : 1e200;
     double squares = 0;
     int any = 0;
     for (Place first = {row, 0}; first.column < g->matrix.columns; first.column += GROUP) {
-        REAL *group = g->integers ? g->group : (REAL *)g->panel + first.column * depth;
+        REAL *group = integers ? g->group : (REAL *)g->panel + first.column * depth;
         NAME(pack_group)(g, first, depth, group);
         squares += NAME(measure_group)(g, first, depth, group);
         if (squares == 0)
             for (Size i = 0; i < depth * GROUP; i++) any |= group[i] != 0;
         if (!(squares < bound)) return -1;
-        if (IN_INTEGERS(g)) NAME(round_group)(g, first, depth);
+        if (sizeof(REAL) == 4 && integers) NAME(round_group)(g, first, depth);
     }
     return squares > 1 / bound || (squares == 0 && !any) ? squares : -1;
 }
@@ -112,8 +112,17 @@ NAME(gram_strip)(const int vectors, const int integers, const Gram *g, const REA
     }
 }
 
-/* Only the vectors that reach the diagonal, or lie above it, are formed. */
-TARGET static void NAME(add_products)(const Gram *g, Size depth, Ahead ahead)
+#define GRAM_STRIP(vectors)                                                                      \
+    case vectors:                                                                                \
+        if (sizeof(REAL) == 4 && integers)                                                       \
+            NAME(gram_strip)(vectors, 1, g, a, b, depth, corner, &ahead);                        \
+        else                                                                                     \
+            NAME(gram_strip)(vectors, 0, g, a, b, depth, corner, &ahead);                        \
+        break
+
+/* Only the vectors that reach the diagonal, or lie above it, are formed. In a panel of `integers`,
+ * `depth` counts pairs of rows. */
+TARGET static void NAME(add_products)(const Gram *g, Size depth, int integers, Ahead ahead)
 {
     const REAL *panel = g->panel;
     const Size columns = g->matrix.columns;
@@ -123,13 +132,8 @@ TARGET static void NAME(add_products)(const Gram *g, Size depth, Ahead ahead)
             const Place corner = {row, row < start ? start : row - row % LANES};
             const REAL *a = panel + (row - row % GROUP) * depth + row % GROUP;
             const VECTOR *b = (const VECTOR *)(panel + start * depth + corner.column - start);
-            switch ((stop - corner.column + LANES - 1) / LANES * 2 + IN_INTEGERS(g)) {
-            case 2: NAME(gram_strip)(1, 0, g, a, b, depth, corner, &ahead); break;
-            case 3: NAME(gram_strip)(1, 1, g, a, b, depth, corner, &ahead); break;
-            case 4: NAME(gram_strip)(2, 0, g, a, b, depth, corner, &ahead); break;
-            case 5: NAME(gram_strip)(2, 1, g, a, b, depth, corner, &ahead); break;
-            case 6: NAME(gram_strip)(3, 0, g, a, b, depth, corner, &ahead); break;
-            case 7: NAME(gram_strip)(3, 1, g, a, b, depth, corner, &ahead); break;
+            switch ((stop - corner.column + LANES - 1) / LANES) {
+                GRAM_STRIP(1); GRAM_STRIP(2); GRAM_STRIP(3);
             }
         }
     }
@@ -139,29 +143,31 @@ TARGET static void NAME(add_products)(const Gram *g, Size depth, Ahead ahead)
 TARGET static Size NAME(gram)(Gram *g)
 {
     const Matrix *a = &g->matrix;
-    const Size groups = (a->columns + GROUP - 1) / GROUP, pairing = 1 + g->integers;
+    const Size groups = (a->columns + GROUP - 1) / GROUP;
     /* The hints are spread over a panel's arithmetic, which grows with the square of its width. */
-    const Size strips = a->columns * groups / (2 * HEIGHT) + 1;
-    const int rate = 1 + pairing * HEIGHT * a->columns * a->size / (CACHE_LINE * strips);
-    const int halved = a->columns * GRAM_DEPTH * sizeof(REAL) > GRAM_PANEL_BYTES && !g->integers;
+    const Size strips = a->columns * groups / ((g->may_round ? 4 : 2) * HEIGHT) + 1;
+    const int rate = 1 + HEIGHT * a->columns * a->size / (CACHE_LINE * strips);
+    const int halved = a->columns * GRAM_DEPTH * sizeof(REAL) > GRAM_PANEL_BYTES && !g->may_round;
     const Size deepest = halved ? GRAM_DEPTH / 2 : GRAM_DEPTH;
     Size row = 0;
     for (Size depth; row < a->rows; row += depth) {
         depth = MIN(deepest, a->rows - row);
-        const double squares = NAME(pack_panel)(g, row, depth);
+        int integers = g->may_round;
+        const double squares = NAME(pack_panel)(g, row, depth, integers);
         if (squares < 0) break;
+        if (integers && stands_out(g, row, squares)) NAME(pack_panel)(g, row, depth, integers = 0);
+        if (integers && squares > g->largest) g->largest = squares;
         g->squares += squares;
-        if (g->integers && squares > g->largest) g->largest = squares;
         for (Size j = 0; j < a->columns; j++)
             ((double *)g->sums.data)[j] += ((const REAL *)g->panel_sums)[j];
         const Size next = MIN(deepest, a->rows - row - depth);
         Ahead ahead = {at(a, row + depth, 0), a->down, next, a->columns * a->size, 0, rate};
         if (a->across != a->size)
             ahead.stride = a->across, ahead.lines = a->columns, ahead.length = next * a->size;
-        NAME(add_products)(g, (depth + g->integers) / pairing, ahead);
+        NAME(add_products)(g, integers ? (depth + 1) / 2 : depth, integers, ahead);
     }
     return row;
 }
 
 #undef GROUP
-#undef IN_INTEGERS
+#undef GRAM_STRIP

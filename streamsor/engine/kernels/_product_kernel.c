@@ -68,10 +68,12 @@ typedef struct {
     Matrix weights;     /* one row, with an entry for each row of the matrix; or no data */
     Matrix table;
     int per_row;
-    int integers;       /* whether panels are rounded to 16 bits */
-    uint32_t first_row; /* of the matrix in its stream, which seeds that rounding */
-    void *panel, *group;      /* a group is converted on its own if it is then to be rounded */
-    void *panel_sums, *steps; /* for each column of the panel */
+    int may_round; /* panels to 16 bits; the next three are `products.Rounding` */
+    uint32_t seed;
+    Size earlier_rows;
+    double earlier_squares;
+    void *panel, *group; /* a group is converted on its own if it is then to be rounded */
+    void *panel_sums, *panel_squares, *steps; /* for each column of the panel */
     double squares, largest; /* of all the rows, and of the largest panel that was rounded */
 } Gram;
 
@@ -91,6 +93,14 @@ static inline uint32_t scrambled(uint32_t x)
 {
     for (int round = 0; round < 2; round++) x = (x ^ x >> 16) * 2654435761u; /* 2^32 / golden ratio */
     return x ^ x >> 16;
+}
+
+/* Errors of rounding cancel only among panels of like size. So a panel is not rounded if it holds
+ * over an eighth of the squares so far, or over four times their average. */
+static inline int stands_out(const Gram *g, Size row, double squares)
+{
+    const double before = g->earlier_squares + g->squares;
+    return squares * 8 > before || squares * (g->earlier_rows + row) > 4 * GRAM_DEPTH * before;
 }
 
 /* Panels go down a slab, then across it, then on to the next slab. */
@@ -248,14 +258,15 @@ static PyObject *run_gram(Gram *g, int single, int bits)
 {
     const Size row = g->matrix.columns * (single ? 4 : 8) + 3 * CACHE_LINE;
     const Size line = (row + CACHE_LINE - 1) / CACHE_LINE * CACHE_LINE;
-    char *memory = malloc(CACHE_LINE + GRAM_DEPTH * (line + 3 * CACHE_LINE) + 2 * line);
+    char *memory = malloc(CACHE_LINE + GRAM_DEPTH * (line + 3 * CACHE_LINE) + 3 * line);
     if (!memory) return PyErr_NoMemory();
     g->panel_sums = memory + -(uintptr_t)memory % CACHE_LINE;
-    g->steps = (char *)g->panel_sums + line;
+    g->panel_squares = (char *)g->panel_sums + line;
+    g->steps = (char *)g->panel_squares + line;
     g->group = (char *)g->steps + line;
     g->panel = (char *)g->group + GRAM_DEPTH * 3 * CACHE_LINE;
     /* Without VNNI, AVX-512 multiplies integers no faster than floats. */
-    g->integers &= single && (bits == 256 || __builtin_cpu_supports("avx512vnni"));
+    g->may_round &= single && (bits == 256 || __builtin_cpu_supports("avx512vnni"));
     Size rows;
     Py_BEGIN_ALLOW_THREADS
     if (single)
@@ -272,8 +283,9 @@ static PyObject *gram(PyObject *module, PyObject *arguments)
     PyObject *arrays[5], *result = NULL;
     Gram g = {0};
     int single, bits;
-    if (!PyArg_ParseTuple(arguments, "OOOOOpppIi", arrays + 2, arrays, arrays + 1, arrays + 3,
-                          arrays + 4, &g.per_row, &single, &g.integers, &g.first_row, &bits)
+    if (!PyArg_ParseTuple(arguments, "OOOOOpppIndi", arrays + 2, arrays, arrays + 1, arrays + 3,
+                          arrays + 4, &g.per_row, &single, &g.may_round, &g.seed, &g.earlier_rows,
+                          &g.earlier_squares, &bits)
         || !has_vectors(bits))
         return NULL;
     Py_buffer views[5] = {{0}};
@@ -289,7 +301,7 @@ static PyObject *gram(PyObject *module, PyObject *arguments)
 
 static PyMethodDef methods[] = {
     {"gram", gram, METH_VARARGS,
-     "gram(matrix, total, sums, weights, table, per_row, single, integers, first_row, bits): see "
+     "gram(matrix, total, sums, weights, table, per_row, single, may_round, *rounding, bits): see "
      "products.add_gram."},
     {"multiply", multiply, METH_VARARGS,
      "multiply(matrix, narrow, out, table, per_row, add, measure, bits): see products.compiled."},

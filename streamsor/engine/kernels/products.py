@@ -59,7 +59,7 @@ def multiply(matrix: Array, narrow: Array, out: Array | None = None, *, add: boo
             narrow = narrow.copy()
     elif compiled(matrix, narrow, out, add=add) is not None:
         return out
-    if len(narrow) > 4 * _STRETCH and out.size <= _SMALL_RESULT and np.finfo(out.dtype).bits == 32:
+    if len(narrow) > _STRETCH and out.size <= _SMALL_RESULT and np.finfo(out.dtype).bits == 32:
         out[...] = _long_sum(matrix, narrow) + (out if add else 0)
         return out
     if not add:
@@ -101,6 +101,15 @@ def compiled(
     return KERNEL.multiply(matrix, narrow, out, table, per_row, add, measure, BITS)
 
 
+class Rounding(NamedTuple):
+    """Leave to multiply single precision as 16-bit integers, as `_gram_integers.h` explains."""
+
+    seed: int  # each row's index is added to this, and no two rows should get the same sum
+    # The total already holds so many rows and squares. Rows that stand out from them stay floats.
+    rows: int
+    squares: float
+
+
 class Squared(NamedTuple):
     rows: int  # how many were added
     squares: float  # the sum of their squares
@@ -117,17 +126,16 @@ def add_gram(
     weights: Array | None = None,
     table: Array | None = None,
     per_row: bool = False,
-    rounding_seed: int | None = None,
+    rounding: Rounding | None = None,
 ) -> Squared:
     """Add matrix^T matrix to the upper triangle of `total`, and weights @ matrix to `sums`.
 
     Those two are in double precision, and the products in `dtype`. `table` is as for `compiled`.
     The kernel stops short of values that are not finite, or whose squares `dtype` cannot hold, and
-    may take no row at all. A `rounding_seed` lets it multiply single precision as 16-bit integers
-    (`_gram_integers.h`). The row's index is added to it, and no two rows should get the same sum.
+    may take no row at all.
     """
     if KERNEL is None or not BITS or dtype.kind != "f":
         return Squared(0, 0.0, 0.0)
     row = None if weights is None else weights[None]
-    how = per_row, dtype.itemsize == 4, rounding_seed is not None, rounding_seed or 0, BITS
+    how = per_row, dtype.itemsize == 4, rounding is not None, *(rounding or (0, 0, 0)), BITS
     return Squared(*KERNEL.gram(matrix, total, sums[None], row, table, *how))

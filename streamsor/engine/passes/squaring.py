@@ -34,9 +34,10 @@ _FURTHER_GRAMS = 3
 # Gram matrices may exceed the budget by this many bytes, out of what is allowed on top of it. So a
 # small budget does not change the start, and with it the answer.
 _LEEWAY = 10**8
-# Rounding to 16 bits pays from this width on. From this length on its errors cancel to about the
-# size of those of single precision.
-_LEAST_ROUNDED = 2**16, 96
+# Entries are rounded to 16 bits only with this many rows for their errors to cancel over, and with
+# this many columns, below which it saves no time.
+_LEAST_ROUNDED_ROWS = 2**18
+_LEAST_ROUNDED_COLUMNS = 96
 
 
 class Squares(NamedTuple):
@@ -64,7 +65,7 @@ def square(a: Stream, dtype: DType, *, may_round: bool) -> Squares:
 
     With `may_round`, single precision is multiplied as 16-bit integers where that is faster.
     """
-    may_round &= a.shape[0] >= _LEAST_ROUNDED[0] and a.shape[1] >= _LEAST_ROUNDED[1]
+    may_round &= a.shape[0] >= _LEAST_ROUNDED_ROWS and a.shape[1] >= _LEAST_ROUNDED_COLUMNS
     asked = a.columns.treatment()
     treatment = a.columns.centring_treatment()
     restores = treatment.finds_means and not asked.finds_means

@@ -101,7 +101,7 @@ class Stream:
         image, result = self._sweep(right, factor=bool(self.columns.ones))
         if result.triangle is None:
             return image
-        # Centring needs the QR, and a checkpoint may have recorded one.
+        # Centring needs the QR, and a checkpoint of format version 1 has recorded one.
         left, triangle, _ = self._products(image, result, right)
         return left @ triangle
 

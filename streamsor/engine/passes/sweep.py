@@ -74,6 +74,7 @@ class _RunSums:
         self.columns = RunTreatment(sweep.treatment, task.run)
         width, dtype = sweep.form.width, sweep.form.dtype
         vectors = 0 if sweep.right is None else sweep.treatment.ones + sweep.right.shape[1]
+        assert sweep.factor or sweep.right is None or not sweep.treatment.ones
         # This holds the run's rows of A V at first, and its rows of Q in the end.
         self.basis = np.empty((task.run.stop - task.run.start, vectors), dtype)
         # C and W^H A are held transposed, because that is the order that is fastest to form.
@@ -114,8 +115,9 @@ class _RunSums:
         result = Partial(tally=tally, survey=self.columns.finish(), shift=self.columns.shift)
         if self.left is not None:
             result.product = self.product.T
-            summed = self.left if sweep.treatment.ones else self.left[:0]  # only centring needs it
-            result.weight = summed.conj().sum(axis=0)
+            result.weight = np.zeros(self.left.shape[1], dtype)
+            if sweep.treatment.ones:  # only centring needs this slow sum
+                result.weight = self.left.conj().sum(axis=0)
         if sweep.right is not None:
             self.qr.finish()
             rank = len(self.qr.triangle) if sweep.factor else self.basis.shape[1]

@@ -92,8 +92,7 @@ class Job:
         """
         checkpoint = self.checkpoint if signature else None
         replayed = checkpoint is not None and checkpoint.replaying
-        if checkpoint:  # a recorded basis is in pieces, which fit only the runs that made them
-            recorded_as = f"{signature} in runs {zlib.crc32(str(list(weights)).encode()):08x}"
+        recorded_as = _with_runs(signature, weights) if checkpoint else ""
         if checkpoint and replayed:
             result: Result = checkpoint.replay(recorded_as)
         else:
@@ -145,3 +144,8 @@ class Job:
             return Shelf()
         folder = self.folder(name or "basis", nbytes, numbered=name is None)
         return Shelf(folder=folder, durable=durable)
+
+
+def _with_runs(signature: str | None, weights: Sequence[int]) -> str:
+    """A recorded basis is in pieces, which fit only the runs that made them."""
+    return f"{signature} in runs {zlib.crc32(str(list(weights)).encode()):08x}"

@@ -66,7 +66,8 @@ class Batches(Source):
         done = 0
         while done < len(out) and self._waiting is not None:
             part, self._waiting = np.split(self._waiting, [len(out) - done])
-            out[done : (done := done + len(part))] = part
+            out[done : done + len(part)] = part
+            done += len(part)
             if not len(self._waiting):
                 self._waiting = self._checked(self._next_block())
         self.shape = (self.shape[0] + done, *self.shape[1:])

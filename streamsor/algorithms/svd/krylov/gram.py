@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamsor.algorithms.svd.accuracy import left_over
 from streamsor.algorithms.svd.factors import ONWARD, Factors
 from streamsor.algorithms.svd.krylov.resolution import finest_tolerance, sample_size
 from streamsor.algorithms.svd.krylov.space import Guess
@@ -52,8 +51,9 @@ class GramStart:
         self._blur = _blur(summed_in, squares, float(self.values[0]))  # as a singular value
         # This is the norm of the part of A outside those vectors.
         self.missed = 0.0
-        if a.norm and len(self.values) < a.shape[1]:
-            self.missed = a.norm * math.sqrt(max(left_over(a, self.values), 0))
+        norm = squares.gram.norm  # unlike the stream's, this has been rounded as the values have
+        if norm and len(self.values) < a.shape[1]:
+            self.missed = norm * math.sqrt(max(1 - float(np.sum((self.values / norm) ** 2)), 0))
 
     def rank_needed(self, target: Target) -> int:
         """The rank that meets the target, even above a cap that was only a first guess."""
@@ -80,7 +80,8 @@ class GramStart:
         sharp = error <= min(tol, _MOST_BLUR * math.sqrt(epsilon))
         resolved = max(finest_tolerance(values, epsilon), self._product_error(values)) <= tol
         # An error that the norms cannot tell needs the search's estimate.
-        measurable = rank == a.shape[1] or left_over(a, values) > 2 * a.rounding
+        left_over = (math.hypot(linalg.norm(self.values[rank:]), self.missed) / a.norm) ** 2
+        measurable = rank == a.shape[1] or left_over > 2 * a.rounding
         return sharp and resolved and measurable
 
     def _product_error(self, values: Array) -> float:
