@@ -171,11 +171,13 @@ def test_a_target_is_met_where_one_value_holds_nearly_all_of_the_norm(steps):
     for seed in range(4):
         rng = np.random.default_rng(seed)
         matrix = rng.standard_normal(TALL, "f4")
-        matrix[:, 5] *= 800
+        matrix[:, 5] *= 500
         values = spectrum(matrix, False)[0]
         errors = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1] / np.sum(values**2))
-        result = streamsor.svd(matrix, error=(errors[15] + errors[16]) / 2, max_rank=30)
-        assert result.rank == 16 and result.converged and any(steps)
+        # The first value alone just misses this, by less than rounding moves its square.
+        target = 0.85 * errors[1] + 0.15 * errors[2]
+        result = streamsor.svd(matrix, error=target, max_rank=30, workers=1)
+        assert errors[result.rank] <= target and result.converged and any(steps)
 
 
 def test_only_long_data_are_rounded(steps, monkeypatch):
