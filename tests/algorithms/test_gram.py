@@ -181,6 +181,15 @@ def test_with_few_passes_none_is_wasted_on_a_steep_spectrum(kernel):
     assert check(matrix.astype("f4"), 5, 1e-4, passes=2).passes == 2
 
 
+def test_a_fine_tolerance_is_met_where_one_square_swallows_the_next(kernel):
+    matrix = decaying(4096, 40, "f4", power=0.5) / 100
+    matrix[:, 0] = 2e-4  # its square is under half an epsilon
+    matrix[::256, 0] = 1
+    matrix[1::2, 0] *= -1
+    matrix[256::512, 0] = -1
+    check(matrix, 1, 1e-6, tol=1e-6, dtype="float32")
+
+
 def test_a_small_budget_does_not_change_the_start():
     matrix = decaying(12000, 1100, "f4", power=0.5)
     small, large = (streamsor.svd(matrix, 200, memory=size) for size in ("25MB", "1GB"))

@@ -208,3 +208,13 @@ def test_a_column_whose_variance_underflows_is_not_taken_for_a_constant(shape):
     matrix[:, 7] *= 1e-20
     with pytest.raises(streamsor.InputError, match=r"column 7 .* too small to scale"):
         streamsor.svd(matrix, 2, scale=True)
+
+
+def test_long_sums_in_single_precision_do_not_claim_its_last_digits():
+    matrix = (np.random.default_rng(0).standard_normal((20000, 40)) / 500).astype("f4")
+    matrix[::5000, :3] += np.float32([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, 0]])
+    result = streamsor.svd(matrix, 5, tol=1e-6)
+    assert result.converged and result.s.dtype == "f8"
+    np.testing.assert_allclose(result.s, lapack(matrix)[:5], rtol=1e-6)
+    with pytest.warns(streamsor.ConvergenceWarning):
+        assert not streamsor.svd(matrix, 5, tol=1e-6, dtype="float32").converged

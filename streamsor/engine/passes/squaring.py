@@ -85,8 +85,8 @@ def square(a: Stream, dtype: DType, *, may_round: bool) -> Squares:
     return Squares(gram=gram, centred=result.gram, cancelled=cancelled)
 
 
-def multiply_and_square(a: Stream, right: Array) -> tuple[LongBasis, Gram]:
-    """Make one pass, which forms A @ right and the Gram matrix of that."""
+def multiply_and_square(a: Stream, right: Array, dtype: DType) -> tuple[LongBasis, Gram]:
+    """Make one pass, which forms A @ right, and its Gram matrix from products in `dtype`."""
     nbytes = a.shape[0] * right.shape[1] * a.dtype.itemsize
     shelf = a.job.shelf(nbytes)
     # In memory the pieces are made in one array, which can then become the result's factor.
@@ -99,6 +99,7 @@ def multiply_and_square(a: Stream, right: Array) -> tuple[LongBasis, Gram]:
         right=np.ascontiguousarray(right, a.dtype),
         shelf=shelf,
         whole=whole,
+        squared_in=dtype,
     )
     work = Work(leaf=_multiply_run, merge=_join, shared=shared, items=a.plan.runs)
     result = a.run(work, f"image {right.shape[1]}")
@@ -222,6 +223,7 @@ class _Multiplying:
     right: Array
     shelf: Shelf
     whole: Array | None
+    squared_in: DType
 
 
 def _multiply_run(shared: _Multiplying, run: slice, worker: Worker) -> Partial:
@@ -232,7 +234,7 @@ def _multiply_run(shared: _Multiplying, run: slice, worker: Worker) -> Partial:
     for block in shared.feed.blocks(run, shared.form, worker, tally):
         rows = image[shifted(block.rows, run.start)]
         columns.admit(block, methodcaller("times", shared.right, rows, measure=False))
-        if not math.isfinite(gram.add_matrix(rows, dtype)):
+        if not math.isfinite(gram.add_matrix(rows, shared.squared_in)):
             raise not_finite(shared.name, dtype)
     return Partial(tally=tally, pieces=[shared.shelf.put(image)], gram=gram)
 

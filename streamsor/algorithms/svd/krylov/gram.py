@@ -34,6 +34,9 @@ _FEW_PASSES = 4
 # the last squared value. The values' own error is about the square of that, and so mere rounding.
 _MOST_BLUR = 3
 _RESOLUTION_MARGIN = 8
+# In single precision, one huge square can swallow the 255 that are added to it, and so move a value
+# by 64 epsilons. A finer tolerance than this has them summed in double precision.
+_FINEST_IN_SINGLE = 1e-5
 _FINEST_ROUNDED = 1e-4  # with a finer tolerance, the entries are never rounded to 16 bits
 
 
@@ -43,7 +46,8 @@ class GramStart:
         self._a = a
         most = None if target.may_grow and target.error is not None else vectors
         a.columns.keep_sample(sample_size(vectors))
-        summed_in = precise(a.dtype) if rule.passes - a.passes <= _FEW_PASSES else a.dtype
+        in_double = rule.passes - a.passes <= _FEW_PASSES or 0 < rule.tol < _FINEST_IN_SINGLE
+        self._summed_in = summed_in = precise(a.dtype) if in_double else a.dtype
         may_round = rule.tol >= _FINEST_ROUNDED and not rule.vector_passes
         squares = square(a, summed_in, may_round=may_round)  # one pass
         self.values, self._vectors = squares.gram.spectrum(most)
@@ -78,7 +82,7 @@ class GramStart:
         epsilon = linalg.epsilon(a.dtype)
         error = 2 * float(np.max(np.maximum(self._blur, self._moved[:rank]) / values)) ** 2
         sharp = error <= min(tol, _MOST_BLUR * math.sqrt(epsilon))
-        resolved = max(finest_tolerance(values, epsilon), self._product_error(values)) <= tol
+        resolved = max(finest_tolerance(a, values), self._product_error(values)) <= tol
         # An error that the norms cannot tell needs the search's estimate.
         left_over = (math.hypot(linalg.norm(self.values[rank:]), self.missed) / a.norm) ** 2
         measurable = rank == a.shape[1] or left_over > 2 * a.rounding
@@ -92,7 +96,7 @@ class GramStart:
         """The best triplets in the span of the first `rank` vectors."""
         a, expected = self._a, self.values[:rank]
         right = self._vectors[:, : rank + ONWARD].astype(a.dtype)
-        image, gram = multiply_and_square(a, right[:, :rank])  # one pass
+        image, gram = multiply_and_square(a, right[:, :rank], self._summed_in)  # one pass
         # The columns of A V are orthogonal but for rounding, so their Cholesky factor is exact.
         triangle = gram.triangle()
         core_u, values, core_vh = linalg.small_svd(triangle)

@@ -20,6 +20,8 @@ from streamsor.engine.passes.stream import Stream
 ZERO = 16  # roundings; a value below this cannot be told from zero
 _BLUR = 0.25  # roundings; this is how far rounding moves the other values
 _FINEST = 8  # no relative tolerance below this many epsilons can be met
+# The sums along a side longer than the first number are long too, and lose as many as the second.
+_LONG, _FINEST_IF_LONG = 4096, 32
 # The entries of a matrix of low rank may be off by this many epsilons of their stored type, and
 # the SVD of a sample by this many of a double.
 _STORED_EPSILONS = 2
@@ -33,9 +35,10 @@ def sample_size(vectors: int) -> int:
     return vectors + _SPARE_ROWS
 
 
-def finest_tolerance(values: Array, epsilon: float) -> float:
+def finest_tolerance(a: Stream, values: Array) -> float:
     """How accurate rounding lets the last of these values be, relatively."""
-    return epsilon * max(_FINEST, _BLUR * float(values[0] / values[-1]))
+    finest = _FINEST_IF_LONG if max(a.shape) > _LONG else _FINEST
+    return linalg.epsilon(a.dtype) * max(finest, _BLUR * float(values[0] / values[-1]))
 
 
 class Resolution:
@@ -58,7 +61,7 @@ class Resolution:
             return True
         blur = ZERO * self._epsilon * float(values[0])
         rank = int(np.count_nonzero(values > blur))
-        finest = finest_tolerance(values[:rank], self._epsilon)
+        finest = finest_tolerance(self._a, values[:rank])
         return finest <= tol and (rank == len(values) or self._has_rank(rank, blur))
 
     def _has_rank(self, rank: int, blur: float) -> bool:
