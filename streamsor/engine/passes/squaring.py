@@ -38,6 +38,7 @@ _LEEWAY = 10**8
 # this many columns, below which it saves no time.
 _LEAST_ROUNDED_ROWS = 2**18
 _LEAST_ROUNDED_COLUMNS = 96
+_PANEL_ROWS = 256  # the kernel adds to its total after so many rows, and at the end of a block
 
 
 class Squares(NamedTuple):
@@ -69,7 +70,8 @@ def square(a: Stream, dtype: DType, *, may_round: bool) -> Squares:
     asked = a.columns.treatment()
     treatment = a.columns.centring_treatment()
     restores = treatment.finds_means and not asked.finds_means
-    form = replace(a.form, dtype=dtype, may_round=may_round)
+    block = a.form.block // _PANEL_ROWS * _PANEL_ROWS or a.form.block
+    form = replace(a.form, dtype=dtype, block=block, may_round=may_round)
     shared = _Squaring(feed=a.feed, form=form, treatment=treatment, restores=restores)
     a.job.workers, groups = _shares(a)
     work = Work(leaf=_square_runs, merge=_merge, shared=shared, items=groups)
@@ -123,11 +125,25 @@ def _shares(a: Stream) -> tuple[int, list[list[slice]]]:
         return _gram_bytes(plan.width, a.dtype, workers=workers, tasks=tasks) <= spare
 
     workers = next((n for n in range(plan.workers, 1, -1) if fits(n, n)), 1)
-    tasks = len(runs)
-    if not (fits(workers, tasks) or plan.fixed_runs):
-        tasks = min(tasks, workers * a.job.resources.processes)
-    edges = [len(runs) * index // tasks for index in range(tasks + 1)]
+    at_once = min(len(runs), workers * a.job.resources.processes)
+    edges = _ever_shorter(len(runs), at_once)
+    if plan.fixed_runs:
+        edges = list(range(len(runs) + 1))
+    elif not fits(workers, len(edges) - 1):
+        edges = [len(runs) * index // at_once for index in range(at_once + 1)]
     return workers, [runs[start:stop] for start, stop in pairwise(edges)]
+
+
+def _ever_shorter(runs: int, at_once: int) -> list[int]:
+    """The edges of tasks, of which each round takes half of the runs that are left.
+
+    They are few, as each has a Gram matrix to clear and merge, yet the workers finish together.
+    """
+    edges = [0]
+    while edges[-1] < runs:
+        size = math.ceil((runs - edges[-1]) / (2 * at_once))
+        edges += [min(runs, edges[-1] + size * task) for task in range(1, at_once + 1)]
+    return sorted(set(edges))
 
 
 @dataclass(frozen=True, kw_only=True)
