@@ -210,3 +210,20 @@ def test_cholesky_qr_is_as_accurate_as_householder(dtype, last):
     rounding = 30 * np.finfo(dtype).eps
     assert np.abs(basis.conj().T @ basis - np.eye(24)).max() < rounding
     assert np.linalg.norm(basis @ triangle - matrix) < rounding * np.linalg.norm(matrix)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8"])
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("vectors", [0, 1, 7, 12])
+@pytest.mark.parametrize("rows", [300, 4352, 5001])
+def test_thin_products_are_exact_on_small_integers(dtype, order, vectors, rows):
+    rng = np.random.default_rng(0)
+    tall, small = rng.integers(-9, 9, (rows, 5)), rng.integers(-9, 9, (5, vectors))
+    matrix = tall.astype(dtype, order=order)
+    out, room = framed(np.ones((rows, vectors), dtype), order, 1, -0.5)
+    products.multiply(matrix, small.astype(dtype), out)
+    products.multiply(matrix, small.astype(dtype), out, add=True)
+    np.testing.assert_array_equal(out, 2 * tall @ small)
+    assert np.count_nonzero(room == -0.5) == room.size - out.size
+    np.testing.assert_array_equal(products.multiply(matrix.T, matrix), tall.T @ tall)
+    np.testing.assert_array_equal(products.multiply(matrix.T, out), 2 * tall.T @ tall @ small)

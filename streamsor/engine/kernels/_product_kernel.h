@@ -219,6 +219,19 @@ TARGET static void NAME(pack)(const Matrix *narrow, Size first, Size depth, REAL
     }
 }
 
+/* A plain loop takes longer over a few entries than their products did. `from` is whole vectors. */
+TARGET static inline void NAME(copy)(REAL *restrict to, const REAL *from, Size count)
+{
+#if VECTOR_BYTES == 64
+    for (; count > 0; count -= LANES, to += LANES, from += LANES) {
+        const __mmask16 mask = (1 << MIN(count, LANES) * sizeof(REAL) / 4) - 1;
+        _mm512_mask_storeu_epi32(to, mask, (__m512i) * (const VECTOR *)from);
+    }
+#else
+    for (Size j = 0; j < count; j++) to[j] = from[j];
+#endif
+}
+
 /* Up to HEIGHT rows of the result, from `row` on, in all its columns. */
 TARGET static void NAME(rows)(int by_rows, Strip strip, const Matrix *out, Size row)
 {
@@ -240,8 +253,10 @@ TARGET static void NAME(rows)(int by_rows, Strip strip, const Matrix *out, Size 
             NAME(any_strip)(by_rows, halves, &strip);
             for (Size i = 0; i < height; i++) {
                 REAL *restrict to = (REAL *)at(out, row + i, column);
-                for (Size j = 0; j < MIN(width, left); j++)
-                    to[j] = add ? to[j] + edge[i][j] : edge[i][j];
+                if (add)
+                    for (Size j = 0; j < MIN(width, left); j++) to[j] += edge[i][j];
+                else
+                    NAME(copy)(to, edge[i], MIN(width, left));
             }
         }
         strip.narrow = (const REAL *)strip.narrow + strip.depth * width;

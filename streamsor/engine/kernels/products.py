@@ -54,18 +54,32 @@ def multiply(matrix: Array, narrow: Array, out: Array | None = None, *, add: boo
     """matrix @ narrow, written or added to `out`, which must not overlap either of them."""
     if out is None:
         out = np.empty((len(matrix), narrow.shape[1]), np.result_type(matrix, narrow))
-    if narrow.shape[1] <= _THIN and min(matrix.shape) <= _THIN:
-        if np.may_share_memory(matrix, narrow):  # NumPy would call syrk, which is slower here
-            narrow = narrow.copy()
-    elif compiled(matrix, narrow, out, add=add) is not None:
+    thin = narrow.shape[1] <= _THIN and min(matrix.shape) <= _THIN
+    if not thin and compiled(matrix, narrow, out, add=add) is not None:
         return out
-    if len(narrow) > _STRETCH and out.size <= _SMALL_RESULT and np.finfo(out.dtype).bits == 32:
+    if thin and np.may_share_memory(matrix, narrow):  # NumPy would call syrk, which is slower here
+        narrow = narrow.copy()
+    loses_digits = out.size <= _SMALL_RESULT and np.finfo(out.dtype).bits == 32
+    if len(narrow) > _STRETCH and (thin or loses_digits):
         out[...] = _long_sum(matrix, narrow) + (out if add else 0)
-        return out
-    if not add:
-        return np.matmul(matrix, narrow, out=out)
-    out += matrix @ narrow
+    elif add:
+        out += matrix @ narrow
+    elif thin and len(matrix) > 16 * _STRETCH:
+        _in_stretches(matrix, narrow, out)
+    else:
+        np.matmul(matrix, narrow, out=out)
     return out
+
+
+def _in_stretches(matrix: Array, narrow: Array, out: Array) -> None:
+    """matrix @ narrow a stretch of rows at a time, since BLAS does not repack a small product."""
+    stretches = len(matrix) // _STRETCH
+    even = stretches * _STRETCH
+    left, parts = (
+        each[:even].reshape(stretches, _STRETCH, each.shape[1]) for each in (matrix, out)
+    )
+    np.matmul(left, narrow, out=parts)
+    np.matmul(matrix[even:], narrow, out=out[even:])
 
 
 def _long_sum(matrix: Array, narrow: Array) -> Array:

@@ -53,7 +53,7 @@ class RunningQR:
         if self._defer(rows) or (self.settle() and self._defer(rows)):
             return block
         held = len(self.triangle)
-        stacked = np.concatenate([self.triangle, block])
+        stacked = np.concatenate([self.triangle, block]) if held else block
         turn, self.triangle = self._qr(stacked, overwrite=True)
         block[:, : turn.shape[1]] = turn[held:]
         self._rotate(rows, turn[:held].copy())
