@@ -11,6 +11,7 @@ from streamsor.common.errors import InputError
 from streamsor.common.text import count, format_shape, printable
 from streamsor.common.types import DType, Shape
 from streamsor.matrix.axis_doubts import axis_notes
+from streamsor.matrix.framing import Framing
 from streamsor.matrix.stack import Stack
 from streamsor.matrix.steps.step import Step
 from streamsor.matrix.steps.stepped import Stepped
@@ -78,6 +79,10 @@ def source_of(operator: Operator) -> Source:
 
 def stack_of(operator: Operator) -> Stack:
     return operator._stack
+
+
+def operator_framing(operator: Operator) -> Framing:
+    return Framing.of(operator._stack.shape, operator._stack.frame_axis)
 
 
 def with_steps(operator: Operator, steps: Sequence[Step]) -> Operator:

@@ -32,7 +32,9 @@ def read_record(location: Location, kinds: Sequence[type[R]], budget: int) -> R:
         attrs = catalog.attributes()
         kind = _kind(location, attrs, kinds)
         values: dict[str, Any] = {name: attrs.get(name) for name in scalar_fields(kind)}
-        values |= {name: json.loads(attrs[name]) for name in JSON_FIELDS}
+        values |= {name: json.loads(attrs[name]) for name in JSON_FIELDS if name != "steps"}
+        values["steps"] = json.loads(attrs.get("steps", "[]"))
+        values["missing_rows"] = attrs.get("missing_rows", 0)
         values["input_shape"] = tuple(attrs["input_shape"])
         (rows, columns), rank = attrs["shape"], attrs["rank"]
         values["s"] = np.asarray(_factor(catalog, "s", (rank,)))

@@ -6,7 +6,7 @@ from streamsor.common.lazy_array import LazyArray
 from streamsor.engine.passes.stream import Stream
 from streamsor.matrix.operator import Operator, source_of
 from streamsor.results.record import Backing
-from streamsor.sources.source import Source
+from streamsor.sources.source import Source, source_labels
 
 
 class Origin(TypedDict):
@@ -34,6 +34,7 @@ def origin(
         inputs=other_inputs + source.traits.files,
         scratch=a.job.scratch,
         parts=parts or {},
+        labels=source_labels(source),
     )
     return Origin(
         source=recorded_name(source),

@@ -3,43 +3,95 @@
 Each is a class and not a closure, so that it can be pickled for a cluster's workers to write.
 """
 
+import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from streamsor.common.lazy_array import LazyArray, Sliceable
-from streamsor.common.types import Array, Box, DType, box_shape, shifted, split, whole
+from streamsor.common.types import Array, Box, DType, Shape, box_shape, shifted, split
 from streamsor.engine.tiles.tiled import Tiled
-from streamsor.matrix.stack import Stack
+from streamsor.matrix.framing import Framing
+from streamsor.results.svd import SvdRecord
 
 _STRIP_COLUMNS = 2**14
 _STRIP_ENTRIES = 2**16
 
 
-def as_stack(stack: Stack, dtype: DType, read: Callable[[Box], Array], owner: object) -> LazyArray:
+def as_stack(
+    framing: Framing, dtype: DType, read: Callable[[Box], Array], owner: object
+) -> LazyArray:
     """A matrix, given by a function of its rows and columns, in the input's own shape."""
-    return LazyArray(stack.shape, dtype, _AsStack(stack=stack, read=read), owner=owner)
+    return LazyArray(framing.shape, dtype, _AsStack(framing=framing, read=read), owner=owner)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _AsStack:
-    stack: Stack
+    framing: Framing
     read: Callable[[Box], Array]
 
     def __call__(self, box: Box) -> Array:
-        # Only ranges on these two axes are ranges of the matrix, so the others are cut afterwards.
-        stack = self.stack
-        covered, inside = list(whole(stack.shape)), list(box)
-        for axis in (stack.column_axis, stack.frame_axis):
-            covered[axis] = box[axis]
-            inside[axis] = slice(None)
-        indices, per_index = box[stack.column_axis], stack.columns_per_index
+        framing = self.framing
+        # Only a range on a frame's slowest axis is a range of columns, so the others are cut later.
+        shape = list(framing.frame_shape)
+        inside = [box[axis] for axis in framing.other_axes]
+        slowest = next((i for i, length in enumerate(shape) if length > 1), 0)
+        indices, per_index = inside[slowest], math.prod(shape[slowest + 1 :])
+        shape[slowest], inside[slowest] = indices.stop - indices.start, slice(None)
         columns = slice(indices.start * per_index, indices.stop * per_index)
-        shape = list(box_shape(tuple(covered)))
-        shape.insert(0, shape.pop(stack.frame_axis))
-        values = self.read((box[stack.frame_axis], columns)).reshape(shape)
-        return np.moveaxis(values, 0, stack.frame_axis)[tuple(inside)]
+        wanted = tuple(box[axis] for axis in framing.frame_axes)
+        parts = [self.read((rows, columns)) for rows in _row_ranges(wanted, framing.rows_shape)]
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        values = values.reshape(*box_shape(wanted), *shape)
+        values = values[(*[slice(None)] * len(wanted), *inside)]
+        return np.moveaxis(values, range(len(wanted)), framing.frame_axes)
+
+
+def _row_ranges(box: Box, shape: Shape) -> list[slice]:
+    """The rows that a box of the frame axes holds, in order, in as few ranges as can be."""
+    cut = max(
+        (axis for axis, length in enumerate(shape) if box_shape(box)[axis] < length), default=0
+    )
+    per_index = math.prod(shape[cut + 1 :])
+    leading = itertools.product(*(range(part.start, part.stop) for part in box[:cut]))
+    corners = (np.ravel_multi_index((*each, box[cut].start), shape[: cut + 1]) for each in leading)
+    length = box_shape(box)[cut]
+    return [slice(int(first) * per_index, (int(first) + length) * per_index) for first in corners]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sliced:
+    """Any part of a matrix."""
+
+    matrix: Sliceable
+
+    def __call__(self, box: Box) -> Array:
+        return self.matrix[box]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scaled:
+    """Any part of a matrix whose columns are each multiplied by a number."""
+
+    matrix: Sliceable
+    by: Array
+
+    def __call__(self, box: Box) -> Array:
+        return self.matrix[box] * self.by[box[1]]
+
+
+def low_rank_form(record: SvdRecord, left: Sliceable, values: Array, framing: Framing) -> LazyArray:
+    """(left * values) @ Vt, with the record's weights, scales and means undone."""
+    scale = record.scale
+    if record.weights is not None:
+        # A column of no weight has left no trace in the factors, so it gets just its mean.
+        weighted = record.weights > 0
+        undone = np.divide(1, record.weights, out=np.zeros(len(weighted)), where=weighted)
+        scale = undone if scale is None else scale * undone
+    product = Product(left=left, weights=values, right=record.Vt, scale=scale, mean=record.mean)
+    return as_stack(framing, left.dtype, product, owner=(left, record))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,13 +5,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from streamsor.common.labels import Labels
 from streamsor.common.lazy_array import LazyArray, Sliceable
 from streamsor.common.types import Array
 from streamsor.engine.disk.scratch import Scratch
-from streamsor.matrix.stack import Stack
+from streamsor.matrix.framing import Framing
 
 # A saved result holds these fields as arrays, and every other public field as an attribute.
-ARRAY_FIELDS = ("U", "s", "Vt", "mean", "scale", "offset")
+ARRAY_FIELDS = ("U", "s", "Vt", "mean", "scale", "weights", "offset")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +24,7 @@ class Backing:
     scratch: Scratch | None = None  # this holds the arrays that stay on disk
     # The arrays of the input's shape that are stored, and not computed from the factors.
     parts: dict[str, LazyArray] = field(default_factory=dict)
+    labels: Labels | None = None  # of the array that was factored, which has `input_shape`
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -37,11 +39,14 @@ class Record:
     source: str | None
     dataset: str | None
     input_shape: tuple[int, ...]
-    frame_axis: int
+    frame_axis: Any  # a number, or a tuple if several axes number the rows; left open as above
     passes: int
     bytes_read: int
     options: dict[str, Any]
     notes: list[str]
+    # What was done to the frames as they were read, in order. `input_shape` is that after them.
+    steps: list[dict[str, Any]] = field(default_factory=list)
+    missing_rows: int = 0  # how many rows held no value at all, and are NaN in `U`
     _backing: Backing = Backing()
 
     @property
@@ -51,11 +56,11 @@ class Record:
     @property
     def shape(self) -> tuple[int, int]:
         """The matrix's rows and columns."""
-        return input_stack(self).matrix_shape
+        return framing_of(self).matrix_shape
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
-        return input_stack(self).frame_shape
+        return framing_of(self).frame_shape
 
     def close(self) -> None:
         """Remove any parts that lie in scratch now, and not when the result is collected."""
@@ -76,8 +81,8 @@ def backing_of(record: Record) -> Backing:
     return record._backing
 
 
-def input_stack(record: Record) -> Stack:
-    return Stack(shape=record.input_shape, frame_axis=record.frame_axis)
+def framing_of(record: Record) -> Framing:
+    return Framing.of(record.input_shape, record.frame_axis)
 
 
 def missing_columns(record: Record) -> Array | None:

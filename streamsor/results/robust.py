@@ -12,7 +12,7 @@ from streamsor.common.lazy_array import LazyArray, settle
 from streamsor.common.types import Array
 from streamsor.matrix.stack import is_colour
 from streamsor.results.parts import Mask, Product, as_stack
-from streamsor.results.record import Record, input_stack
+from streamsor.results.record import Record, framing_of
 
 PARTS = ("low_rank", "sparse", "mask")
 
@@ -63,9 +63,10 @@ def part(record: RpcaRecord, name: str) -> LazyArray:
         return stored[name]
     if name == "low_rank":
         product = Product(left=record.U, weights=record.s, right=record.Vt, mean=record.offset)
-        return as_stack(input_stack(record), record.s.dtype, product, record._backing.scratch)
+        return as_stack(framing_of(record), record.s.dtype, product, record._backing.scratch)
     # The colours are merged only if they are the array's last axis, and the frames are not.
-    colour = is_colour(record.frame_shape) and record.frame_axis < len(record.frame_shape)
+    last = len(record.input_shape) - 1
+    colour = is_colour(record.frame_shape) and last not in framing_of(record).frame_axes
     mask = Mask(sparse=stored["sparse"], threshold=record.threshold, colour=colour)
     shape = record.input_shape[:-1] if colour else record.input_shape
     return LazyArray(shape, np.dtype(bool), mask)

@@ -10,7 +10,7 @@ from streamsor.results.outputs.sink import Dataset
 from streamsor.results.record import Record, arrays, scalars
 from streamsor.results.robust import RpcaRecord, available_parts, part
 
-JSON_FIELDS = ("options", "notes")  # an HDF5 attribute cannot hold these as they are
+JSON_FIELDS = ("options", "notes", "steps")  # an HDF5 attribute cannot hold these as they are
 
 
 def save(job: Job, output: Output, record: Record, parts: Sequence[str] | None = None) -> None:

@@ -23,6 +23,7 @@ class SvdRecord(Record):
     sweeps: int = 0  # a result that does not say made no sweeps but its passes
     mean: Array | None = None
     scale: Array | None = None
+    weights: Array | None = None
 
     def __post_init__(self) -> None:
         self.sweeps = self.sweeps or self.passes
@@ -33,7 +34,7 @@ class SvdRecord(Record):
     @property
     def explained_variance(self) -> Array:
         """s^2 / (m - 1). Without centring, that is a second moment about zero."""
-        return self.s.astype(float) ** 2 / max(self.shape[0] - 1, 1)
+        return self.s.astype(float) ** 2 / max(self.shape[0] - self.missing_rows - 1, 1)
 
     @property
     def explained_variance_ratio(self) -> Array:

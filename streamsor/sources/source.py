@@ -5,11 +5,12 @@ reinterprets another source's values subclasses `Wrapper`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import TYPE_CHECKING
 
+from streamsor.common.labels import Labels
 from streamsor.common.types import Array, Box, DType, Shape
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.remote.fetched import Fetched
@@ -40,6 +41,9 @@ class Traits:
     frame_axis: int | None = None  # the axis that the format names as time, if it names one
     notes: tuple[str, ...] = ()  # doubts about the input; each becomes an `InputWarning`
     unwritten: int | None = None  # how many chunks read as the fill value, if they can be listed
+    # This reads the labels of the source's own axes, and is None if it has none. It is called only
+    # when they are wanted, and never on a cluster's worker, but it has to pickle like the source.
+    labeller: Callable[[], Labels] | None = None
 
     # What outputs and checkpoints are checked against.
     files: tuple[str, ...] = ()  # local paths that hold the data, which no output may replace
@@ -172,3 +176,8 @@ class Reversed(Wrapper):
 
     def comfortable(self, axis: int) -> int:
         return self.inner.comfortable(len(self.shape) - 1 - axis)
+
+
+def source_labels(source: Source) -> Labels:
+    labeller = source.traits.labeller
+    return labeller() if labeller else Labels.blank(len(source.shape))

@@ -15,7 +15,7 @@ from streamsor.engine.runtime.job import Job
 from streamsor.engine.side import WHOLE_FRAMES
 from streamsor.engine.tiles.copy import Copy
 from streamsor.engine.tiles.tiling import Tiling
-from streamsor.matrix.operator import Operator, stack_of
+from streamsor.matrix.operator import Operator, operator_framing
 from streamsor.results.origin import origin
 from streamsor.results.parts import SparsePart, as_stack
 from streamsor.results.record import backing_of, missing_columns
@@ -50,7 +50,7 @@ def split_frames(job: Job, record: R, operator: Operator, threshold: float) -> R
         a.scan(separator)  # one pass
     left = LazyArray((rows, record.rank), dtype, weights.read, owner=job.scratch)
     sparse_part = SparsePart(state=sparse, limit=0.0, missing=missing)
-    parts = {"sparse": as_stack(stack_of(operator), dtype, sparse_part, job.scratch)}
+    parts = {"sparse": as_stack(operator_framing(operator), dtype, sparse_part, job.scratch)}
     return replace(
         record,
         U=settle(left, job.resources.memory),

@@ -24,7 +24,7 @@ from streamsor.engine.runtime.start import resumable
 from streamsor.engine.tiles.copy import Copy, filling_demand
 from streamsor.engine.tiles.plan import TilePlan, plan_tiles
 from streamsor.engine.tiles.state import State
-from streamsor.matrix.operator import Operator, stack_of
+from streamsor.matrix.operator import Operator, operator_framing
 from streamsor.results.origin import origin
 from streamsor.results.outputs.output import Output
 from streamsor.results.parts import SparsePart, as_stack
@@ -124,7 +124,7 @@ def _split(
     if state.folder:  # the sparse part is read from the state
         job.retained.add(state.folder)
     sparse = SparsePart(state=state, limit=split.limit, missing=missing)
-    parts = {"sparse": as_stack(stack_of(operator), dtype, sparse, job.scratch)}
+    parts = {"sparse": as_stack(operator_framing(operator), dtype, sparse, job.scratch)}
     threshold = request.threshold
     if threshold is None:
         threshold = mask_threshold(split.sample, sizes, split.limit)

@@ -19,12 +19,12 @@ from streamsor.engine.passes.stream import Stream
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.settings import Settings
 from streamsor.engine.runtime.start import start
-from streamsor.matrix.operator import Operator, stack_of
+from streamsor.matrix.operator import Operator, operator_framing
 from streamsor.results.outputs import writer
 from streamsor.results.outputs.output import Output
 from streamsor.results.outputs.sink import Dataset
-from streamsor.results.parts import Product, as_stack
-from streamsor.results.record import input_stack, missing_columns
+from streamsor.results.parts import low_rank_form
+from streamsor.results.record import framing_of, missing_columns
 from streamsor.results.svd import SvdRecord
 
 _ERROR_VECTORS = 48  # for the sketch that estimates the spectral error
@@ -54,17 +54,14 @@ def reconstruct(
 ) -> Sliceable:
     with start(settings) as job:
         if operator is None:
-            left, weights, stack = record.U, record.s, input_stack(record)
+            left, values, framing = record.U, record.s, framing_of(record)
         else:
             left = _scores(job, record, operator)
-            weights, stack = np.ones_like(record.s), stack_of(operator)
-        product = Product(
-            left=left, weights=weights, right=record.Vt, scale=record.scale, mean=record.mean
-        )
-        frames = as_stack(stack, left.dtype, product, owner=(left, record))
+            values, framing = np.ones_like(record.s), operator_framing(operator)
+        frames = low_rank_form(record, left, values, framing)
         if output is None:
             return settle(frames, job.resources.memory)
-        frame_axis = stack.frame_axis if len(stack.shape) > 2 else None
+        frame_axis = framing.frame_axes[0] if len(framing.shape) > 2 else None
         dataset = Dataset(values=frames, frame_axis=frame_axis)
         writer.write(job, output, kind="stack", datasets={"data": dataset})
         return frames

@@ -1,0 +1,83 @@
+"""What an array's axes and values are called: names, coordinates, units and the frame rate.
+
+Labels never change a value that is read. They follow the array through joins and steps, and into
+its results.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from streamsor.common.types import Array
+
+Attributes: TypeAlias = Mapping[str, str]
+
+# A larger coordinate is left out, because labels are held in memory beside the budget.
+LARGEST_COORDINATE = 64 * 10**6  # bytes
+# The attributes that are kept, of an array and of a coordinate.
+KEPT_ATTRIBUTES = ("units", "calendar", "standard_name", "long_name", "axis", "positive")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Coordinate:
+    """Values that say where the entries along some axes lie, or what they are called.
+
+    The values are numbers, or text of NumPy's kind "U". Dates are numbers too, as the CF
+    conventions store them: with units such as "days since 1850-01-01", and perhaps a calendar.
+    """
+
+    axes: tuple[int, ...]  # the array's axis for each axis of `values`; none for a single value
+    values: Array
+    attrs: Attributes = field(default_factory=dict)
+
+    @property
+    def holds_dates(self) -> bool:
+        return " since " in self.attrs.get("units", "") and self.values.dtype.kind in "iuf"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Labels:
+    """The labels of one array. A coordinate that has the name of its axis is that axis's own."""
+
+    dims: tuple[str, ...]  # one name for each axis, or "" where it has none
+    coords: Mapping[str, Coordinate] = field(default_factory=dict)
+    attrs: Attributes = field(default_factory=dict)  # of the values, such as their units
+    frame_rate: float | None = None  # frames a second
+
+    @classmethod
+    def blank(cls, ndim: int) -> "Labels":
+        return cls(dims=("",) * ndim)
+
+    def __bool__(self) -> bool:
+        return bool(any(self.dims) or self.coords or self.attrs or self.frame_rate)
+
+    def arranged(self, axes: Sequence[int | str]) -> "Labels":
+        """The labels of an array that has these of our axes, in this order.
+
+        Text stands for a new axis of that name. A coordinate is dropped with any of its axes.
+        """
+        places = {axis: place for place, axis in enumerate(axes) if not isinstance(axis, str)}
+        coords = {
+            name: replace(each, axes=tuple(places[axis] for axis in each.axes))
+            for name, each in self.coords.items()
+            if places.keys() >= set(each.axes)
+        }
+        dims = tuple(axis if isinstance(axis, str) else self.dims[axis] for axis in axes)
+        return replace(self, dims=dims, coords=coords)
+
+    def taken(self, axis: int, indices: Array) -> "Labels":
+        """The labels of an array that has only these entries of one axis."""
+        coords = {
+            name: replace(each, values=np.take(each.values, indices, each.axes.index(axis)))
+            if axis in each.axes
+            else each
+            for name, each in self.coords.items()
+        }
+        return replace(self, coords=coords)
+
+    def along(self, axis: int) -> dict[str, Coordinate]:
+        """The coordinates that lie along just this axis, with the axis's own first."""
+        found = {name: each for name, each in self.coords.items() if each.axes == (axis,)}
+        return dict(sorted(found.items(), key=lambda item: item[0] != self.dims[axis]))
