@@ -14,7 +14,7 @@ from streamsor.results.robust import PARTS
 from streamsor.storage.location import Location
 
 REMEDY = "Free some space, or choose another output. Any earlier output is unchanged."
-_SUFFIXES = {".h5": "hdf5", ".hdf5": "hdf5", ".zarr": "zarr"}
+SUFFIXES = {".h5": "hdf5", ".hdf5": "hdf5", ".zarr": "zarr"}
 # A folder is replaced only if it holds nothing but these.
 _OUR_ENTRIES = {"zarr.json", "c", *ARRAY_FIELDS, *PARTS}
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # Linux's constants for renameat2
@@ -29,7 +29,7 @@ class Output:
         *,
         overwrite: bool,
         inputs: Iterable[str],
-        formats: dict[str, str] = _SUFFIXES,
+        formats: dict[str, str] = SUFFIXES,
     ):
         location = Location.of(path)
         if location.remote:
