@@ -15,6 +15,17 @@ from streamsor.sources.packed_units import Bounds, Number, Packing
 from streamsor.sources.source import Source, Wrapper
 from streamsor.storage.buffers import Buffers
 
+# The attributes that `apply_cf` looks at.
+CF_ATTRIBUTES = (
+    "_FillValue",
+    "missing_value",
+    "scale_factor",
+    "add_offset",
+    "_Unsigned",
+    "valid_range",
+    "valid_min",
+    "valid_max",
+)
 # What the NetCDF library leaves in entries that were never written. Byte types have none.
 _NETCDF_FILL = {
     "i2": -32767,

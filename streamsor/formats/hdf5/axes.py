@@ -1,4 +1,4 @@
-"""Finds the time axis of an HDF5 dataset, in each of the places where writers name axes.
+"""Finds the names of an HDF5 dataset's axes wherever writers put them, and so its time axis.
 
 A scale is HDF5's word for a dataset that is attached to an axis and holds its coordinates.
 """
@@ -7,6 +7,7 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
 from typing import Any, NamedTuple
 
 import h5py
@@ -19,7 +20,7 @@ from streamsor.sources.source import Source
 from streamsor.sources.time_axis import TIME_ATTRIBUTES, set_time_axis, time_axis
 
 # The attributes in which various writers list the names of a dataset's axes.
-_NAMING_ATTRIBUTES = (
+NAMING_ATTRIBUTES = (
     "DIMENSION_LABELS",
     "axes",
     "dims",
@@ -33,7 +34,7 @@ _NAMING_ATTRIBUTES = (
 )
 
 
-class _Naming(NamedTuple):
+class Naming(NamedTuple):
     """One account of a dataset's axes, with an item for each axis in both lists."""
 
     names: list[str]  # "" where it gives no name
@@ -56,38 +57,64 @@ def find_time_axis(source: Source, node: Node) -> None:
     if dataset.ndim <= 2:
         return
     scales = _scales(dataset)
+    first = _first_naming(dataset, scales)
+    axis = first.time_axis()
+    if axis is None:
+        with suppress(*UNREADABLE):
+            for naming in chain(_other_namings(node, scales), _auxiliary_namings(node, scales)):
+                if (axis := naming.time_axis()) is not None:
+                    break
+    set_time_axis(source, axis, first.names)
+
+
+def axis_namings(node: Node) -> list[Naming]:
+    """Every account of the axes' own names that can be read, with the most believed first."""
+    scales = _scales(node.item)
+    namings = [_first_naming(node.item, scales)]
+    with suppress(*UNREADABLE):
+        namings.extend(_other_namings(node, scales))
+    return namings
+
+
+def dimension_scales(node: Node) -> list[h5py.Dataset | None]:
+    """The scale that stands for each axis's dimension. Datasets that share one share the axis."""
+    dataset = node.item
+    if dataset.ndim == 1 and text(attribute(dataset, "CLASS")) == "DIMENSION_SCALE":
+        return [dataset]
+    scales = [attached[0] if attached else None for attached in _scales(dataset)]
+    return scales if all(scales) else _numbered_dimensions(node) or scales
+
+
+def _first_naming(dataset: h5py.Dataset, scales: list[list[h5py.Dataset]]) -> Naming:
     labels = _names(attribute(dataset, "DIMENSION_LABELS"), dataset.ndim) or [""] * dataset.ndim
     first_scales = [attached[0] if attached else None for attached in scales]
     names = [name or _basename(scale) for name, scale in zip(labels, first_scales, strict=True)]
-    axis = _Naming(names=names, coordinates=first_scales).time_axis()
-    if axis is None:
-        with suppress(*UNREADABLE):
-            for naming in _other_namings(node, scales):
-                if (axis := naming.time_axis()) is not None:
-                    break
-    set_time_axis(source, axis, names)
+    return Naming(names=names, coordinates=first_scales)
 
 
-def _other_namings(node: Node, scales: list[list[h5py.Dataset]]) -> Iterator[_Naming]:
+def _other_namings(node: Node, scales: list[list[h5py.Dataset]]) -> Iterator[Naming]:
     """Every further account of the axes, in the order in which they are believed."""
     dataset = node.item
     # An axis may have several scales, and each has both a path and a NAME attribute.
     for turn in range(max(map(len, scales))):
         held = [attached[turn] if turn < len(attached) else None for attached in scales]
-        yield _Naming(names=[_basename(scale) for scale in held], coordinates=held)
-        yield _Naming(names=[text(attribute(scale, "NAME")) for scale in held], coordinates=held)
+        yield Naming(names=[_basename(scale) for scale in held], coordinates=held)
+        yield Naming(names=[text(attribute(scale, "NAME")) for scale in held], coordinates=held)
     if not all(scales) and (held := _numbered_dimensions(node)):
-        yield _Naming(names=[_basename(scale) for scale in held], coordinates=held)
-    lists = [_axistags(dataset), *(attribute(dataset, key) for key in _NAMING_ATTRIBUTES)]
+        yield Naming(names=[_basename(scale) for scale in held], coordinates=held)
+    lists = [_axistags(dataset), *(attribute(dataset, key) for key in NAMING_ATTRIBUTES)]
     for value in (*lists, *_nexus_axes(node)):
         if names := _names(value, dataset.ndim):
-            yield _Naming(names=names, coordinates=[_beside(node, name) for name in names])
-    # CF lets a variable list auxiliary coordinates. One lies along the axis whose scale it shares.
-    for name in text(attribute(dataset, "coordinates")).split():
+            yield Naming(names=names, coordinates=[_beside(node, name) for name in names])
+
+
+def _auxiliary_namings(node: Node, scales: list[list[h5py.Dataset]]) -> Iterator[Naming]:
+    """CF's auxiliary coordinates. Each lies along the axis whose scale it shares."""
+    for name in text(attribute(node.item, "coordinates")).split():
         if (auxiliary := _beside(node, name)) is not None and auxiliary.ndim == 1:
             along = _scales(auxiliary)[0][:1]
             held = [auxiliary if along and along == attached[:1] else None for attached in scales]
-            yield _Naming(names=["" if each is None else name for each in held], coordinates=held)
+            yield Naming(names=["" if each is None else name for each in held], coordinates=held)
 
 
 def _names(value: Any, ndim: int) -> list[str] | None:

@@ -23,8 +23,9 @@ from streamsor.formats.hdf5.nodes import (
     attribute,
     has_attribute,
     label,
+    nwb_series,
 )
-from streamsor.formats.hdf5.values import decoded, nwb_series
+from streamsor.formats.hdf5.values import decoded
 from streamsor.sources.attributes import CF_ROLES, cf_auxiliaries, text
 from streamsor.sources.catalog import SPARSE, Catalog, Entry
 from streamsor.sources.source import Source

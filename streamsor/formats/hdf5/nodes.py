@@ -175,6 +175,20 @@ def has_attribute(item: h5py.HLObject, name: str) -> bool:
         return False
 
 
+def nwb_series(node: Node) -> Node | None:
+    """The group of the NWB series whose `data` this dataset is, if there is one.
+
+    The dataset may have been reached through a link, so both the link's group and its own count.
+    """
+    own_group, _, own_name = label(node.item.name).rpartition("/")
+    places = ((node.parent, label(node.name)), (node.get(f"/{own_group}"), own_name))
+    converted = has_attribute(node.item, "conversion")
+    for group, name in places:
+        if group and name == "data" and (converted or has_attribute(group.item, "neurodata_type")):
+            return group
+    return None
+
+
 def locate(filename: str, master: Location, prefix_variable: str) -> Location | None:
     """Where the file is that the file `master` refers to as `filename`, or None if nowhere.
 

@@ -9,26 +9,17 @@ import numpy as np
 from streamsor.formats.hdf5.axes import find_time_axis
 from streamsor.formats.hdf5.dataset import dataset_source
 from streamsor.formats.hdf5.file import UNREADABLE
-from streamsor.formats.hdf5.nodes import Node, has_attribute, label
-from streamsor.sources.packing import Unpacked, apply_cf
+from streamsor.formats.hdf5.labels.reading import labeller
+from streamsor.formats.hdf5.nodes import Node, has_attribute, nwb_series
+from streamsor.sources.packing import CF_ATTRIBUTES, Unpacked, apply_cf
 from streamsor.sources.source import Source
-
-_CF_ATTRIBUTES = (
-    "_FillValue",
-    "missing_value",
-    "scale_factor",
-    "add_offset",
-    "_Unsigned",
-    "valid_range",
-    "valid_min",
-    "valid_max",
-)
 
 
 def decoded(node: Node, dialect: str) -> Source:
     """The source for the dataset at `node`, with its frame axis set and its packing undone."""
     dataset = node.item
     source = dataset_source(dataset, node.location)
+    source.traits.labeller = labeller(node, dialect)
     if dialect == "NWB" and (series := nwb_series(node)) is not None:
         return _nwb_units(source, node, series)
     find_time_axis(source, node)
@@ -36,7 +27,7 @@ def decoded(node: Node, dialect: str) -> Source:
         # An earlier release took axis 0 as the frame axis of every dataset in an NWB file.
         source.traits.revision |= bool(source.traits.frame_axis)
         return source
-    attrs = _decoding_attributes(source, dataset, _CF_ATTRIBUTES)
+    attrs = _decoding_attributes(source, dataset, CF_ATTRIBUTES)
     return apply_cf(source, attrs, netcdf=dialect == "NetCDF-4")
 
 
@@ -51,20 +42,6 @@ def _decoding_attributes(
         except UNREADABLE:
             source.traits.notes += (f"h5py cannot read the attribute {name}, so it is not applied",)
     return attrs
-
-
-def nwb_series(node: Node) -> Node | None:
-    """The group of the NWB series whose `data` this dataset is, if there is one.
-
-    The dataset may have been reached through a link, so both the link's group and its own count.
-    """
-    own_group, _, own_name = label(node.item.name).rpartition("/")
-    places = ((node.parent, label(node.name)), (node.get(f"/{own_group}"), own_name))
-    converted = has_attribute(node.item, "conversion")
-    for group, name in places:
-        if group and name == "data" and (converted or has_attribute(group.item, "neurodata_type")):
-            return group
-    return None
 
 
 def _nwb_units(source: Source, node: Node, series: Node) -> Source:

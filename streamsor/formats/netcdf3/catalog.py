@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from streamsor.formats.netcdf3.header import Variable, read_variables
+from streamsor.formats.netcdf3.labels import labeller
 from streamsor.formats.netcdf_writers import sync_writers
 from streamsor.sources.attributes import cf_auxiliaries, text
 from streamsor.sources.catalog import Catalog, Entry
@@ -38,6 +39,7 @@ def catalog(location: Location) -> Catalog:
 def _decoded(location: Location, variable: Variable, variables: dict[str, Variable]) -> Source:
     source = _stored(location, variable)
     set_time_axis(source, _find_time_axis(variable, variables), variable.dimensions)
+    source.traits.labeller = labeller(location, variable, variables)
     return apply_cf(source, variable.attributes, netcdf=True)
 
 

@@ -1,0 +1,119 @@
+"""An array that may label another, and the decoding of its values and attributes."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from streamsor.common.labels import KEPT_ATTRIBUTES, LARGEST_COORDINATE
+from streamsor.common.types import Array, DType, Shape, whole
+from streamsor.sources.attributes import text
+from streamsor.sources.packing import CF_ATTRIBUTES, Unpacked, apply_cf
+from streamsor.sources.sliced import ArraySource
+from streamsor.storage.buffers import Buffers
+
+# All the attributes that are looked at, so that a format need read no others.
+LABEL_ATTRIBUTES = (*KEPT_ATTRIBUTES, *CF_ATTRIBUTES, "coordinates", "unit")
+_NOT_A_TIME = np.iinfo(np.int64).min  # how xarray stores a missing date or duration
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variable:
+    """An array whose values have not been read yet."""
+
+    shape: Shape
+    dtype: DType
+    read: Callable[[], Any]  # gives all the stored values
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    dims: tuple[Hashable, ...] = ()  # what identifies each of its dimensions in the file
+    netcdf: bool = False  # the NetCDF library's default fill value applies
+
+    @classmethod
+    def holding(cls, values: Array, **attrs: Any) -> "Variable":
+        return cls(shape=values.shape, dtype=values.dtype, read=lambda: values, attrs=attrs)
+
+    @property
+    def too_large(self) -> bool:
+        return math.prod(self.shape) * self.dtype.itemsize > LARGEST_COORDINATE
+
+    def as_words(self) -> "Variable":
+        """NetCDF stores text as single characters along a last axis, which this joins."""
+        if self.dtype != "S1" or not self.shape:
+            return self
+        dtype = np.dtype(f"S{self.shape[-1]}")
+
+        def read() -> Array:
+            return np.ascontiguousarray(self.read()).view(dtype)[..., 0]
+
+        return replace(self, shape=self.shape[:-1], dims=self.dims[:-1], dtype=dtype, read=read)
+
+    def values(self) -> Array | None:
+        """The decoded numbers or text. None if they are neither, are too many or are all absent."""
+        if self.too_large or 0 in self.shape:
+            return None
+        stored = np.asarray(self.read())
+        if stored.shape != self.shape:
+            return None
+        if stored.dtype.kind in "SUTO":
+            return _words(stored)
+        if stored.dtype.kind not in "biuf":
+            return None
+        values = self._unpacked(stored.astype(np.uint8) if stored.dtype.kind == "b" else stored)
+        return None if values.nbytes > LARGEST_COORDINATE or np.isnan(values).all() else values
+
+    def _unpacked(self, stored: Array) -> Array:
+        row = stored.astype(stored.dtype.newbyteorder("=")).reshape(-1)
+        attrs = dict(self.attrs)
+        if row.dtype == np.int64 and row.min() == _NOT_A_TIME:
+            attrs["missing_value"] = _NOT_A_TIME
+        source = apply_cf(ArraySource(row, "a coordinate"), attrs, netcdf=self.netcdf)
+        if isinstance(source, Unpacked):
+            decoded = source.read(whole(row.shape), Buffers())
+            # Whole numbers stay whole if they can, since a float cannot hold a date in nanoseconds.
+            changed = (source.scale, source.offset) != (1, 0) or np.isnan(decoded).any()
+            row = decoded.copy() if changed else row.view(source.view)
+        return row.reshape(stored.shape)
+
+
+def _words(stored: Array) -> Array | None:
+    items = stored.ravel().tolist()
+    if not all(isinstance(item, str | bytes) for item in items):
+        return None
+    words = [plain_text(item) for item in items]
+    if None in words or not any(words):
+        return None
+    if len(words) * max(len(word or "") for word in words) * 4 > LARGEST_COORDINATE:
+        return None
+    return np.array(words, str).reshape(stored.shape)
+
+
+def plain_text(value: object) -> str | None:
+    """One text or number as text that any format can store, or None if it is anything else."""
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        value = value.item()
+    if not isinstance(value, str | bytes | int | float):
+        return None
+    try:
+        encoded = value if isinstance(value, bytes) else str(value).encode()
+        return encoded.partition(b"\0")[0].decode()
+    except UnicodeError:
+        return None
+
+
+def kept_attributes(attrs: Mapping[str, Any]) -> dict[str, str]:
+    """Those of `KEPT_ATTRIBUTES` that are text. NWB and others spell `units` as `unit`."""
+    given = {"units": attrs.get("unit"), **attrs}
+    found = {key: (plain_text(given.get(key)) or "").strip() for key in KEPT_ATTRIBUTES}
+    return {key: value for key, value in found.items() if value}
+
+
+def of_stored_values(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes for values that are read as stored. If those are packed, no unit is theirs."""
+    neutral = {"scale_factor": 1, "add_offset": 0, "conversion": 1, "offset": 0}
+    packed = text(attrs.get("_Unsigned")).lower() == "true" or any(
+        np.any(np.ravel(attrs.get(key, value)) != value) for key, value in neutral.items()
+    )
+    dropped = ("units", "unit", "calendar") if packed else ()
+    return {key: value for key, value in attrs.items() if key not in dropped}
