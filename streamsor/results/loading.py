@@ -1,21 +1,29 @@
 """Reads a saved result back as a record."""
 
 import json
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from streamsor.common.errors import InputError
-from streamsor.common.lazy_array import LazyArray, settle
-from streamsor.common.types import Array, Box, Shape
+from streamsor.common.label_text import labels_from_text
+from streamsor.common.labels import Labels
+from streamsor.common.lazy_array import LazyArray, Sliceable, settle
+from streamsor.common.types import Array, Box, Shape, shifted
 from streamsor.formats.detect import list_arrays
+from streamsor.matrix.framing import Framing
+from streamsor.results.outputs.output import OWN_GROUP
 from streamsor.results.outputs.writer import FORMAT_VERSION
 from streamsor.results.record import Backing, Record, scalar_fields
 from streamsor.results.robust import RpcaRecord
-from streamsor.results.saving import JSON_FIELDS
+from streamsor.results.saving import OWN_LABELS, REQUIRED
+from streamsor.results.variables.collection import COLUMN_FIELDS, JSON_FIELDS
+from streamsor.sources.attributes import text
 from streamsor.sources.catalog import Catalog
 from streamsor.sources.source import Source
 from streamsor.storage.buffers import Buffers
@@ -23,34 +31,51 @@ from streamsor.storage.faults import naming
 from streamsor.storage.location import Location
 
 R = TypeVar("R", bound=Record)
+_BY_OPTION = {"mean": "center", "scale": "scale"}
 
 
 def read_record(location: Location, kinds: Sequence[type[R]], budget: int) -> R:
     """The record in a file, as whichever of `kinds` it says that it is."""
     catalog = list_arrays(location)
     with naming(str(location)):
-        attrs = catalog.attributes()
+        attrs = {name: _plain(value) for name, value in catalog.attributes().items()}
         kind = _kind(location, attrs, kinds)
-        values: dict[str, Any] = {name: attrs.get(name) for name in scalar_fields(kind)}
-        values |= {name: json.loads(attrs[name]) for name in JSON_FIELDS if name != "steps"}
-        values["steps"] = json.loads(attrs.get("steps", "[]"))
-        values["missing_rows"] = attrs.get("missing_rows", 0)
-        values["input_shape"] = tuple(attrs["input_shape"])
-        (rows, columns), rank = attrs["shape"], attrs["rank"]
-        values["s"] = np.asarray(_factor(catalog, "s", (rank,)))
-        values["U"] = settle(_factor(catalog, "U", (rows, rank)), budget)
-        values["Vt"] = settle(_factor(catalog, "Vt", (rank, columns)), budget)
-        # The options say which of these must be there, so one that was lost is noticed.
-        for name, option in (("mean", "center"), ("scale", "scale")):
-            if values["options"].get(option):
-                values[name] = np.asarray(_array(catalog, name, (columns,)))
+        values = _scalars(kind, attrs)
+        framing = Framing.of(values["input_shape"], values["frame_axis"])
+        arrays = _Arrays(catalog=catalog, framing=framing, rank=attrs["rank"])
+        values["s"] = np.asarray(arrays.singular_values())
+        values["U"] = settle(arrays.left(), budget)
+        values["Vt"] = settle(arrays.right(), budget)
+        # The attributes say which of the others must be there, so one that was lost is noticed.
+        wanted = set(attrs.get(REQUIRED, "").split())
+        wanted |= {name for name, option in _BY_OPTION.items() if values["options"].get(option)}
         if issubclass(kind, RpcaRecord) and "offset" in catalog.entries:
-            values["offset"] = np.asarray(_array(catalog, "offset", (columns,)))
+            wanted.add("offset")  # the first release did not list it
+        values |= {name: arrays.columns(name) for name in COLUMN_FIELDS if name in wanted}
+        labels = arrays.labels() if "labels" in wanted else None
         names: list[str] = [name for name in ("sparse", "mask") if name in catalog.entries]
-        parts = {name: _array(catalog, name, shape=None) for name in names}
+        parts = {name: arrays.part(name) for name in names}
     source = values["source"]
     inputs = (*location.files, *([source] if source and os.path.exists(source) else []))
-    return kind(**values, _backing=Backing(memory=budget, inputs=inputs, parts=parts))
+    backing = Backing(memory=budget, inputs=inputs, parts=parts, labels=labels)
+    return kind(**values, _backing=backing)
+
+
+def _plain(value: Any) -> Any:
+    """NetCDF's text is read as bytes."""
+    return text(value) if isinstance(value, bytes) else value
+
+
+def _scalars(kind: type[Record], attrs: dict[str, Any]) -> dict[str, Any]:
+    attrs = {"steps": "[]", "missing_rows": 0, **attrs}
+    values: dict[str, Any] = {name: attrs.get(name) for name in scalar_fields(kind)}
+    values |= {name: json.loads(attrs[name]) for name in JSON_FIELDS}
+    values["input_shape"] = tuple(attrs["input_shape"])
+    if isinstance(values["frame_axis"], list):
+        values["frame_axis"] = tuple(values["frame_axis"])
+    if values["converged"] is not None:
+        values["converged"] = bool(values["converged"])  # NetCDF holds it as a number
+    return values
 
 
 def _kind(location: Location, attrs: dict[str, Any], kinds: Sequence[type[R]]) -> type[R]:
@@ -69,7 +94,67 @@ def _kind(location: Location, attrs: dict[str, Any], kinds: Sequence[type[R]]) -
     )
 
 
-def _factor(catalog: Catalog, name: str, shape: Shape) -> Array | LazyArray:
+@dataclass(frozen=True, kw_only=True)
+class _Arrays:
+    """Finds a result's arrays, in whichever way `saving.py` laid them out."""
+
+    catalog: Catalog
+    framing: Framing
+    rank: int
+
+    @property
+    def _is_netcdf(self) -> bool:
+        return self.catalog.format == "NetCDF-4"
+
+    def singular_values(self) -> Sliceable:
+        return _factor(self.catalog, "singular_values" if self._is_netcdf else "s", (self.rank,))
+
+    def left(self) -> Sliceable:
+        name = f"{OWN_GROUP}/U" if self._is_netcdf else "U"
+        return _factor(self.catalog, name, (self.framing.matrix_shape[0], self.rank))
+
+    def right(self) -> Sliceable:
+        shape = (self.rank, self.framing.matrix_shape[1])
+        if not self._is_netcdf:
+            return _factor(self.catalog, "Vt", shape)
+        frames = _factor(self.catalog, "components", (self.rank, *self.framing.frame_shape))
+        return LazyArray(shape, frames.dtype, partial(_flattened, frames), axis=1)
+
+    def columns(self, name: str) -> Array:
+        shape = self.framing.frame_shape if self._is_netcdf else self.framing.matrix_shape[1:]
+        return np.asarray(_array(self.catalog, name, shape)).reshape(-1)
+
+    def part(self, name: str) -> LazyArray:
+        stored = _array(self.catalog, name, shape=None)
+        if name == "mask" and self._is_netcdf:
+            return LazyArray(stored.shape, np.dtype(bool), partial(_truths, stored))
+        return stored
+
+    def labels(self) -> Labels:
+        name = "labels" if self.catalog.format == "HDF5" else OWN_LABELS
+        stored = np.asarray(_array(self.catalog, name, shape=None))
+        try:
+            return labels_from_text(stored.tobytes(), self.framing.shape)
+        except ValueError as error:
+            raise _incomplete(self.catalog.name, name) from error
+
+
+def _flattened(frames: Sliceable, box: Box) -> Array:
+    """Any part of the matrix that has these frames as its rows."""
+    rows, columns = box
+    # Only a range on a frame's slowest axis is a range of columns, so the rest is cut afterwards.
+    slowest = next((axis for axis in range(1, frames.ndim) if frames.shape[axis] > 1), 1)
+    each = math.prod(frames.shape[slowest + 1 :])
+    indices = slice(columns.start // each, -(-columns.stop // each))
+    values = frames[(rows, *[slice(None)] * (slowest - 1), indices)]
+    return values.reshape(len(values), -1)[:, shifted(columns, indices.start * each)]
+
+
+def _truths(stored: LazyArray, box: Box) -> Array:
+    return np.not_equal(stored[box], 0)
+
+
+def _factor(catalog: Catalog, name: str, shape: Shape) -> Sliceable:
     if 0 in shape:  # no source can be empty, so a factor of rank 0 takes its type from the listing
         return np.empty(shape, catalog.entries[name].description.split()[-1])
     return _array(catalog, name, shape)

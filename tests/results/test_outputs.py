@@ -34,8 +34,9 @@ def test_an_svd_comes_back_whole(tmp_path, suffix, memory):
     result.save(path := tmp_path / f"out{suffix}")
     loaded, stored = streamsor.load(path, memory=memory), plain(path)
     assert scalars(loaded) == scalars(result)
-    assert set(stored) == {"U", "s", "Vt", "mean", "scale"}
-    for name in stored:
+    names = {"U", "s", "Vt", "mean", "scale"}
+    assert set(stored) == names or suffix == ".zarr"  # that holds xarray's variables too
+    for name in names:
         np.testing.assert_array_equal(stored[name][...], getattr(result, name))
         np.testing.assert_array_equal(getattr(loaded, name), getattr(result, name))
     assert isinstance(loaded.Vt, np.ndarray) == (memory is None)
@@ -58,8 +59,8 @@ def test_a_split_comes_back_whole(tmp_path, suffix):
     for name in ("low_rank", "sparse", "mask"):
         np.testing.assert_allclose(stored[name][...], getattr(result, name), atol=1e-3)
         np.testing.assert_allclose(getattr(loaded, name), getattr(result, name), atol=1e-3)
-    loaded.save(tmp_path / "again.h5")
-    assert set(plain(tmp_path / "again.h5")) == set(stored)
+    loaded.save(again := tmp_path / f"again{suffix}")
+    assert set(plain(again)) == set(stored)
 
 
 @both
@@ -67,10 +68,10 @@ def test_a_newer_version_is_refused(tmp_path, suffix):
     streamsor.svd(STACK, 2, output=(path := tmp_path / f"a{suffix}"))
     if suffix == ".h5":
         with h5py.File(path, "a") as file:
-            file.attrs["format_version"] = 2
+            file.attrs["format_version"] = 3
     else:
-        plain(path).attrs["format_version"] = 2
-    with pytest.raises(InputError, match="version 2.*Upgrade"):
+        plain(path).attrs["format_version"] = 3
+    with pytest.raises(InputError, match="version 3.*Upgrade"):
         streamsor.load(path)
 
 

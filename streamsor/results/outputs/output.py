@@ -14,8 +14,10 @@ from streamsor.results.robust import PARTS
 from streamsor.storage.location import Location
 
 REMEDY = "Free some space, or choose another output. Any earlier output is unchanged."
-SUFFIXES = {".h5": "hdf5", ".hdf5": "hdf5", ".zarr": "zarr"}
-# A folder is replaced only if it holds nothing but these.
+SUFFIXES = {".h5": "hdf5", ".hdf5": "hdf5", ".zarr": "zarr", ".nc": "netcdf"}
+OWN_GROUP = "streamsor"  # this holds what only `load` needs, where xarray does not show it
+MEMBERS = "members"  # the attribute in which a Zarr group lists all that was written into it
+# A folder that has no such list is replaced only if it holds nothing but these.
 _OUR_ENTRIES = {"zarr.json", "c", *ARRAY_FIELDS, *PARTS}
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # Linux's constants for renameat2
 
@@ -52,7 +54,7 @@ class Output:
 
     def check_space(self, nbytes: int) -> None:
         """Refuse arrays that will not fit. Zarr compresses them, so there nobody can tell."""
-        if self.format == "hdf5":
+        if self.format != "zarr":
             require_space(self.folder, nbytes, self.name, REMEDY)
 
     def _check_existing(self) -> None:
@@ -118,13 +120,31 @@ def _inode(path: str) -> tuple[int, int] | None:
 
 def _is_our_folder(path: str) -> bool:
     with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
-        names = {name for name in os.listdir(path) if name != ".DS_Store"}
-        if not names:
+        if not _entries(path):
             return True
         with open(os.path.join(path, "zarr.json"), "rb") as file:
-            creator = json.load(file)["attributes"]["creator"]
-        return creator.startswith("streamsor ") and names <= _OUR_ENTRIES
+            attrs = json.load(file)["attributes"]
+        if not attrs["creator"].startswith("streamsor "):
+            return False
+        if MEMBERS not in attrs:
+            return _entries(path) <= _OUR_ENTRIES
+        return _holds_only(path, attrs[MEMBERS])
     return False
+
+
+def _holds_only(group: str, members: list[str]) -> bool:
+    """Whether a Zarr group holds nothing but the arrays at these paths."""
+    for name in _entries(group) - {"zarr.json"}:
+        path = os.path.join(group, name)
+        below = [each.partition("/")[2] for each in members if each.startswith(f"{name}/")]
+        is_array = name in members and _entries(path) <= {"zarr.json", "c"}
+        if not (is_array or (below and _holds_only(path, below))):
+            return False
+    return True
+
+
+def _entries(folder: str) -> set[str]:
+    return set(os.listdir(folder)) - {".DS_Store"}
 
 
 def _flush(draft: str) -> None:

@@ -1,6 +1,7 @@
 """Zarr 3 as an output. Each box is one whole chunk, so no chunk has two writers."""
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from streamsor.common.types import Array, Box
 from streamsor.engine.disk.writing import writing
-from streamsor.results.outputs.output import REMEDY
-from streamsor.results.outputs.sink import Draft, Sink
+from streamsor.results.outputs.output import MEMBERS, REMEDY
+from streamsor.results.outputs.sink import Draft, Sink, storable_texts
 
 
 def create_zarr(draft: Draft) -> dict[str, Sink]:
@@ -20,23 +21,34 @@ def create_zarr(draft: Draft) -> dict[str, Sink]:
     store = LocalStore(draft.path)
     lone = len(draft.datasets) == 1
     if not lone:
-        zarr.create_group(store, attributes=draft.attrs, zarr_format=3)
+        attrs = draft.attrs | {MEMBERS: list(draft.datasets)}
+        zarr.create_group(store, attributes=attrs, zarr_format=3)
     sinks: dict[str, Sink] = {}
     for name, dataset in draft.datasets.items():
-        values, axis = dataset.values, dataset.frame_axis
-        names = ["frame" if i == axis else f"axis_{i}" for i in range(values.ndim)]
-        zarr.create_array(
+        values = dataset.values
+        is_text = values.dtype.kind == "U"
+        is_named = dataset.dims is not None or dataset.frame_axis is not None
+        array = zarr.create_array(
             store,
             name=None if lone else name,
             shape=values.shape,
-            dtype=values.dtype,
+            dtype=str if is_text else values.dtype,
             chunks=draft.box_shapes[name],
-            attributes=draft.attrs if lone else None,
+            attributes=dataset.attrs | (draft.attrs if lone else {}),
             zarr_format=3,
-            dimension_names=None if axis is None else names,
+            dimension_names=dataset.axis_names if is_named else None,
         )
-        path = draft.path if lone else os.path.join(draft.path, name)
-        sinks[name] = partial(_write, path, draft.output.name)
+        if is_text:
+            array[...] = storable_texts(values)
+        else:
+            path = draft.path if lone else os.path.join(draft.path, name)
+            sinks[name] = partial(_write, path, draft.output.name)
+    if not lone:
+        # xarray warns of a group whose metadata are not gathered in its root, and zarr-python
+        # warns that gathering them is not yet in the specification.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            zarr.consolidate_metadata(store, zarr_format=3)
     return sinks
 
 

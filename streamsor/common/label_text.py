@@ -1,0 +1,63 @@
+"""Labels as JSON text, from which they come back exactly, whatever their names and types."""
+
+import base64
+import json
+import math
+import zlib
+from typing import Any
+
+import numpy as np
+
+from streamsor.common.labels import LARGEST_COORDINATE, Coordinate, Labels
+from streamsor.common.types import Shape
+
+# Joining files can make a coordinate longer than any that is read, so there is room to spare.
+_MOST_BYTES = 64 * LARGEST_COORDINATE
+
+
+def labels_to_text(labels: Labels) -> str:
+    coords = {
+        name: {
+            "axes": list(map(int, each.axes)),
+            "attrs": dict(each.attrs),
+            "dtype": each.values.dtype.str,
+            "values": base64.b64encode(zlib.compress(each.values.tobytes(), 1)).decode(),
+        }
+        for name, each in labels.coords.items()
+    }
+    rate = labels.frame_rate and float(labels.frame_rate)
+    described = {"dims": labels.dims, "attrs": dict(labels.attrs), "frame_rate": rate}
+    return json.dumps(described | {"coords": coords})
+
+
+def labels_from_text(text: str | bytes, shape: Shape) -> Labels:
+    """Raises ValueError unless the text holds the labels of an array of this shape."""
+    try:
+        found = json.loads(text)
+        labels = Labels(
+            dims=tuple(map(str, found["dims"])),
+            coords={name: _coordinate(each, shape) for name, each in found["coords"].items()},
+            attrs=_texts(found["attrs"]),
+            frame_rate=found["frame_rate"] and float(found["frame_rate"]),
+        )
+    except (AttributeError, LookupError, TypeError, zlib.error) as error:
+        raise ValueError("the labels are damaged") from error
+    if len(labels.dims) != len(shape):
+        raise ValueError("the labels are those of another array")
+    return labels
+
+
+def _coordinate(found: dict[str, Any], shape: Shape) -> Coordinate:
+    axes, dtype = tuple(found["axes"]), np.dtype(found["dtype"])
+    own = [shape[axis] for axis in axes]
+    nbytes = min(math.prod(own) * dtype.itemsize, _MOST_BYTES)
+    stream = zlib.decompressobj()
+    data = stream.decompress(base64.b64decode(found["values"]), nbytes + 1)
+    if not stream.eof:
+        raise ValueError("a coordinate is not of its declared size")
+    values = np.frombuffer(data, dtype).reshape(own).copy()
+    return Coordinate(axes=axes, values=values, attrs=_texts(found["attrs"]))
+
+
+def _texts(attrs: dict[str, Any]) -> dict[str, str]:
+    return {key: str(value) for key, value in attrs.items()}
