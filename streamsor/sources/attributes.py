@@ -1,12 +1,13 @@
 """Reads the text attributes of an array in HDF5, NetCDF or Zarr."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 # The attributes by which a CF variable names others that only describe it.
-CF_ROLES = ("bounds", "climatology", "coordinates", "ancillary_variables", "cell_measures")
+_PLACING_ROLES = ("bounds", "climatology", "coordinates")
+CF_ROLES = (*_PLACING_ROLES, "ancillary_variables", "cell_measures")
 
 
 def text(value: object) -> str:
@@ -18,6 +19,19 @@ def text(value: object) -> str:
     return "" if value is None else str(value)
 
 
-def cf_auxiliaries(attrs: Mapping[str, Any]) -> set[str]:
-    """The variables that a CF variable names as its coordinates, bounds or quality flags."""
-    return {name for role in CF_ROLES for name in text(attrs.get(role)).split()}
+class Roles(NamedTuple):
+    """The names of the variables that only describe others."""
+
+    auxiliaries: set[str]  # coordinates, bounds, quality flags and the sizes of cells
+    coordinates: set[str]  # just the coordinates and their bounds
+
+
+def cf_roles(attributes: Iterable[Mapping[str, Any]]) -> Roles:
+    """The roles that the `attributes` of a file's variables give to other variables."""
+    roles = Roles(auxiliaries=set(), coordinates=set())
+    for attrs in attributes:
+        for role in CF_ROLES:
+            names = text(attrs.get(role)).split()
+            roles.auxiliaries.update(names)
+            roles.coordinates.update(names if role in _PLACING_ROLES else ())
+    return roles

@@ -5,13 +5,14 @@ because it is the only candidate. Otherwise the user is asked to choose. The lar
 preferred, since a wrong guess would give a plausible result for the wrong data.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from streamsor.common.errors import InputError
 from streamsor.common.text import format_shape, printable
 from streamsor.common.types import DType, Shape
+from streamsor.sources.attributes import Roles
 from streamsor.sources.limits import unusable
 from streamsor.sources.source import Source
 
@@ -33,6 +34,10 @@ class Entry:
     # Whether this may be the array that the user means. Data that is absent or sparse is still a
     # candidate, so that it is refused by name and no other array is silently taken in its place.
     candidate: bool = True
+    # The rest matter only when a mask or weights are sought.
+    vector: bool = False  # its one problem is that it has a single axis
+    describes: bool = False  # it is no candidate only because it describes another array
+    coordinate: bool = False  # it says where another array's entries lie
 
     @classmethod
     def array(cls, shape: Shape | None, dtype: DType, build: Callable[[], Source]) -> "Entry":
@@ -42,7 +47,14 @@ class Entry:
             build=build,
             problem=problem,
             candidate=problem is None,
+            vector=shape is not None and len(shape) == 1 and not unusable((*shape, 1), dtype),
         )
+
+    def take_role(self, name: str, roles: Roles) -> None:
+        """Note what the file's other variables say that this one, called `name`, is for."""
+        if name in roles.auxiliaries:
+            self.describes, self.candidate = self.candidate, False
+        self.coordinate |= name in roles.coordinates
 
 
 @dataclass(kw_only=True)
@@ -91,14 +103,18 @@ class Catalog:
         )
 
     def _listing(self, keys: list[str]) -> str:
-        lines = []
-        for key in keys[:_LISTED]:
-            entry = self.entries[key]
-            problem = f": {entry.problem}" if entry.problem else ""
-            lines.append(f"\n  {printable(key)}  ({printable(entry.description)}){problem}")
-        if len(keys) > _LISTED:
-            lines.append(f"\n  and {len(keys) - _LISTED} more, which `streamsor info` lists")
-        return "".join(lines)
+        return listing({key: self.entries[key] for key in keys})
+
+
+def listing(entries: Mapping[str, Entry], *, vectors: bool = False) -> str:
+    """A line for each entry. If `vectors` will do, having one axis is not shown as a problem."""
+    lines = []
+    for key, entry in list(entries.items())[:_LISTED]:
+        problem = f": {entry.problem}" if entry.problem and not (vectors and entry.vector) else ""
+        lines.append(f"\n  {printable(key)}  ({printable(entry.description)}){problem}")
+    if len(entries) > _LISTED:
+        lines.append(f"\n  and {len(entries) - _LISTED} more, which `streamsor info` lists")
+    return "".join(lines)
 
 
 def single(name: str, format: str, entry: Entry) -> Catalog:

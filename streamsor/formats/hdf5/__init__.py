@@ -3,7 +3,7 @@
 Start at `catalog`, which lists the arrays of a file once `signature` has recognised it. It opens
 the file with `file` and walks it with `nodes`. When an entry is chosen, `values` builds its source:
 `dataset` picks a reader for the stored numbers, `axes` finds the time axis, and any packing or unit
-conversion is applied on top. `labels` reads what the axes are called, if that is ever asked.
+conversion is applied on top. `conventions` tells the formats apart, and reads their labels.
 
 `dataset` picks one of three readers. Contiguous data needs only `streamsor.sources.raw`. Chunked
 data is read by `chunks`, at the offsets that `index` lists. Everything else is read through h5py

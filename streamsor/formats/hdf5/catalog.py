@@ -14,6 +14,7 @@ import numpy as np
 
 from streamsor.common.text import printable
 from streamsor.formats import matlab
+from streamsor.formats.hdf5.conventions.dialect import dialect_of, is_bare_dimension, nwb_series
 from streamsor.formats.hdf5.dataset import dataset_source, numeric_dtype
 from streamsor.formats.hdf5.file import UNREADABLE, collector_paused
 from streamsor.formats.hdf5.nodes import (
@@ -21,18 +22,17 @@ from streamsor.formats.hdf5.nodes import (
     Name,
     Node,
     attribute,
+    attributes,
     has_attribute,
     label,
-    nwb_series,
 )
 from streamsor.formats.hdf5.values import decoded
-from streamsor.sources.attributes import CF_ROLES, cf_auxiliaries, text
+from streamsor.sources.attributes import CF_ROLES, cf_roles, text
 from streamsor.sources.catalog import SPARSE, Catalog, Entry
 from streamsor.sources.source import Source
 from streamsor.storage.location import Location
 
 _UNOPENED = "unreadable"  # the description of an entry that h5py cannot open
-_MEMBERS_INSPECTED = 100  # how many of the root's members are searched for signs of a dialect
 _MATLAB_INTERNALS = ("#refs#", "#subsystem#")  # groups that hold no variables of the user's
 
 # What a name leads to: an object, or the reason that it cannot be opened.
@@ -53,7 +53,7 @@ def _list(location: Location, only: str | None, *, is_matlab: bool) -> Catalog:
     root = Node.root(location)
     wanted = (only or "").strip("/")
     result = Catalog(
-        name=str(location), format="MATLAB v7.3" if is_matlab else _dialect(root, wanted)
+        name=str(location), format="MATLAB v7.3" if is_matlab else dialect_of(root, wanted)
     )
     result.attributes = partial(_plain_attributes, root.item)
     # A dataset that is asked for by name is opened directly, which spares a walk of the file.
@@ -90,11 +90,9 @@ def _apply_dialect(result: Catalog, root: Node, nodes: dict[str, Found]) -> None
         acquired = [path for path in series if path.startswith("acquisition/")] or series
         result.default = acquired[0] if len(acquired) == 1 else None
     elif result.format == "NetCDF-4":
-        auxiliaries = set()
-        for node in datasets.values():
-            auxiliaries |= cf_auxiliaries({key: attribute(node.item, key) for key in CF_ROLES})
+        roles = cf_roles(attributes(node.item, CF_ROLES) for node in datasets.values())
         for path in datasets:
-            result.entries[path].candidate &= path.rpartition("/")[2] not in auxiliaries
+            result.entries[path].take_role(path.rpartition("/")[2], roles)
 
 
 def _warn_of_unopened(result: Catalog) -> None:
@@ -117,26 +115,6 @@ def _warn_of_unopened(result: Catalog) -> None:
 def _plain_attributes(file: h5py.File) -> dict[str, Any]:
     values = {name: attribute(file, name) for name in file.attrs}
     return {name: np.asarray(value).tolist() for name, value in values.items() if value is not None}
-
-
-def _dialect(root: Node, wanted: str) -> str:
-    file = root.item
-    if has_attribute(file, "nwb_version"):
-        return "NWB"
-    encoding = text(attribute(file, "encoding-type"))
-    if encoding == "anndata" or all(name in file for name in ("X", "obs", "var")):
-        return "AnnData"
-    names = root.names()[:_MEMBERS_INSPECTED]
-    if wanted and root.location.remote:
-        # Other links are not followed: each costs requests, and its failure would block `wanted`.
-        names = [name for name in names if name == wanted.partition("/")[0] or root.holds(name)]
-    children = [node.item for node in map(root.get, names) if node]
-    if any(text(attribute(child, "NX_class")) == "NXentry" for child in children):
-        return "NeXus"
-    marks = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
-    if any(has_attribute(item, mark) for item in (file, *children) for mark in marks):
-        return "NetCDF-4"
-    return "HDF5"
 
 
 def _look(group: Node, path: Name) -> Found | None:
@@ -197,7 +175,12 @@ def _entry(node: Found, dialect: str) -> Entry:
         empty = text(attribute(dataset, "MATLAB_empty")) not in ("", "0")
         build = partial(dataset_source, dataset, node.location)
         return matlab.hdf5_entry(kind, (0, 0) if empty else shape or (), dtype, build)
-    return Entry.array(shape, dtype, partial(decoded, node, dialect))
+    entry = Entry.array(shape, dtype, partial(decoded, node, dialect))
+    if entry.vector and has_attribute(dataset, "CLASS"):
+        entry.coordinate = text(attribute(dataset, "CLASS")) == "DIMENSION_SCALE"
+        if is_bare_dimension(dataset):
+            entry.vector, entry.problem = False, "is a dimension with no values; choose a variable"
+    return entry
 
 
 def _nexus_signal(root: Node, result: Catalog) -> str | None:

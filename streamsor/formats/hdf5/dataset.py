@@ -128,6 +128,8 @@ def _try_chunks(
     dtype = numeric_dtype(dataset)
     stages = [(_codec(each), dtype.itemsize) for each in filters]
     worthwhile = stages or math.prod(dataset.chunks) * dtype.itemsize >= _SMALL_CHUNK_BYTES
+    # A coordinate's chunks may lie all through the file, and h5py would fetch what is between them.
+    worthwhile = worthwhile or (location.remote and dataset.ndim == 1)
     # h5py has `chunk_iter` only if it was built with a recent enough HDF5.
     if not (worthwhile and codecs.supported(stages) and hasattr(dataset.id, "chunk_iter")):
         return _Choice()

@@ -7,6 +7,7 @@ would open the target with the flags of the linking file, which fails if it is o
 
 import os
 import re
+from collections.abc import Container
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -168,25 +169,18 @@ def attribute(item: h5py.HLObject | None, name: str) -> Any:
     return None if isinstance(value, h5py.Empty) else value
 
 
+def attributes(item: h5py.HLObject, names: Container[str]) -> dict[str, Any]:
+    """Those of the item's attributes that are among `names`."""
+    with suppress(*UNREADABLE):
+        return {name: attribute(item, name) for name in item.attrs if name in names}
+    return {}
+
+
 def has_attribute(item: h5py.HLObject, name: str) -> bool:
     try:
         return name in item.attrs
     except UNREADABLE:
         return False
-
-
-def nwb_series(node: Node) -> Node | None:
-    """The group of the NWB series whose `data` this dataset is, if there is one.
-
-    The dataset may have been reached through a link, so both the link's group and its own count.
-    """
-    own_group, _, own_name = label(node.item.name).rpartition("/")
-    places = ((node.parent, label(node.name)), (node.get(f"/{own_group}"), own_name))
-    converted = has_attribute(node.item, "conversion")
-    for group, name in places:
-        if group and name == "data" and (converted or has_attribute(group.item, "neurodata_type")):
-            return group
-    return None
 
 
 def locate(filename: str, master: Location, prefix_variable: str) -> Location | None:

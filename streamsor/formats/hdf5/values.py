@@ -7,10 +7,11 @@ import h5py
 import numpy as np
 
 from streamsor.formats.hdf5.axes import find_time_axis
+from streamsor.formats.hdf5.conventions.dialect import nwb_series
+from streamsor.formats.hdf5.conventions.labels import labeller
 from streamsor.formats.hdf5.dataset import dataset_source
 from streamsor.formats.hdf5.file import UNREADABLE
-from streamsor.formats.hdf5.labels.reading import labeller
-from streamsor.formats.hdf5.nodes import Node, has_attribute, nwb_series
+from streamsor.formats.hdf5.nodes import Node, has_attribute
 from streamsor.sources.packing import CF_ATTRIBUTES, Unpacked, apply_cf
 from streamsor.sources.source import Source
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from streamsor.common.types import Shape
 from streamsor.formats.labels.draft import Draft
 from streamsor.formats.labels.variable import Variable, plain_text
 from streamsor.sources.attributes import text
@@ -15,12 +16,12 @@ from streamsor.sources.attributes import text
 Find = Callable[[str], Variable | None]  # gives the variable of this name, if the file has one
 
 
-def cf_draft(array: Variable, find: Find) -> Draft:
-    """The labels of an array whose `dims` are the names of its dimensions."""
-    draft = Draft(array.shape, array.dims, array.attrs)
+def cf_draft(shape: Shape, dims: Sequence[str], attrs: Mapping[str, Any], find: Find) -> Draft:
+    """The labels of an array that has these names for its dimensions, and these attributes."""
+    draft = Draft(shape, dims, attrs)
     for name in filter(None, draft.dims):
-        _add(draft, array.dims, name, find)
-    add_auxiliaries(draft, array.dims, array.attrs, find)
+        _add(draft, dims, name, find)
+    add_auxiliaries(draft, dims, attrs, find)
     return draft
 
 

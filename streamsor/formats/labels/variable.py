@@ -16,6 +16,19 @@ from streamsor.storage.buffers import Buffers
 
 # All the attributes that are looked at, so that a format need read no others.
 LABEL_ATTRIBUTES = (*KEPT_ATTRIBUTES, *CF_ATTRIBUTES, "coordinates", "unit")
+# At a URL each piece of a variable may take a request, so one in more pieces is left out.
+MOST_PIECES = 2**12
+# The attributes by which CF and NWB pack values, each with the value at which it does nothing.
+PACKING = {"scale_factor": 1, "add_offset": 0, "conversion": 1, "offset": 0}
+_SECONDS = {
+    **dict.fromkeys(("ns", "nanosecond"), 1e-9),
+    **dict.fromkeys(("us", "\u00b5s", "\u03bcs", "usec", "microsecond"), 1e-6),
+    **dict.fromkeys(("ms", "msec", "millisecond"), 1e-3),
+    **dict.fromkeys(("s", "sec", "second"), 1.0),
+    **dict.fromkeys(("min", "minute"), 60.0),
+    **dict.fromkeys(("h", "hr", "hour"), 3600.0),
+    **dict.fromkeys(("d", "day"), 86400.0),
+}
 _NOT_A_TIME = np.iinfo(np.int64).min  # how xarray stores a missing date or duration
 
 
@@ -31,7 +44,7 @@ class Variable:
     netcdf: bool = False  # the NetCDF library's default fill value applies
 
     @classmethod
-    def holding(cls, values: Array, **attrs: Any) -> "Variable":
+    def holding(cls, values: Array, attrs: Mapping[str, Any]) -> "Variable":
         return cls(shape=values.shape, dtype=values.dtype, read=lambda: values, attrs=attrs)
 
     @property
@@ -111,9 +124,15 @@ def kept_attributes(attrs: Mapping[str, Any]) -> dict[str, str]:
 
 def of_stored_values(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes for values that are read as stored. If those are packed, no unit is theirs."""
-    neutral = {"scale_factor": 1, "add_offset": 0, "conversion": 1, "offset": 0}
     packed = text(attrs.get("_Unsigned")).lower() == "true" or any(
-        np.any(np.ravel(attrs.get(key, value)) != value) for key, value in neutral.items()
+        np.any(np.ravel(attrs.get(key, value)) != value) for key, value in PACKING.items()
     )
     dropped = ("units", "unit", "calendar") if packed else ()
     return {key: value for key, value in attrs.items() if key not in dropped}
+
+
+def in_seconds(step: float, units: object) -> float | None:
+    """A span of time in seconds, or None if `units` is no unit of time."""
+    name = str(units).strip()
+    factor = _SECONDS.get(name) or _SECONDS.get(name.removesuffix("s"))
+    return step * factor if factor else None

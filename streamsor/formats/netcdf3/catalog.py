@@ -4,10 +4,11 @@ from functools import partial
 
 import numpy as np
 
+from streamsor.common.types import Array, Shape
 from streamsor.formats.netcdf3.header import Variable, read_variables
-from streamsor.formats.netcdf3.labels import labeller
+from streamsor.formats.netcdf3.labels import labeller, possible_coordinates
 from streamsor.formats.netcdf_writers import sync_writers
-from streamsor.sources.attributes import cf_auxiliaries, text
+from streamsor.sources.attributes import cf_roles, text
 from streamsor.sources.catalog import Catalog, Entry
 from streamsor.sources.packing import apply_cf
 from streamsor.sources.raw import RawSource
@@ -27,19 +28,31 @@ def catalog(location: Location) -> Catalog:
     with location.open(buffered=True) as file:
         variables = {variable.name: variable for variable in read_variables(file, str(location))}
     result = Catalog(name=str(location), format="NetCDF-3")
-    auxiliaries = set().union(*(cf_auxiliaries(each.attributes) for each in variables.values()))
+    roles = cf_roles(each.attributes for each in variables.values())
     for name, variable in variables.items():
         build = partial(_decoded, location, variable, variables)
         entry = Entry.array(variable.shape, variable.dtype, build)
-        entry.candidate &= name not in auxiliaries
+        entry.coordinate = variable.dimensions == (name,)
+        entry.take_role(name, roles)
         result.entries[name] = entry
     return result
 
 
 def _decoded(location: Location, variable: Variable, variables: dict[str, Variable]) -> Source:
-    source = _stored(location, variable)
+    others = possible_coordinates(variable, variables)
+    source: Source
+    if not location.remote or location.size() > _HELD_BYTES:
+        held = {}
+        strides = _strides(variable)
+        source = RawSource(location, variable.offset, variable.shape, variable.dtype, strides)
+    else:
+        # Coordinates that share the variable's records come with them at next to no cost.
+        interleaved = [each for each in others if each.is_record and variable.is_record]
+        held = _fetch(location, [variable, *interleaved])
+        source = ArraySource(held.pop(variable.name), str(location))
+        held = {name: values.copy() for name, values in held.items()}
     set_time_axis(source, _find_time_axis(variable, variables), variable.dimensions)
-    source.traits.labeller = labeller(location, variable, variables)
+    source.traits.labeller = labeller(location, variable, others, held)
     return apply_cf(source, variable.attributes, netcdf=True)
 
 
@@ -58,14 +71,18 @@ def _find_time_axis(variable: Variable, variables: dict[str, Variable]) -> int |
     return axis
 
 
-def _stored(location: Location, variable: Variable) -> Source:
-    shape, dtype = variable.shape, variable.dtype
-    strides = c_strides(shape, dtype.itemsize)
-    if variable.is_record:
-        strides = (variable.record_bytes, *strides[1:])
-    if not location.remote or location.size() > _HELD_BYTES:
-        return RawSource(location, variable.offset, shape, dtype, strides)
-    held = np.empty(variable.end - variable.offset, np.uint8)
+def _strides(variable: Variable) -> Shape:
+    strides = c_strides(variable.shape, variable.dtype.itemsize)
+    return (variable.record_bytes, *strides[1:]) if variable.is_record else strides
+
+
+def _fetch(location: Location, variables: list[Variable]) -> dict[str, Array]:
+    """The values of each variable, from one stretch of the file that covers them all."""
+    start = min(each.offset for each in variables)
+    held = np.empty(max(each.end for each in variables) - start, np.uint8)
     with location.open() as file:
-        read_into(file, variable.offset, held.data)
-    return ArraySource(np.ndarray(shape, dtype, held, strides=strides), str(location))
+        read_into(file, start, held.data)
+    return {
+        each.name: np.ndarray(each.shape, each.dtype, held, each.offset - start, _strides(each))
+        for each in variables
+    }

@@ -13,36 +13,39 @@ from streamsor.formats.netcdf3.header import Variable
 from streamsor.sources.attributes import text
 from streamsor.storage.location import Location, read_into
 
-# A record variable lies in pieces all through the file, and at a URL each piece takes a request.
-_MOST_REQUESTS = 2**12
 _PARALLEL_REQUESTS = 8
 
 
-def labeller(location: Location, variable: Variable, variables: dict[str, Variable]) -> Labeller:
-    """It keeps the header's entries for just those variables that may be coordinates."""
-    names = (*variable.dimensions, *text(variable.attributes.get("coordinates")).split(), "time")
-    kept = {name: variables[name] for name in names if name in variables}
-    kept.pop(variable.name, None)
-    return Labeller(variable.shape, partial(_draft, location, variable, kept))
+def possible_coordinates(variable: Variable, variables: dict[str, Variable]) -> list[Variable]:
+    names = {*variable.dimensions, *text(variable.attributes.get("coordinates")).split(), "time"}
+    return [each for name, each in variables.items() if name in names and each is not variable]
 
 
-def _draft(location: Location, variable: Variable, others: dict[str, Variable]) -> Draft:
-    described = {name: _described(location, each) for name, each in others.items()}
-    return cf_draft(_described(location, variable), described.get)
+def labeller(
+    location: Location, variable: Variable, others: list[Variable], held: dict[str, Array]
+) -> Labeller:
+    """`others` may be coordinates, and `held` has the values of any that were fetched already."""
+    return Labeller(variable.shape, partial(_draft, location, variable, others, held))
 
 
-def _described(location: Location, variable: Variable) -> labelling.Variable:
-    return labelling.Variable(
-        shape=variable.shape,
-        dtype=variable.dtype,
-        read=partial(read_whole, location, variable),
-        attrs=variable.attributes,
-        dims=variable.dimensions,
-        netcdf=True,
-    )
+def _draft(
+    location: Location, variable: Variable, others: list[Variable], held: dict[str, Array]
+) -> Draft:
+    described = {
+        each.name: labelling.Variable(
+            shape=each.shape,
+            dtype=each.dtype,
+            read=held[each.name].copy if each.name in held else partial(_read, location, each),
+            attrs=each.attributes,
+            dims=each.dimensions,
+            netcdf=True,
+        )
+        for each in others
+    }
+    return cf_draft(variable.shape, variable.dimensions, variable.attributes, described.get)
 
 
-def read_whole(location: Location, variable: Variable) -> Array:
+def _read(location: Location, variable: Variable) -> Array:
     """All the stored values of a variable. What lies between its records is not read."""
     scattered = variable.is_record and variable.record_bytes != variable.slab_bytes
     values = np.empty(variable.shape, variable.dtype)
@@ -56,7 +59,7 @@ def read_whole(location: Location, variable: Variable) -> Array:
     indices = range(len(pieces))
     if not location.remote or location.held is not None:
         read(indices)
-    elif len(pieces) > _MOST_REQUESTS:
+    elif len(pieces) > labelling.MOST_PIECES:
         raise ValueError(f"{variable.name} lies in too many pieces to be fetched")
     else:
         shares = [indices[first::_PARALLEL_REQUESTS] for first in indices[:_PARALLEL_REQUESTS]]

@@ -8,6 +8,7 @@ from streamsor.common.errors import InputError
 from streamsor.common.text import printable
 from streamsor.formats.objects.files import files_behind
 from streamsor.formats.objects.frame_list import list_source, refuse_paths
+from streamsor.formats.objects.labels import axis_names, object_labeller
 from streamsor.formats.objects.tables import table_values
 from streamsor.sources.sliced import (
     ArraySource,
@@ -36,6 +37,7 @@ def object_source(data: Any) -> Source:
     may_be_column = is_a(data, "numpy", "ndarray") or is_a(data, "pandas", "Series")
     if isinstance(data, set | frozenset) or (may_be_column and data.ndim == 1):
         refuse_paths(data, name)
+    given = data
     if is_a(data, "pandas", "DataFrame"):
         data = table_values(data, name)
     if not is_array(data):
@@ -49,6 +51,7 @@ def object_source(data: Any) -> Source:
     else:
         source = _stored_source(data) or ArraySource(data, name, files_behind(data))
     _find_time_axis(source, data)
+    source.traits.labeller = object_labeller(given, source)
     return source
 
 
@@ -95,10 +98,8 @@ def _find_time_axis(source: Source, data: Any) -> None:
         axis = array_time(data)
     elif is_a(data, "xarray", "DataArray"):
         axis = _labelled_time(data)
-    else:  # xarray's Variable, and netCDF4's
-        names = getattr(data, "dims", None) or getattr(data, "dimensions", None)
-        named = isinstance(names, tuple | list) and len(names) == len(source.shape)
-        axis = time_axis(names) if names and named else None
+    else:
+        axis = time_axis(axis_names(data))
     set_time_axis(source, axis, plain_names=())
 
 

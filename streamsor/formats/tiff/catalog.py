@@ -5,6 +5,7 @@ from functools import partial
 from streamsor.common.errors import InputError
 from streamsor.formats.tiff import pages as tiff_pages
 from streamsor.formats.tiff.contents import contents_of
+from streamsor.formats.tiff.labels import labeller
 from streamsor.formats.tiff.series import Series
 from streamsor.sources import spot_check
 from streamsor.sources.catalog import Catalog, Entry
@@ -30,6 +31,7 @@ def catalog(location: Location) -> Catalog:
         shape, dtype = tiff_pages.shape_and_dtype(series, palette=palette)
         entry = Entry.array(shape, dtype, partial(_source, location, key, series, palette=palette))
         entry.problem = entry.problem or series.problem or tiff_pages.unsupported(series.keyframe)
+        entry.vector &= not series.problem
         result.entries[key] = entry
     return result
 
@@ -62,6 +64,7 @@ def _source(location: Location, key: str, series: Series, *, palette: bool) -> S
     elif several and "T" in series.axes:
         source.traits.frame_axis = series.axes.index("T")
         revised = True
+    source.traits.labeller = labeller(series, source.shape)
     source.traits.notes = notes
     source.traits.revision = int(revised)
     return source

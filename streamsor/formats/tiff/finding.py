@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from streamsor.formats.tiff import file as tiff_file
+from streamsor.formats.tiff.labels import calibrations
 from streamsor.formats.tiff.series import CONSECUTIVE, Series, page_at, stack_of_pages, virtual_page
 from streamsor.formats.tiff.strays import add_strays, find_strays
 from streamsor.storage.location import Location
@@ -46,6 +47,8 @@ def find_series(location: Location, file: "TiffFile") -> list[Series]:
         if pointer != 0 and not (file.pages.first.is_scanimage and pointer == file.filehandle.size):
             raise tiff_file.damaged(location, f"it breaks off after page {len(file.pages)}")
     found = [_checked(file, series) for series in theirs]
+    for series, calibration in zip(found, calibrations(file, theirs), strict=True):
+        series.calibration = calibration
     if file.is_imagej and kind == "generic":
         found[0].problem = (
             "holds fewer frames than its ImageJ header declares. If it is truncated, copy it "

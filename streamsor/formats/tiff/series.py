@@ -1,8 +1,8 @@
 """The record of a series, and the pages that it is made of."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from streamsor.common.types import DType, Shape
@@ -13,6 +13,21 @@ if TYPE_CHECKING:
 
 _REDUCED_OR_MASK = 0b101  # the bits of a page's subfile type that mark a thumbnail or a mask
 CONSECUTIVE = ("shaped", "imagej")  # kinds of series whose pages follow one another
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spacing:
+    """Where the entries of one axis lie."""
+
+    step: float
+    units: str
+    start: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration:
+    spacings: Mapping[str, Spacing] = field(default_factory=dict)  # by the letters of the axes
+    playback_rate: float | None = None  # frames a second
 
 
 @dataclass(kw_only=True)
@@ -30,6 +45,7 @@ class Series:
     revised: bool = False  # see `Traits.revision`
     problem: str | None = None  # why it cannot be read, as the end of a sentence about it
     notes: tuple[str, ...] = ()
+    calibration: Calibration = field(default_factory=Calibration)
 
     @property
     def length(self) -> int:

@@ -1,13 +1,15 @@
 """The animations that FFmpeg cannot decode, or whose values it would change."""
 
+import statistics
 from collections.abc import Generator
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from streamsor.common.errors import require
 from streamsor.common.types import Array
 from streamsor.formats.images import headers, netpbm, stills
+from streamsor.formats.labels.pictures import pictures_labeller
 from streamsor.formats.video.sequence import Sequential
 from streamsor.storage.location import Location
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 
 
 _PNG_HEADERS = 2**22  # bytes; colour profiles and text may come before the animation's header
+_TIMED_FRAMES = 3  # a frame's duration is known only once it is decoded, so few are asked
 
 
 def announced(location: Location, head: bytes) -> bool:
@@ -77,9 +80,22 @@ def _jpegxl_frames(location: Location, data: bytes) -> Generator[Array]:
     yield from samples if stills.is_sequence(samples) else [samples]
 
 
+def _frame_rate(image: Any) -> float | None:
+    """By the middle duration among the first frames, since a title may be shown for longer."""
+    durations = []
+    with suppress(Exception):  # a pass reports any damage
+        for number in range(bool(image.info.get("default_image")), image.n_frames)[:_TIMED_FRAMES]:
+            image.seek(number)
+            image.load()
+            durations.append(image.info["duration"])
+        return 1000 / statistics.median_low(durations)
+    return None
+
+
 class Animation(Sequential[Array]):
     def __init__(self, location: Location, head: bytes):
         kind = headers.image_kind(head)
+        frame_rate = None
         with closing(_frames(location, head)) as frames:
             first = next(frames)
             if kind in ("netpbm", "jpegxl"):
@@ -87,9 +103,11 @@ class Animation(Sequential[Array]):
             else:
                 with location.open(buffered=True) as file, stills.pillow(file) as image:
                     length = image.n_frames - bool(image.info.get("default_image"))
+                    frame_rate = _frame_rate(image)
         super().__init__(location, (length, *first.shape), first.dtype)
         self.head = head
         self.traits.layout = f"{kind} frames"
+        self.traits.labeller = pictures_labeller(self.shape, frame_rate)
         self.traits.revision = 1
         self.traits.overhead = 8 * first.nbytes
         if kind in ("webp", "jpegxl"):  # their decoders take the whole file

@@ -13,6 +13,7 @@ from streamsor.formats.ffmpeg import container as ffmpeg
 from streamsor.formats.ffmpeg import decoder_threads
 from streamsor.formats.ffmpeg.pixels import Pixels, Turn
 from streamsor.formats.images import headers
+from streamsor.formats.labels.pictures import pictures_labeller
 from streamsor.formats.video import animation
 from streamsor.formats.video.counting import count_frames, video_stream
 from streamsor.formats.video.sequence import Sequential
@@ -83,6 +84,7 @@ class _Video(Sequential["VideoFrame"]):
         frame = self.values(first)[0].shape
         super().__init__(location, (frames, *frame), self.pixels.dtype)
         self.traits.layout = f"{sample.codec}, {first.format.name}"
+        self.traits.labeller = pictures_labeller(self.shape, sample.frame_rate)
         self.traits.overhead = _DECODER_FRAMES * math.prod(frame) * self.dtype.itemsize
         if turn is None:
             self.traits.notes += (

@@ -1,5 +1,6 @@
 """What a video's packets tell without being decoded: its length, and whether it is whole."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from av import Packet, VideoStream
     from av.container import InputContainer
 
+_NO_TIMESTAMPS = 0x80  # the flag of a format in FFmpeg whose packets carry no times
+
 
 @dataclass(kw_only=True)
 class Census:
@@ -27,6 +30,7 @@ class Census:
     last: "Packet | None" = None  # the video's last packet
     end: float = 0.0  # when the last of all the streams ends, in seconds
     last_byte: int = 0  # where in the file the last packet of any stream ends
+    frame_rate: float | None = None
 
 
 def take_census(location: Location, container: "InputContainer", stream: "VideoStream") -> Census:
@@ -38,6 +42,7 @@ def take_census(location: Location, container: "InputContainer", stream: "VideoS
     # This counts the packets from a corrupt one on. A key frame close behind sets it back to 0.
     since_corrupt = 0
     latest: dict[int, tuple[int, Packet]] = {}  # for each stream, its end and the packet there
+    earliest, newest = math.inf, -math.inf  # the times of the video's frames
     for packet in container.demux():
         size = packet.size
         index, dts, duration = packet.stream_index, packet.dts, packet.duration or 0
@@ -49,6 +54,8 @@ def take_census(location: Location, container: "InputContainer", stream: "VideoS
             continue
         result.packets += 1
         result.last = packet
+        if time is not None:
+            earliest, newest = min(earliest, time), max(newest, time)
         if not started and packet.is_keyframe:
             started = True
             result.open_h264 = bitstream.codec == "h264" and bitstream.is_open(packet)
@@ -68,7 +75,30 @@ def take_census(location: Location, container: "InputContainer", stream: "VideoS
         clock = dts
     result.end = max((float(time * last.time_base) for time, last in latest.values()), default=0)
     result.broken |= bool(since_corrupt) or _is_truncated(location, container, stream, result)
+    span = (newest - earliest) * float(stream.time_base or 0)
+    result.frame_rate = _frame_rate(container, stream, result, span)
     return result
+
+
+def _frame_rate(
+    container: "InputContainer", stream: "VideoStream", found: Census, span: float
+) -> float | None:
+    """The rate that the video declares, or the mean rate if its frames' times contradict that.
+
+    `span` is the time from the first frame to the last, in seconds.
+    """
+    # FFmpeg makes up a rate for a bare stream, which has no times unless its codec holds a rate.
+    if container.format.name.endswith(("_pipe", "mjpeg")):
+        return None
+    if container.format.flags & _NO_TIMESTAMPS:
+        return float(stream.codec_context.framerate or 0) or None
+    declared = float(stream.average_rate or stream.guessed_rate or 0)
+    steps = found.frames - 1
+    if not (found.exact and steps > 0 and 0 < span < math.inf):
+        return declared or None
+    # Times are rounded, and a cut may have taken a few frames from between the others.
+    agrees = abs(declared * span - steps) <= max(min(3, steps / 4), steps / 100)
+    return declared if agrees else steps / span
 
 
 def _is_truncated(

@@ -39,6 +39,7 @@ class Sample:
     strict: bool = True  # see `ffmpeg.decode`
     stored_bits: int = 0  # see `Pixels.of`
     one_per_packet: bool = False  # in the whole video, each packet gives exactly one frame
+    frame_rate: float | None = None  # of the whole video
 
     @property
     def lost(self) -> int:
@@ -52,14 +53,14 @@ def count_frames(location: Location) -> tuple[int, Sample]:
         census = take_census(location, container, stream)
     if census.broken:
         raise InputError(f"{location} is truncated or damaged; copy or write it again")
-    sample = partial(_sample, location, strict=True)
+    sample = partial(_sample, location, strict=True, frame_rate=census.frame_rate)
     if census.open_h264:
         # Such a stream may also release frames from before its start. A strict decoder takes
         # that for damage, so this stream is left to one that marks the frames it had to repair.
         try:
             sample(keys=2, past=_LONGEST_LEAD)
         except ffmpeg.library(location).InvalidDataError:
-            sample = partial(_sample, location, strict=False)
+            sample = partial(sample, strict=False)
     start = sample(keys=1 if census.exact else None)
     one_each = census.exact and census.frames == census.packets
     start.one_per_packet = one_each and not (census.open_h264 or start.cut or start.lost)
@@ -88,9 +89,16 @@ def video_stream(location: Location, container: "InputContainer") -> "VideoStrea
     return stream
 
 
-def _sample(location: Location, keys: int | None, past: int = _PAST_KEY, *, strict: bool) -> Sample:
+def _sample(
+    location: Location,
+    keys: int | None,
+    past: int = _PAST_KEY,
+    *,
+    strict: bool,
+    frame_rate: float | None,
+) -> Sample:
     """Decode until `past` packets follow key frame number `keys`. With None, decode everything."""
-    sample = Sample(strict=strict)
+    sample = Sample(strict=strict, frame_rate=frame_rate)
     with ffmpeg.opened(location) as container:
         stream = video_stream(location, container)
         sample.codec = stream.codec_context.name

@@ -1,9 +1,10 @@
-"""Finds a Zarr array's time axis, from its own metadata, its coordinates or an OME-Zarr image."""
+"""Finds what a Zarr array's axes are, from its metadata, its coordinates or an OME-Zarr image."""
 
 import posixpath
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import zarr
 
@@ -14,6 +15,17 @@ from streamsor.storage.remote.retry import ServerError
 
 _NAMING_ATTRIBUTES = ("dimension_names", "DIMENSION_LABELS", "dims", "dimensions", "axes")
 _LEVEL = re.compile(r"s?\d+")  # the usual names of an image's levels, such as "0" or "s0"
+
+
+class Level(NamedTuple):
+    """One resolution of an OME-Zarr image."""
+
+    axes: list[Any]  # a record or a name for each axis
+    transformations: list[Any]  # from indices to places, in the order in which they apply
+
+    @property
+    def names(self) -> list[str]:
+        return list(map(_name, self.axes))
 
 
 def plain_names(node: Node) -> Sequence[Any]:
@@ -47,18 +59,41 @@ def _name(axis: object) -> str:
     return str(axis or "")
 
 
-def levels(group: Node | None) -> dict[str, list[str]]:
-    """The axis names of each resolution level of an OME-Zarr image, by path, the finest first."""
+def levels(group: Node | None) -> dict[str, Level]:
+    """Each resolution level of an OME-Zarr image, by path, the finest first."""
     attrs = group.attrs.get("ome", group.attrs) if group else {}
     try:
         return {
             # Before version 0.3, OME-Zarr did not name the axes, which were always "tczyx".
-            posixpath.normpath(level["path"]): list(map(_name, scale.get("axes", "tczyx")))
+            posixpath.normpath(level["path"]): Level(
+                axes=list(scale.get("axes", "tczyx")),
+                transformations=_transformations(level) + _transformations(scale),
+            )
             for scale in attrs.get("multiscales") or ()
             for level in scale["datasets"]
         }
     except (AttributeError, KeyError, TypeError):  # "multiscales" of some other convention
         return {}
+
+
+def _transformations(holder: Mapping[str, Any]) -> list[Any]:
+    given = holder.get("coordinateTransformations") or []
+    return given if isinstance(given, list) else [given]
+
+
+def may_be_level(path: str) -> bool:
+    return bool(_LEVEL.fullmatch(path.rstrip("/").rpartition("/")[2]))
+
+
+def in_its_group(tree: Tree, names: list[str]) -> tuple[Tree, str]:
+    """The tree and the path for an array whose own location the user gave.
+
+    Its coordinates or its image, if it has any, are in the group above it.
+    """
+    name = str(tree.store.location).rstrip("/").rpartition("/")[2]
+    if (names or may_be_level(name)) and (above := _group_above(tree)):
+        return above, name
+    return tree, ""
 
 
 def named_time(tree: Tree, path: str, node: Node, image_axes: list[str] | None) -> int | None:
@@ -69,14 +104,9 @@ def named_time(tree: Tree, path: str, node: Node, image_axes: list[str] | None) 
         return None
     names_time = sum(name.lower() in TIME_NAMES for name in names) == 1
     if not path and not names_time:
-        # The user gave the array's own location. Its coordinates or its image, if it has any, are
-        # in the group above it.
-        name = str(tree.store.location).rstrip("/").rpartition("/")[2]
-        if (names or _LEVEL.fullmatch(name)) and (above := _group_above(tree)):
-            tree = above
-            path = name
-    if axes := _level_axes(tree, path, ndim):
-        return time_axis(axes)
+        tree, path = in_its_group(tree, names)
+    if level := level_at(partial(unless_refused, tree), path, ndim):
+        return time_axis(level.names)
     if names_time or not (names and path):
         return time_axis(names or image_axes or ())
     axis = _time_by_coordinates(tree, path, node, names)
@@ -88,14 +118,14 @@ def array_time(array: zarr.Array) -> int | None:
     return time_axis(own_names(Node(document=array.metadata.to_dict())))
 
 
-def _level_axes(tree: Tree, path: str, ndim: int) -> list[str] | None:
-    """The axis names from the nearest group above `path` that lists it as a level of an image."""
+def level_at(node_at: Callable[[str], Node | None], path: str, ndim: int) -> Level | None:
+    """What the nearest group above `path` that lists it as a level of an image says of it."""
     folder = path
     while folder:
         folder = posixpath.dirname(folder)
-        axes = levels(_unless_refused(tree, folder)).get(posixpath.relpath(path, folder or "."))
-        if axes and len(axes) == ndim:
-            return axes
+        level = levels(node_at(folder)).get(posixpath.relpath(path, folder or "."))
+        if level and len(level.axes) == ndim:
+            return level
     return None
 
 
@@ -106,7 +136,7 @@ def _time_by_coordinates(tree: Tree, path: str, node: Node, names: list[str]) ->
     def beside(name: str) -> Node:
         if not name or {".", ".."} & set(name.split("/")):
             return Node()
-        return _unless_refused(tree, posixpath.join(folder, name)) or Node()
+        return unless_refused(tree, posixpath.join(folder, name)) or Node()
 
     if (axis := time_axis(names, [beside(name).attrs for name in names])) is not None:
         return axis
@@ -130,7 +160,7 @@ def _group_above(tree: Tree) -> Tree | None:
     return above if above and above.root and above.root.is_group else None
 
 
-def _unless_refused(tree: Tree, path: str) -> Node | None:
+def unless_refused(tree: Tree, path: str) -> Node | None:
     try:
         return tree.node(path)
     except ServerError as error:

@@ -1,10 +1,7 @@
 """Lists the arrays of a Zarr store, by OME-Zarr's, AnnData's and xarray's conventions."""
 
-import base64
 import re
-import struct
 import warnings
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -13,10 +10,12 @@ import zarr
 from streamsor.common.errors import InputError, MissingFileError
 from streamsor.common.text import format_shape, printable
 from streamsor.formats.zarr.array import array_source
-from streamsor.formats.zarr.axes import levels, named_time, plain_names
+from streamsor.formats.zarr.axes import levels, named_time, own_names, plain_names
 from streamsor.formats.zarr.bridge import open_array
+from streamsor.formats.zarr.encoding import cf_attributes
+from streamsor.formats.zarr.labels import labeller
 from streamsor.formats.zarr.tree import Node, Tree
-from streamsor.sources.attributes import cf_auxiliaries
+from streamsor.sources.attributes import cf_roles
 from streamsor.sources.catalog import SPARSE, Catalog, Entry
 from streamsor.sources.packing import apply_cf
 from streamsor.sources.source import Source
@@ -47,10 +46,12 @@ def catalog(tree: Tree, only: str | None) -> Catalog:
         result.format = f"AnnData in {result.format}"
         result.default = "X"
     nodes = _nodes(tree, only, result.default) if root.is_group else {"": root}
-    auxiliaries = set().union(*(cf_auxiliaries(node.attrs) for node in nodes.values()))
+    roles = cf_roles(node.attrs for node in nodes.values())
     for path, node in nodes.items():
         entry = _entry(tree, path, node, image.axes if image else [])
-        entry.candidate &= path.rpartition("/")[2] not in auxiliaries
+        name = path.rpartition("/")[2]
+        entry.coordinate = entry.vector and own_names(node) == [name]
+        entry.take_role(name, roles)
         result.entries[path] = entry
     if result.default and only is None:
         absent = Entry(
@@ -86,7 +87,9 @@ def _ome_image(tree: Tree, root: Node) -> _Image | None:
     if not found and is_series and tree.node("1") is None:
         prefix = "0/"
         found = levels(tree.node("0"))
-    return next((_Image(path=prefix + path, axes=axes) for path, axes in found.items()), None)
+    return next(
+        (_Image(path=prefix + path, axes=level.names) for path, level in found.items()), None
+    )
 
 
 def _entry(tree: Tree, path: str, node: Node, image_axes: list[str]) -> Entry:
@@ -140,14 +143,7 @@ def _decoded(
     source = array_source(array, tree.store, path)
     axis = named_time(tree, path, node, ome_axes)
     set_time_axis(source, axis, ome_axes or plain_names(node))
+    source.traits.labeller = labeller(tree, path, node, unpacked=not ome_axes)
     if ome_axes:
         return source
-    attrs = dict(node.attrs)
-    # xarray stores CF's _FillValue as the array's fill value in Zarr 2. In Zarr 3 it is an
-    # attribute, in which a float is written as base64 text.
-    if "_ARRAY_DIMENSIONS" in attrs and array.fill_value is not None:
-        attrs.setdefault("_FillValue", array.fill_value)
-    elif isinstance(fill := attrs.get("_FillValue"), str):
-        with suppress(ValueError, struct.error):
-            attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
-    return apply_cf(source, attrs, netcdf=False)
+    return apply_cf(source, cf_attributes(node.attrs, array.fill_value), netcdf=False)

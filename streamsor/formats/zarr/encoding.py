@@ -1,6 +1,9 @@
-"""Reads from a Zarr array's metadata how its chunks are named and encoded."""
+"""Reads from a Zarr array's metadata how its chunks are named and its values encoded."""
 
+import base64
+import struct
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,3 +63,18 @@ def v3_pipeline(specs: Sequence[Json], ndim: int, dtype: DType) -> Pipeline | No
     _, options = named.pop(0)
     stored = dtype.newbyteorder(">" if options.get("endian") == "big" else "<")
     return pipeline_of(order, stored, named)
+
+
+def cf_attributes(given: Json, fill_value: Any) -> Json:
+    """An array's attributes, with `_FillValue` as the CF conventions have it.
+
+    xarray stores that as the array's fill value in Zarr 2. In Zarr 3 it is an attribute, in which
+    a float is written as base64 text.
+    """
+    attrs = dict(given)
+    if "_ARRAY_DIMENSIONS" in attrs and fill_value is not None:
+        attrs.setdefault("_FillValue", fill_value)
+    elif isinstance(fill := attrs.get("_FillValue"), str):
+        with suppress(ValueError, struct.error):
+            attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
+    return attrs

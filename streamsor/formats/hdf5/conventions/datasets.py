@@ -9,23 +9,12 @@ import h5py
 
 from streamsor.common.labels import LARGEST_COORDINATE
 from streamsor.common.types import whole
+from streamsor.formats.hdf5.conventions.dialect import is_bare_dimension
 from streamsor.formats.hdf5.dataset import dataset_source
-from streamsor.formats.hdf5.nodes import Node, attribute
-from streamsor.formats.labels.variable import LABEL_ATTRIBUTES, Variable
-from streamsor.sources.attributes import text
+from streamsor.formats.hdf5.nodes import Node, attributes
+from streamsor.formats.labels.variable import LABEL_ATTRIBUTES, MOST_PIECES, Variable
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.location import Location
-
-# NetCDF-4 stores a dimension that has no variable as a dataset with this in its NAME.
-_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
-
-
-def attributes(item: h5py.HLObject, names: tuple[str, ...] = LABEL_ATTRIBUTES) -> dict[str, Any]:
-    return {name: attribute(item, name) for name in item.attrs if name in names}
-
-
-def is_bare_dimension(dataset: h5py.Dataset) -> bool:
-    return text(attribute(dataset, "NAME")).startswith(_BARE_DIMENSION)
 
 
 def variable_of(
@@ -42,7 +31,7 @@ def variable_of(
         shape=dataset.shape,
         dtype=dataset.dtype,
         read=partial(_read, dataset, location),
-        attrs=attributes(dataset),
+        attrs=attributes(dataset, LABEL_ATTRIBUTES),
         dims=dims,
         netcdf=netcdf,
     )
@@ -57,9 +46,14 @@ def member(group: Node | None, name: str) -> Variable | None:
 def _read(dataset: h5py.Dataset, location: Location) -> Any:
     """The stored values. The reader of arrays takes over where h5py alone would not do.
 
-    It knows further filters, and it refuses a virtual dataset whose sources are absent.
+    It knows further filters, fetches scattered chunks from a URL without what lies between them,
+    and refuses a virtual dataset whose sources are absent.
     """
-    if not (dataset.is_virtual or dataset.external):
+    pieces = dataset.id.get_num_chunks() if location.remote and dataset.chunks else 1
+    if pieces > MOST_PIECES:
+        raise ValueError(f"{dataset.name} lies in too many pieces to be fetched")
+    scattered = pieces > 1 and dataset.dtype.kind in "iuf"
+    if not (scattered or dataset.is_virtual or dataset.external):
         try:
             return dataset[()]
         except OSError:

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamsor.formats.hdf5.conventions.datasets import member
 from streamsor.formats.hdf5.file import UNREADABLE
-from streamsor.formats.hdf5.labels.datasets import attributes, member
-from streamsor.formats.hdf5.nodes import Node, attribute, has_attribute, label
+from streamsor.formats.hdf5.nodes import Node, attribute, attributes, has_attribute, label
 from streamsor.formats.labels.anndata import annotated_axes
 from streamsor.formats.labels.draft import Draft, positive
-from streamsor.formats.labels.variable import Variable, plain_text
+from streamsor.formats.labels.variable import LABEL_ATTRIBUTES, Variable, plain_text
 
 # Timestamps give a frame rate if no interval is further than this share from their mean.
 _JITTER = 0.05
@@ -19,7 +19,9 @@ _JITTER = 0.05
 def nwb_draft(node: Node, series: Node) -> Draft:
     """Time comes first. A series has either timestamps, or a starting time and a rate."""
     shape = node.item.shape
-    draft = Draft(shape, ["time", *[""] * (len(shape) - 1)], attributes(node.item))
+    draft = Draft(
+        shape, ["time", *[""] * (len(shape) - 1)], attributes(node.item, LABEL_ATTRIBUTES)
+    )
     if stamps := member(series, "timestamps"):
         draft.add("time", (0,), replace(stamps, attrs={"units": "seconds"}))
         if "time" in draft.coords and shape[0] > 1:
@@ -46,10 +48,10 @@ def emd_draft(node: Node) -> Draft:
     keys = [f"dim{first + axis}" for axis in range(len(shape) + 1)]
     *vectors, surplus = map(group.get, keys)
     if surplus or not all(vectors):  # they describe some other array
-        return Draft(shape, (), attributes(node.item))
+        return Draft(shape, (), attributes(node.item, LABEL_ATTRIBUTES))
     items = [vector.item for vector in vectors if vector]
     names = [attribute(item, "name") or attribute(item, "dim_name") for item in items]
-    draft = Draft(shape, names, attributes(node.item))
+    draft = Draft(shape, names, attributes(node.item, LABEL_ATTRIBUTES))
     for axis, item in enumerate(items):
         with suppress(*UNREADABLE):
             if (vector := member(group, keys[axis])) is None:
@@ -74,7 +76,7 @@ def _emd_units(units: object) -> str:
 
 def anndata_draft(node: Node, root: Node, path: str) -> Draft:
     names, tables = annotated_axes(path, node.item.ndim)
-    draft = Draft(node.item.shape, names, attributes(node.item))
+    draft = Draft(node.item.shape, names, attributes(node.item, LABEL_ATTRIBUTES))
     for axis, table in enumerate(tables):
         with suppress(*UNREADABLE):
             if table and (found := root.get(table)):

@@ -6,12 +6,12 @@ from functools import partial
 import h5py
 
 from streamsor.formats.hdf5.axes import Naming, axis_namings, dimension_scales
+from streamsor.formats.hdf5.conventions.datasets import variable_of
 from streamsor.formats.hdf5.file import UNREADABLE
-from streamsor.formats.hdf5.labels.datasets import attributes, variable_of
-from streamsor.formats.hdf5.nodes import Node, attribute
+from streamsor.formats.hdf5.nodes import Node, attribute, attributes
 from streamsor.formats.labels.cf import add_auxiliaries
 from streamsor.formats.labels.draft import Draft, clean_name
-from streamsor.formats.labels.variable import Variable
+from streamsor.formats.labels.variable import LABEL_ATTRIBUTES, Variable
 from streamsor.sources.attributes import text
 
 # NetCDF-4 puts this before the name of a variable that is not the coordinate of its namesake.
@@ -24,7 +24,7 @@ def netcdf_draft(node: Node) -> Draft:
     if not any(scales):  # a dataset that another library has added to the file
         return named_draft(node)
     names = [(scale.name or "") if scale else "" for scale in scales]
-    attrs = attributes(node.item)
+    attrs = attributes(node.item, LABEL_ATTRIBUTES)
     draft = Draft(node.item.shape, [_last_part(name) for name in names], attrs)
     for axis, scale in enumerate(scales):
         with suppress(*UNREADABLE):
@@ -51,7 +51,7 @@ def named_draft(node: Node) -> Draft:
         for axis, name in enumerate(naming.names):
             if not names[axis] and name not in names and naming.names.count(name) == 1:
                 names[axis] = name
-    attrs = attributes(node.item)
+    attrs = attributes(node.item, LABEL_ATTRIBUTES)
     draft = Draft(node.item.shape, names, attrs)
     taken = [node.item]
     for naming in namings:

@@ -1,14 +1,23 @@
 """Makes the labeller of an HDF5 dataset, which opens the file again when it is called."""
 
+from dataclasses import replace
 from functools import partial
 
+import h5py
+
 from streamsor.formats.hdf5.axes import NAMING_ATTRIBUTES
+from streamsor.formats.hdf5.conventions.dialect import dialect_of, nwb_series
+from streamsor.formats.hdf5.conventions.named import named_draft, netcdf_draft
+from streamsor.formats.hdf5.conventions.nearby import anndata_draft, emd_draft, is_emd, nwb_draft
 from streamsor.formats.hdf5.file import UNREADABLE, collector_paused
-from streamsor.formats.hdf5.labels.dialects import anndata_draft, emd_draft, is_emd, nwb_draft
-from streamsor.formats.hdf5.labels.named import named_draft, netcdf_draft
-from streamsor.formats.hdf5.nodes import Name, Node, attribute, label, nwb_series
+from streamsor.formats.hdf5.nodes import Name, Node, attribute, attributes, label
 from streamsor.formats.labels.draft import Draft, Labeller, positive
-from streamsor.formats.labels.variable import LABEL_ATTRIBUTES
+from streamsor.formats.labels.variable import (
+    LABEL_ATTRIBUTES,
+    PACKING,
+    kept_attributes,
+    of_stored_values,
+)
 from streamsor.storage.location import Location
 
 _RATE_ATTRIBUTES = ("fps", "frame_rate", "framerate")
@@ -19,13 +28,33 @@ _GROUP_SIGNS = ("axes", "emd_group_type", "neurodata_type")
 
 
 def labeller(node: Node, dialect: str) -> Labeller | None:
-    if not may_have_labels(node, dialect):
+    if not _may_have_labels(node, dialect):
         return None
     root, names = _route(node)
     return Labeller(node.item.shape, partial(_reopened, root.location, names, dialect))
 
 
-def may_have_labels(node: Node, dialect: str) -> bool:
+def open_labeller(dataset: h5py.Dataset, *, reopen: bool) -> Labeller | None:
+    """For a caller's dataset, which is read as stored. `reopen` says to keep only its path."""
+    if not dataset.name:
+        return None
+    node = _node_of(dataset)
+    if not _may_have_labels(node, "AnnData" if "obs" in dataset.file else ""):
+        return None
+    if reopen:
+        return Labeller(dataset.shape, partial(_reopened, node.location, _route(node)[1], None))
+    return Labeller(dataset.shape, partial(_stored_draft, node))
+
+
+def _node_of(dataset: h5py.Dataset) -> Node:
+    node = Node(item=dataset.file, location=Location.of(dataset.file.filename), files={})
+    path = dataset.name
+    for name in path.split(b"/" if isinstance(path, bytes) else "/")[1:]:
+        node = replace(node, item=node.item.get(name), parent=node, name=name)
+    return replace(node, item=dataset)
+
+
+def _may_have_labels(node: Node, dialect: str) -> bool:
     """A quick look, at the names of attributes alone."""
     try:
         if dialect in ("AnnData", "NWB") or not _OWN_SIGNS.isdisjoint(node.item.attrs):
@@ -44,7 +73,8 @@ def _route(node: Node) -> tuple[Node, tuple[Name, ...]]:
     return node, names
 
 
-def _reopened(location: Location, names: tuple[Name, ...], dialect: str) -> Draft:
+def _reopened(location: Location, names: tuple[Name, ...], dialect: str | None) -> Draft:
+    """Without a dialect, the labels are those of the stored values."""
     with collector_paused(location):
         node = root = Node.root(location)
         try:
@@ -52,13 +82,20 @@ def _reopened(location: Location, names: tuple[Name, ...], dialect: str) -> Draf
                 if (found := node.find(name)) is None:
                     raise KeyError(name)
                 node = found
-            return draft_of(node, dialect)
+            return _draft(node, dialect) if dialect else _stored_draft(node)
         finally:
             for file, _ in root.files.values():
                 file.close()
 
 
-def draft_of(node: Node, dialect: str) -> Draft:
+def _stored_draft(node: Node) -> Draft:
+    draft = _draft(node, dialect_of(_route(node)[0], ""))
+    attrs = attributes(node.item, (*LABEL_ATTRIBUTES, *PACKING))
+    draft.attrs = kept_attributes(of_stored_values(attrs))
+    return draft
+
+
+def _draft(node: Node, dialect: str) -> Draft:
     if dialect == "NetCDF-4":
         draft = netcdf_draft(node)
     elif dialect == "NWB" and (series := nwb_series(node)) is not None:

@@ -1,0 +1,182 @@
+"""The labels of a Zarr array, by the conventions of xarray, NCZarr, OME-Zarr and AnnData."""
+
+import copy
+import posixpath
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import zarr
+
+from streamsor.common.labels import LARGEST_COORDINATE
+from streamsor.formats.labels.anndata import annotated_axes
+from streamsor.formats.labels.cf import cf_draft
+from streamsor.formats.labels.draft import Draft, Labeller, positive
+from streamsor.formats.labels.variable import (
+    LABEL_ATTRIBUTES,
+    MOST_PIECES,
+    Variable,
+    in_seconds,
+    of_stored_values,
+)
+from streamsor.formats.zarr.axes import (
+    Level,
+    in_its_group,
+    level_at,
+    may_be_level,
+    own_names,
+    unless_refused,
+)
+from streamsor.formats.zarr.bridge import open_array
+from streamsor.formats.zarr.encoding import cf_attributes
+from streamsor.formats.zarr.store import Store
+from streamsor.formats.zarr.tree import Node, Tree
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Members:
+    """Opens the members of a store by their paths."""
+
+    node: Callable[[str], Node | None]
+    array: Callable[[str, Node], zarr.Array]
+    remote: bool = False
+
+    def variable(self, path: str) -> Variable | None:
+        node = self.node(path)
+        if node is None or node.fault or node.is_group:
+            return None
+        array = self.array(path, node)
+        if np.prod(array.chunks, dtype=float) * array.dtype.itemsize > LARGEST_COORDINATE:
+            return None
+        if self.remote and array.nchunks > MOST_PIECES:
+            return None
+        attrs = cf_attributes(node.attrs, array.fill_value)
+        # Zarr's own default fill value is 0, which in a coordinate is a value like any other.
+        if "_FillValue" not in node.attrs and attrs.get("_FillValue") == 0:
+            del attrs["_FillValue"]
+        # A vector that names no dimension lies along the one that it is named after.
+        dims = own_names(node) or [posixpath.basename(path)][: array.ndim]
+        read = partial(array.__getitem__, ...)
+        return Variable(
+            shape=array.shape, dtype=array.dtype, read=read, attrs=attrs, dims=tuple(dims)
+        )
+
+    def nearest(self, path: str, name: str) -> Variable | None:
+        """The variable of this name beside the array at `path`, or in the nearest group above."""
+        folder = path
+        while folder:
+            folder = posixpath.dirname(folder)
+            other = posixpath.normpath(posixpath.join(folder, name)).lstrip("/")
+            if other == path or other.startswith("."):
+                return None
+            if found := self.variable(other):
+                return found
+        return None
+
+
+def labeller(tree: Tree, path: str, node: Node, *, unpacked: bool) -> Labeller | None:
+    """For the array at `path`, whose values are read either `unpacked` or as they are stored."""
+    conventions = {"ome", "multiscales", "encoding-type"} & set((tree.root or node).attrs)
+    if not (conventions or _has_signs(node, path or str(tree.store.location))):
+        return None
+    # A copy of a store leaves its open archive behind.
+    read = partial(_reopened, copy.copy(tree.store), path, unpacked=unpacked)
+    return Labeller(tuple(node.document["shape"]), read)
+
+
+def array_labeller(array: zarr.Array, store: Store | None) -> Labeller | None:
+    """For an open array. `store` is ours for the same bytes, if they are on local disk."""
+    if not _has_signs(_node_of(array), array.path or str(array.store)):
+        return None
+    if store:
+        return Labeller(array.shape, partial(_reopened, store, array.path, unpacked=False))
+    return Labeller(array.shape, partial(_by_library, array))
+
+
+def _has_signs(node: Node, path: str) -> bool:
+    described = not {*LABEL_ATTRIBUTES, "encoding-type"}.isdisjoint(node.attrs)
+    return described or any(own_names(node)) or may_be_level(path)
+
+
+def _reopened(store: Store, path: str, *, unpacked: bool) -> Draft:
+    try:
+        tree = Tree(store)
+        node = tree.node(path) or Node()
+        if not path:
+            tree, path = in_its_group(tree, own_names(node))
+        members = _Members(
+            node=partial(unless_refused, tree),
+            array=lambda path, node: open_array(tree.store, path, node.document),
+            remote=store.location.remote,
+        )
+        return _draft(members, path, node, unpacked=unpacked)
+    finally:
+        store.release()
+
+
+def _node_of(member: zarr.Array | zarr.Group) -> Node:
+    return Node(document=member.metadata.to_dict())
+
+
+def _by_library(array: zarr.Array) -> Draft:
+    def node(path: str) -> Node | None:
+        with suppress(OSError, ValueError):
+            return _node_of(zarr.open(array.store, path=path, mode="r"))
+        return None
+
+    members = _Members(
+        node=node, array=lambda path, _: zarr.open_array(array.store, path=path, mode="r")
+    )
+    return _draft(members, array.path, _node_of(array), unpacked=False)
+
+
+def _draft(members: _Members, path: str, node: Node, *, unpacked: bool) -> Draft:
+    shape = tuple(node.document["shape"])
+    attrs = node.attrs if unpacked else of_stored_values(node.attrs)
+    if level := level_at(members.node, path, len(shape)):
+        names = [_field(axis, "name") for axis in level.axes]
+        return _image_draft(Draft(shape, names, attrs), level)
+    names, tables = annotated_axes(path, len(shape))
+    if any(tables) and (members.node("") or Node()).attrs.get("encoding-type") == "anndata":
+        draft = Draft(shape, names, attrs)
+        for axis, table in enumerate(tables):
+            with suppress(Exception):
+                if table and (group := members.node(table)):
+                    index = f"{table}/{group.attrs.get('_index', '_index')}"
+                    found = members.variable(index) or members.variable(f"{index}/values")
+                    draft.add(names[axis], (axis,), found)
+        return draft
+    return cf_draft(shape, own_names(node), attrs, partial(members.nearest, path))
+
+
+def _field(axis: Any, key: str) -> Any:
+    """An axis of an image is a record, or before OME-Zarr 0.4 just a name."""
+    if isinstance(axis, Mapping):
+        return axis.get(key)
+    return axis if key == "name" else None
+
+
+def _image_draft(draft: Draft, level: Level) -> Draft:
+    """Add the coordinates that the transformations give, to the axes that are calibrated."""
+    scale, start = np.ones(len(draft.shape)), np.zeros(len(draft.shape))
+    try:
+        for step in level.transformations:
+            if step["type"] == "scale":
+                factors = np.array(step["scale"], float).reshape(scale.shape)
+                scale, start = scale * factors, start * factors
+            elif step["type"] == "translation":
+                start = start + np.array(step["translation"], float).reshape(start.shape)
+            elif step["type"] != "identity":
+                return draft
+    except (KeyError, TypeError, ValueError):
+        return draft
+    for axis, record in enumerate(level.axes):
+        units = _field(record, "unit")
+        if level.transformations and (units or scale[axis] != 1 or start[axis]):
+            draft.add_even(axis, scale[axis], start=start[axis], units=units)
+            if _field(record, "type") == "time" and (seconds := in_seconds(scale[axis], units)):
+                draft.frame_rate = positive(1 / seconds)
+    return draft
