@@ -11,6 +11,11 @@ import numpy as np
 from streamsor.common.labels import LARGEST_COORDINATE, Coordinate, Labels
 from streamsor.common.types import Shape
 
+# The attributes in which an output says what no convention has a place for.
+LABELS_ATTRIBUTE = "streamsor_labels"  # the text, for an array beside which nothing can lie
+FRAME_DIMENSIONS = "frame_dimensions"  # the names of the frame axes, with slashes between them
+UNDECODED_UNITS = "time_units"  # units such as "months since 1960", which xarray would refuse
+
 # Joining files can make a coordinate longer than any that is read, so there is room to spare.
 _MOST_BYTES = 64 * LARGEST_COORDINATE
 

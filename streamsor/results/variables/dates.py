@@ -9,10 +9,10 @@ import re
 
 import numpy as np
 
+from streamsor.common.label_text import UNDECODED_UNITS
 from streamsor.common.labels import Attributes
 from streamsor.common.types import Array
 
-UNDECODED_UNITS = "time_units"
 _UNITS = re.compile(
     r"\s*(?P<step>[a-z]+)\s+since\s+(?P<year>\d{1,4})(-(?P<month>\d\d?)(-(?P<day>\d\d?))?)?"
     r"((\s+|t)(?P<hour>\d\d?)(:(?P<minute>\d\d?)(:(?P<second>\d\d?)(?P<fraction>\.\d{0,9})?)?)?)?"

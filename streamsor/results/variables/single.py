@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from streamsor.common.label_text import labels_to_text
+from streamsor.common.label_text import FRAME_DIMENSIONS, LABELS_ATTRIBUTE, labels_to_text
 from streamsor.common.labels import Labels
 from streamsor.results.labelled import MODE, Labelled
 from streamsor.results.outputs.sink import Dataset
@@ -17,20 +17,20 @@ _LONGEST_ATTRIBUTE = 2**22
 
 def single_datasets(array: Labelled, format: str) -> tuple[str, dict[str, Dataset]]:
     """The array's name in a file of this format, and all of the file's datasets."""
-    labels, is_stack = array.labels, array.values.ndim > 2
+    labels = array.labels
     if format != "netcdf" and len(array.frame_axes) == 1 and _say_nothing(labels):
-        axis = array.frame_axes[0] if is_stack else None
+        axis = array.frame_axes[0] if array.values.ndim > 2 else None
         return "data", {"data": Dataset(values=array.values, frame_axis=axis)}
     variables = collection.of_array(array, array.name if format == "netcdf" else "data")
     [(name, dataset)] = variables.data.items()
     attrs: dict[str, Any] = {**dataset.attrs, "frame_rate": labels.frame_rate}
-    if is_stack and array.frame_axes:
+    if array.frame_axes:
         # Names stay true if another program transposes the array. None of them has a slash.
-        attrs["frame_dimensions"] = "/".join(variables.dims[axis] for axis in array.frame_axes)
+        attrs[FRAME_DIMENSIONS] = "/".join(variables.dims[axis] for axis in array.frame_axes)
     if format != "zarr":
         return name, {**variables.coords, name: replace(dataset, attrs=attrs)}
     # Nothing can lie beside an array that is the root, so its coordinates go into an attribute.
-    attrs |= {"coordinates": None, "streamsor_labels": _short_text(labels)}
+    attrs |= {"coordinates": None, LABELS_ATTRIBUTE: _short_text(labels)}
     return name, {name: replace(dataset, attrs=attrs)}
 
 
