@@ -62,9 +62,9 @@ def lines(heads: Sequence[list[str]], numbers: Array, *, arrow: bool) -> bytes:
     """One line for each row of `numbers`, which starts with that row's cell in each of `heads`."""
     rows, width = numbers.shape
     columns = list(heads)
-    if width and arrow:
+    if arrow:
         columns.append(_joined_by_arrow(numbers))
-    elif width:
+    else:
         cells = number_cells(numbers)
         columns.append([",".join(cells[row * width : (row + 1) * width]) for row in range(rows)])
     return encoded("\n".join(map(",".join, zip(*columns, strict=True))) + "\n")

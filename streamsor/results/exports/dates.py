@@ -74,7 +74,10 @@ def _plain_decoder(units: str, calendar: str, known: Array) -> Callable[[Array],
     if (nanoseconds := _NANOSECONDS.get(match["unit"].lower())) is None:
         return None
     year, month, day = (int(match[name]) for name in ("year", "month", "day"))
-    epoch = np.datetime64(f"{year:04}-{month:02}-{day:02}")
+    try:
+        epoch = np.datetime64(f"{year:04}-{month:02}-{day:02}")
+    except ValueError:  # such as a leap day that only the Julian calendar has
+        return None
     if calendar in _MIXED and epoch < _REFORM:
         march_year = year - (month < 3)
         epoch += np.timedelta64(march_year // 100 - march_year // 400 - 2, "D")
@@ -100,5 +103,5 @@ def _plain_decoder(units: str, calendar: str, known: Array) -> Callable[[Array],
         blur = np.abs(np.spacing(values)).astype(float) * ticks
         return np.where(np.abs(dates - seconds).astype(float) <= blur, seconds, dates)
 
-    early = calendar in _MIXED and known.size and decode(known.min(keepdims=True))[0] < _REFORM
+    early = calendar in _MIXED and (decode(known).astype("M8[D]") < _REFORM).any()
     return None if early else decode

@@ -208,7 +208,7 @@ def _cheap_boxes(values: LazyArray, entries: int) -> Iterator[Box]:
     """Boxes that are cut along the cheap axis first, but not into tiny runs of the file."""
     shape, cheap = [max(length, 1) for length in values.shape], cheap_axis(values)
     behind = math.prod(shape[cheap + 1 :])
-    least = math.ceil(min(_SHORTEST_RUN, entries) / behind)
+    least = math.ceil(min(_SHORTEST_RUN, math.isqrt(entries)) / behind)
     shape[cheap] = min(shape[cheap], max(least, entries * shape[cheap] // math.prod(shape)))
     return _boxes(values.shape, _box_sizes(tuple(shape), range(values.ndim), entries))
 

@@ -47,6 +47,8 @@ class _Key:
 
 
 def check(name: str, framing: Framing, dtype: DType) -> None:
+    if 0 in framing.shape:
+        raise refusal(name, "CSV", "it is empty", ".npy")
     columns = _table(name, framing).matrix_shape[1]
     if columns > _MOST_COLUMNS:
         reason = f"it would have {columns:,} columns, and the limit is {_MOST_COLUMNS:,}"
@@ -82,7 +84,7 @@ def write(maker: Maker, output: Output, path: str, part: Labelled) -> list[str]:
 
     lengths = (key.values.itemsize for key in keys if key.is_text and key.values is not None)
     row_bytes = _CELL_BYTES * (len(header) + 2 * len(keys)) + sum(lengths)
-    entry_bytes = math.ceil(row_bytes / max(width, 1))
+    entry_bytes = math.ceil(row_bytes / width)
     maker.walk(values, make, take, whole_axes=len(across), entry_bytes=entry_bytes)
     if guarded:
         sentences.append(
