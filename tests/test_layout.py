@@ -11,7 +11,7 @@ from helpers import ROOT
 PACKAGE = ROOT / "streamsor"
 LAYERS = [
     *("common", "storage", "sources", "formats", "matrix"),
-    *("engine", "algorithms", "results", "api", "cli"),
+    *("engine", "algorithms", "results", "api", "estimators", "cli"),
 ]
 FORMAT_LIBRARIES = {"h5py", "zarr", "tifffile", "av", "fsspec", "numcodecs"}
 BELOW_THE_ENGINE = {"scipy.linalg", "dask", "distributed"}
