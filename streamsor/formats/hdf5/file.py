@@ -7,6 +7,7 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache, partial
 from typing import Any
 
 import h5py
@@ -24,6 +25,8 @@ _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)  # from a file system
 
 _METADATA_BYTES = 2**12  # a shorter read from a URL is taken to be for metadata, and is cached
 _LINKED_CACHE_BYTES = 2**17  # the cache of each remote file that an external link leads to
+_PAGE_BYTES = 2**15
+_KEPT_PAGES = 256
 _COLLECTOR_LOCK = threading.RLock()  # the garbage collector has one switch for all threads
 
 
@@ -53,19 +56,48 @@ def open_file(location: Location, locking: bool | str | None = None) -> h5py.Fil
                 raise
 
 
-def open_to_list(location: Location, *, linked: bool = False) -> h5py.File:
+def open_to_list(location: Location, *, linked: bool = False, again: bool = False) -> h5py.File:
     """Open the file to read its metadata and a few chunks, fetching little else from a URL.
 
     `linked` says that an external link led to it. One file may link to hundreds of others, so
-    each of those gets only a small cache.
+    each of those gets only a small cache. A file that is opened `again` is asked for a few known
+    objects, so nothing is fetched ahead.
     """
     if not location.remote:
         return open_file(location)
-    if linked:
+    cached: io.BufferedIOBase
+    if again:
+        cached = _Pages(location)
+    elif linked:
         cached = io.BufferedReader(location.open(), _LINKED_CACHE_BYTES)
     else:
         cached = location.open(buffered=True)
     return h5py.File(_MetadataCache(location, cached), "r")
+
+
+class _Pages(io.BufferedIOBase):
+    """A remote file of which each page is fetched once, when it is first read."""
+
+    def __init__(self, location: Location):
+        self.file = location.open()
+        self.page = lru_cache(_KEPT_PAGES)(partial(_fetch_page, self.file))
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return self.file.seek(offset, whence)
+
+    def read(self, size: int | None = -1) -> bytes:
+        start = self.tell()
+        stop = self.seek(0, os.SEEK_END)
+        stop = stop if size is None or size < 0 else min(stop, start + size)
+        numbers = range(start // _PAGE_BYTES, -(-stop // _PAGE_BYTES))
+        data = b"".join(map(self.page, numbers))[start % _PAGE_BYTES :][: max(stop - start, 0)]
+        self.seek(start + len(data))
+        return data
+
+
+def _fetch_page(file: io.RawIOBase, number: int) -> bytes:
+    file.seek(number * _PAGE_BYTES)
+    return file.read(_PAGE_BYTES) or b""
 
 
 class _MetadataCache(io.RawIOBase):

@@ -50,8 +50,8 @@ class Node:
     name: Name = ""
 
     @classmethod
-    def root(cls, location: Location) -> "Node":
-        file = open_to_list(location)
+    def root(cls, location: Location, *, again: bool = False) -> "Node":
+        file = open_to_list(location, again=again)
         return cls(item=file, location=location, files={location.path: (file, location)})
 
     def names(self) -> list[Name]:

@@ -45,14 +45,15 @@ def _add(draft: Draft, dims: Sequence[Hashable], path: str, find: Find) -> None:
     with suppress(Exception):
         if name in draft.coords or (found := find(path)) is None:
             return
-        is_letters = bool(found.dims) and found.dims[-1] is not None and found.dims[-1] in dims
+        # Characters are no words if they lie along one of the array's own axes.
+        is_letters = any(dim and dim in dims for dim in found.dims[-1:])
         variable = found if is_letters else found.as_words()
         if len(variable.dims) != len(variable.shape):
             return
         # A dimension that the array lacks is harmless if it has one entry.
         axes = []
         for dim, length in zip(variable.dims, variable.shape, strict=True):
-            if dim is not None and dims.count(dim) == 1:
+            if dim and dims.count(dim) == 1:
                 axes.append((dims.index(dim), length))
             elif length != 1:
                 return

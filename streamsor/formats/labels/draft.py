@@ -66,10 +66,10 @@ class Draft:
                 kept = kept_attributes(variable.attrs)
                 self.coords[name] = Coordinate(axes=axes, values=values, attrs=kept)
 
-    def add_even(self, axis: int, step: Any, *, start: Any = 0.0, units: object = None) -> None:
+    def add_even(self, axis: int, step: float, *, start: Any = 0.0, units: object = None) -> None:
         """Give an axis its own coordinate, of evenly spaced values."""
         length = self.shape[axis]
-        if positive(step) is not None:
+        if positive(abs(step)) is not None:
             variable = Variable(
                 shape=(length,),
                 dtype=np.dtype(float),

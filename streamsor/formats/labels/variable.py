@@ -29,6 +29,7 @@ _SECONDS = {
     **dict.fromkeys(("h", "hr", "hour"), 3600.0),
     **dict.fromkeys(("d", "day"), 86400.0),
 }
+_STORABLE = {"?": "u1", "e": "f4", "g": "f8"}  # what stands in for the types that NetCDF lacks
 _NOT_A_TIME = np.iinfo(np.int64).min  # how xarray stores a missing date or duration
 
 
@@ -73,7 +74,7 @@ class Variable:
             return _words(stored)
         if stored.dtype.kind not in "biuf":
             return None
-        values = self._unpacked(stored.astype(np.uint8) if stored.dtype.kind == "b" else stored)
+        values = self._unpacked(stored.astype(_STORABLE.get(stored.dtype.char, stored.dtype)))
         return None if values.nbytes > LARGEST_COORDINATE or np.isnan(values).all() else values
 
     def _unpacked(self, stored: Array) -> Array:

@@ -1,7 +1,7 @@
 """The labels of an object in memory: a table, an xarray array, or an array of an open file."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamsor.common.labels import LARGEST_COORDINATE, Labels
+from streamsor.common.labels import LARGEST_COORDINATE
 from streamsor.common.types import Array, Shape
 from streamsor.formats.labels.cf import cf_draft
 from streamsor.formats.labels.draft import Draft, Labeller, clean_name
@@ -34,8 +34,14 @@ class _StaysHere(Labeller):
         return type(None), ()
 
 
-def object_labeller(data: Any, source: Source) -> Callable[[], Labels] | None:
+def object_labeller(data: Any, source: Source) -> Labeller | None:
     """The labeller for the `source` that reads the caller's `data`."""
+    with suppress(Exception):  # asking for its attributes runs the caller's own code
+        return _labeller(data, source)
+    return None
+
+
+def _labeller(data: Any, source: Source) -> Labeller | None:
     shape = source.shape
     sliced = isinstance(source, ArraySource)  # the source holds the object itself
     if is_a(data, "pandas", "DataFrame"):
@@ -110,7 +116,7 @@ def _xarray_draft(data: "xarray.DataArray") -> Draft:
             if is_a(index, "pandas", "PeriodIndex") or getattr(index, "tz", None):
                 variable = index_variable(index)
             else:
-                values = coordinate.compute(scheduler="synchronous").values
+                values = coordinate.to_base_variable().compute(scheduler="synchronous").values
                 variable = values_variable(values, coordinate.attrs)
             if all(data.dims.count(dim) == 1 for dim in coordinate.dims):
                 draft.add(name, tuple(map(data.dims.index, coordinate.dims)), variable)
@@ -135,7 +141,12 @@ def _netcdf_draft(data: Any) -> Draft:
         while group is not None and name not in group.variables:
             group = group.parent
         found = None if group is None else group.variables[name]
-        return None if found is None or found is data else _netcdf_variable(found)
+        if found is None or found is data:
+            return None
+        # A group may have a dimension of its own with the name of one above it.
+        ours = {each.name: each.group().path for each in data.get_dims()}
+        theirs = {each.name: each.group().path for each in found.get_dims()}
+        return _netcdf_variable(found) if ours | theirs == theirs | ours else None
 
     attrs = data.__dict__ if data.scale else of_stored_values(data.__dict__)
     return cf_draft(data.shape, data.dimensions, attrs, find)

@@ -34,7 +34,11 @@ def plain_names(node: Node) -> Sequence[Any]:
 
 
 def own_names(node: Node) -> list[str]:
-    """The names of the axes, from wherever the array's own metadata has one for each."""
+    return [path.rpartition("/")[2] for path in dimension_paths(node)]
+
+
+def dimension_paths(node: Node) -> list[str]:
+    """The name or path of each axis, from wherever the array's own metadata has one for each."""
     # NetCDF's own Zarr writer records the path of each dimension, in one of several places.
     netcdf = [
         holder.get(key)
@@ -48,7 +52,7 @@ def own_names(node: Node) -> list[str]:
     ]
     for names in (plain_names(node), *references, *map(node.attrs.get, _NAMING_ATTRIBUTES)):
         if isinstance(names, list | tuple | str) and len(names) == len(node.document["shape"]):
-            return [_name(axis).rpartition("/")[2] for axis in names]
+            return list(map(_name, names))
     return []
 
 

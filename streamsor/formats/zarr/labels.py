@@ -24,6 +24,7 @@ from streamsor.formats.labels.variable import (
 )
 from streamsor.formats.zarr.axes import (
     Level,
+    dimension_paths,
     in_its_group,
     level_at,
     may_be_level,
@@ -73,8 +74,15 @@ class _Members:
             if other == path or other.startswith("."):
                 return None
             if found := self.variable(other):
-                return found
+                ours, theirs = self._homes(path), self._homes(other)
+                return found if ours | theirs == theirs | ours else None
         return None
+
+    def _homes(self, path: str) -> dict[str, str]:
+        """The group of each dimension, by which NCZarr tells apart those of one name."""
+        node = self.node(path)
+        parts = map(posixpath.split, dimension_paths(node) if node else ())
+        return {name: group for group, name in parts if group}
 
 
 def labeller(tree: Tree, path: str, node: Node, *, unpacked: bool) -> Labeller | None:

@@ -76,7 +76,7 @@ def _route(node: Node) -> tuple[Node, tuple[Name, ...]]:
 def _reopened(location: Location, names: tuple[Name, ...], dialect: str | None) -> Draft:
     """Without a dialect, the labels are those of the stored values."""
     with collector_paused(location):
-        node = root = Node.root(location)
+        node = root = Node.root(location, again=True)
         try:
             for name in names:
                 if (found := node.find(name)) is None:
