@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 _METADATA_BYTES = 2**16
 _DATASET_BYTES = 2**11  # its header and attributes
 _TEXT_BYTES = 48  # what HDF5 keeps beside each string
+# The NetCDF library knows a dimension that has no coordinate by these words.
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable.{:10d}"
 
 
 def create_hdf5(draft: Draft) -> dict[str, Sink]:
@@ -44,9 +46,19 @@ def _name_axes(file: "h5py.File", draft: Draft, name: str) -> None:
     for axis, dim in enumerate(dataset.dims or ()):
         if dim and dim != name:
             file[name].dims[axis].label = dim
-            if dim in draft.datasets:
-                file[dim].make_scale(dim)
+            # Only a scale can say that an axis of a coordinate is also one of the data.
+            if sum(dim in (each.dims or ()) for each in draft.datasets.values()) > 1:
+                make_dimension(file, dim, dataset.values.shape[axis])
                 file[name].dims[axis].attach_scale(file[dim])
+
+
+def make_dimension(file: "h5py.File", path: str, length: int) -> None:
+    """Turn the coordinate at `path` into a scale, or put a scale with no values there."""
+    if path not in file:
+        scale = file.create_dataset(path, (length,), ">f4", track_order=True)
+        scale.make_scale(_BARE_DIMENSION.format(length))
+    elif not file[path].is_scale:
+        file[path].make_scale(path.rpartition("/")[2])
 
 
 def new_file(draft: Draft, *, track_order: bool = False) -> "h5py.File":

@@ -12,14 +12,12 @@ import numpy as np
 from streamsor._version import __version__
 from streamsor.common.errors import InputError
 from streamsor.common.types import DType
-from streamsor.results.outputs.hdf5 import lay_out, new_file
+from streamsor.results.outputs.hdf5 import lay_out, make_dimension, new_file
 from streamsor.results.outputs.sink import Draft, Sink
 
 if TYPE_CHECKING:
     import h5py
 
-# The NetCDF library knows a dimension that has no coordinate by these words.
-_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable.{:10d}"
 # The names under which netCDF4-python and h5netcdf look for complex numbers, by their size.
 _COMPLEX_TYPES = {8: "_PFNC_FLOAT_COMPLEX_TYPE", 16: "_PFNC_DOUBLE_COMPLEX_TYPE"}
 
@@ -77,17 +75,9 @@ def _attach_dimensions(file: "h5py.File", draft: Draft) -> None:
         for axis, path in enumerate(paths):
             if path not in numbers:
                 numbers[path] = len(numbers)
-                _make_dimension(file, path, dataset.values.shape[axis])
+                make_dimension(file, path, dataset.values.shape[axis])
                 file[path].attrs["_Netcdf4Dimid"] = np.int32(numbers[path])
             if path != name:
                 file[name].dims[axis].attach_scale(file[path])
         if paths:
             file[name].attrs["_Netcdf4Coordinates"] = np.array([numbers[p] for p in paths], "i4")
-
-
-def _make_dimension(file: "h5py.File", path: str, length: int) -> None:
-    if path in file:
-        file[path].make_scale(posixpath.basename(path))
-    else:
-        scale = file.create_dataset(path, (length,), ">f4", track_order=True)
-        scale.make_scale(_BARE_DIMENSION.format(length))
