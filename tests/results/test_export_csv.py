@@ -67,10 +67,12 @@ def test_a_grid_s_components_have_a_row_for_each_point(tmp_path):
     np.testing.assert_array_equal(table[["mode_1", "mode_2"]].astype("f4"), result.Vt.T)
 
 
-@pytest.mark.parametrize("arrow", [False, True])
+@pytest.mark.parametrize("table", ["small", "large", "large without pyarrow"])
 @pytest.mark.parametrize("dtype", ["?", "i8", "u8", "f2", "f4", ">f8", "c8"])
-def test_numbers_read_back_exactly(dtype, arrow, tmp_path, monkeypatch):
-    monkeypatch.setattr(cells, "_FEWEST_FOR_ARROW", 0 if arrow else np.inf)
+def test_numbers_read_back_exactly(dtype, table, tmp_path, monkeypatch):
+    monkeypatch.setattr(cells, "_LARGE_TABLE", np.inf if table == "small" else 0)
+    if "without" in table:
+        monkeypatch.setitem(sys.modules, "pyarrow", None)
     values = noise((3, 7, 400), dtype)
     if values.dtype.kind == "f":  # every pattern of bits, so NaN and the extremes too
         values = noise(values.shape, f"u{values.itemsize}").view(dtype).copy()
@@ -78,6 +80,7 @@ def test_numbers_read_back_exactly(dtype, arrow, tmp_path, monkeypatch):
     exported(part_of(values, frame_axes=(2, 0)), tmp_path / "a.csv", memory=10**6)
     header, *rows = rows_of(tmp_path / "a.csv")
     assert [row[:2] for row in rows] == [[str(i), str(j)] for i in range(400) for j in range(3)]
+    assert not any("nan" in row for row in rows)
     number = int if values.dtype.kind in "biu" else float
     found = [[number(cell or "nan") for cell in row[2:]] for row in rows]
     if dtype == "c8":

@@ -143,6 +143,8 @@ def test_the_budget_is_kept(suffix, tmp_path):
 def test_a_budget_too_small_for_a_frame_says_what_would_do(tmp_path):
     part = part_of(np.zeros((2, 400, 600), "u1"))
     with pytest.raises(streamsor.InputError, match="at least") as refusal:
+        check("mp4", "data", (2, 400, 600), (0,), np.dtype("u1"), memory=10**6)
+    with pytest.raises(streamsor.InputError, match="at least"):
         exported(part, tmp_path / "a.mp4", memory=10**6)
     needed = float(str(refusal.value).split("at least ")[1].partition("MB")[0])
     exported(part, tmp_path / "a.mp4", memory=round(needed * 10**6))

@@ -1,12 +1,12 @@
 """The cells of a CSV file: names that a spreadsheet leaves alone, and numbers that read back."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 
 import numpy as np
 
-from streamsor.common.types import Array
+from streamsor.common.types import Array, DType
 
 _MONTH = (
     r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
@@ -22,7 +22,7 @@ _CHANGED = re.compile(rf"{_FORMULA}|\s*(?:{_NUMBER}|{_DATE})\s*\Z", re.IGNORECAS
 _PLAIN_NUMBER = re.compile(r"0|-?(?:[1-9][0-9]{0,10}|(?:0|[1-9][0-9]{0,5})\.[0-9]{0,4}[1-9])")
 # Excel takes a file that starts with a bare ID for another format.
 _QUOTED = re.compile(r'[,;"\t\r\n]|\A(?:\s|ID\Z)|\s\Z')
-_FEWEST_FOR_ARROW = 500_000  # values; for fewer, importing it takes longer than it saves
+_LARGE_TABLE = 500_000  # values; for fewer, importing pyarrow takes longer than it saves
 
 
 def needs_guard(name: str) -> bool:
@@ -52,22 +52,29 @@ def number_cells(values: Array) -> list[str]:
     return cells
 
 
-def arrow_helps(size: int, dtype: np.dtype) -> bool:
-    """pyarrow writes numbers several times faster than Python, and on several threads."""
-    suits = dtype.kind in "biu" or dtype.name in ("float32", "float64", "complex64", "complex128")
-    return suits and size >= _FEWEST_FOR_ARROW and find_spec("pyarrow") is not None
+def row_writer(size: int, dtype: DType) -> Callable[[Array], list[str]]:
+    """The quickest way, for a table of so many numbers, from some of its rows to their text."""
+    if size < _LARGE_TABLE:
+        return _joined
+    single, double = dtype.name in ("float32", "complex64"), dtype.name in ("float64", "complex128")
+    if (single or double or dtype.kind in "biu") and find_spec("pyarrow"):
+        return _joined_by_arrow
+    return _joined_in_nine_digits if single else _joined
 
 
-def lines(heads: Sequence[list[str]], numbers: Array, *, arrow: bool) -> bytes:
-    """One line for each row of `numbers`, which starts with that row's cell in each of `heads`."""
-    rows, width = numbers.shape
-    columns = list(heads)
-    if arrow:
-        columns.append(_joined_by_arrow(numbers))
-    else:
-        cells = number_cells(numbers)
-        columns.append([",".join(cells[row * width : (row + 1) * width]) for row in range(rows)])
+def lines(columns: Sequence[list[str]]) -> bytes:
     return encoded("\n".join(map(",".join, zip(*columns, strict=True))) + "\n")
+
+
+def _joined(numbers: Array) -> list[str]:
+    cells, width = number_cells(numbers), numbers.shape[1]
+    return [",".join(cells[first : first + width]) for first in range(0, len(cells), width)]
+
+
+def _joined_in_nine_digits(numbers: Array) -> list[str]:
+    """They suffice for any float32, and take a third of the time of finding the fewest."""
+    template = "\n".join([",".join(["%.9g"] * numbers.shape[1])] * len(numbers))
+    return (template % tuple(numbers.ravel().tolist())).replace("nan", "").split("\n")
 
 
 def _joined_by_arrow(numbers: Array) -> list[str]:

@@ -180,7 +180,8 @@ def _stretched(extent: _Extent, bits: int, *, signed: bool) -> Levels:
     else:
         zero = int(extent.gaps > 0)
         # The origin needs more digits the narrower the range is beside its distance from zero.
-        digits = 5 + int(math.log10(peak / (high - low))) if high / 2 > low / 2 else 17
+        half_span = high / 2 - low / 2
+        digits = 5 + int(math.log10(peak / 2 / half_span)) if half_span else 17
         origin = _rounded(low, digits, ROUND_FLOOR)
         top = 2**bits - 1 - zero
         step = _rounded(high / top - origin / top, 4, ROUND_CEILING) or 1

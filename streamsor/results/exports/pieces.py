@@ -12,9 +12,7 @@ from typing import BinaryIO, TypeVar
 
 import numpy as np
 
-from streamsor.common.errors import InputError
 from streamsor.common.lazy_array import LazyArray, cheap_axis
-from streamsor.common.text import format_size
 from streamsor.common.types import Array, Box, DType, Shape, box_shape
 from streamsor.engine.disk.writing import remove, writing
 from streamsor.engine.runtime.blas_threads import limit_this_thread
@@ -26,7 +24,7 @@ Made = TypeVar("Made")
 
 _SMALLEST_PIECE, _LARGEST_PIECE = 2**16, 8 * 2**20  # in bytes
 _COPIES = 8  # making a piece, and holding it until it is written, may take this many times its size
-_LEAST_ITEM = 4  # bytes; a mask is made from floating values, and small integers become them
+_USUAL_ENTRY = 4  # bytes; even a mask is made from floating values
 _SHORTEST_RUN = 1024  # entries that are written to a file at once, where the array allows it
 _MOST_REREADS = 8  # values that would be read across their grain more often go through scratch
 
@@ -64,7 +62,7 @@ class Maker:
         take: Callable[[Iterator[Made]], object],
         *,
         whole_axes: int | None = None,
-        entry_bytes: int = 0,
+        entry_bytes: int = _USUAL_ENTRY,
     ) -> None:
         """Call `make` on each piece, on other threads, while `take` goes through what it returns.
 
@@ -72,7 +70,7 @@ class Maker:
         Otherwise they come in the order that is cheapest. `entry_bytes` is the size of what `make`
         turns one value into.
         """
-        entry_bytes = max(entry_bytes, values.dtype.itemsize, _LEAST_ITEM)
+        entry_bytes = max(entry_bytes, values.dtype.itemsize)
         least = math.prod(values.shape[values.ndim - (whole_axes or 0) :]) * entry_bytes
         threads, nbytes = self._share(least)
         entries = max(nbytes // entry_bytes, 1)
@@ -110,10 +108,7 @@ class Maker:
 
     def _share(self, least: int) -> tuple[int, int]:
         """The number of threads, and the bytes of a piece, which are at least `least`."""
-        budget = self.job.resources.memory
-        room = budget - self.reserved
-        if room < _COPIES * least and (self.reserved or least > _SMALLEST_PIECE):
-            raise too_small(budget, self.reserved + _COPIES * least)
+        room = self.job.resources.memory - self.reserved
         wanted = 1 if self.in_order else self.job.workers
         threads = max(1, min(wanted, room // (_COPIES * max(least, _SMALLEST_PIECE))))
         nbytes = min(_LARGEST_PIECE, room // (_COPIES * threads))
@@ -155,12 +150,9 @@ class Maker:
             remove(folder)
 
 
-def too_small(budget: int, needed: int) -> InputError:
-    return InputError(
-        f"a memory budget of {format_size(budget)} is too small for frames of this size: writing "
-        f"them needs at least {format_size(needed)}. Raise --memory (memory= in Python), or "
-        "write a .npy file."
-    )
+def room_for(entries: int, entry_bytes: int = _USUAL_ENTRY) -> int:
+    """The memory that a walk needs if its pieces cannot have fewer entries."""
+    return _COPIES * entries * entry_bytes
 
 
 def _ahead(

@@ -14,7 +14,7 @@ from streamsor.matrix.framing import Framing
 from streamsor.results.exports import cells
 from streamsor.results.exports.dates import date_writer
 from streamsor.results.exports.pictures import refusal
-from streamsor.results.exports.pieces import Maker, arranged
+from streamsor.results.exports.pieces import Maker, arranged, room_for
 from streamsor.results.labelled import MODE, Labelled
 from streamsor.results.outputs.output import Output
 
@@ -46,13 +46,14 @@ class _Key:
         return list(map(cells.text_cell, texts)) if self.is_text else texts
 
 
-def check(name: str, framing: Framing, dtype: DType) -> None:
+def check(name: str, framing: Framing, dtype: DType) -> int:
     if 0 in framing.shape:
         raise refusal(name, "CSV", "it is empty", ".npy")
     columns = _table(name, framing).matrix_shape[1]
     if columns > _MOST_COLUMNS:
         reason = f"it would have {columns:,} columns, and the limit is {_MOST_COLUMNS:,}"
         raise refusal(name, "CSV", reason, ".npy")
+    return room_for(columns * (2 if dtype.kind == "c" else 1), _CELL_BYTES)
 
 
 def write(maker: Maker, output: Output, path: str, part: Labelled) -> list[str]:
@@ -66,14 +67,14 @@ def write(maker: Maker, output: Output, path: str, part: Labelled) -> list[str]:
         names = [f"{name}_{half}" for name in names for half in ("real", "imag")]
     header = [key.name for key in keys] + names
     guarded, example, is_ascii = _survey(header, keys)
-    arrow = cells.arrow_helps(values.size, values.dtype)
+    write_rows = cells.row_writer(values.size, values.dtype)
 
     def make(box: Box, piece: Array) -> bytes:
         numbers = piece.reshape(-1, width)
         if is_complex:
             numbers = np.stack([numbers.real, numbers.imag], axis=-1).reshape(-1, 2 * width)
         heads = [key.column(down, box[: len(down)]) for key in keys]
-        return cells.lines(heads, numbers, arrow=arrow)
+        return cells.lines([*heads, write_rows(numbers)])
 
     def take(pieces: Iterator[bytes]) -> None:
         with open(path, "wb") as file:

@@ -18,7 +18,7 @@ from streamsor.common.types import Array, Box, DType
 from streamsor.engine.disk.writing import require_space
 from streamsor.matrix.framing import Framing
 from streamsor.results.exports.pictures import Pictures, check_real, pictures_of, refusal
-from streamsor.results.exports.pieces import Maker, arranged
+from streamsor.results.exports.pieces import Maker, arranged, room_for
 from streamsor.results.labelled import Labelled
 from streamsor.results.outputs.output import REMEDY, Output
 
@@ -33,7 +33,7 @@ _SECONDS = {"s": "sec", "second": "sec", "seconds": "sec"}
 _MICRONS = dict.fromkeys(("\u00b5m", "\u03bcm", "micrometer", "micrometre"), "um")
 
 
-def check(name: str, framing: Framing, dtype: DType) -> None:
+def check(name: str, framing: Framing, dtype: DType) -> int:
     check_real(name, framing, dtype, _MEDIUM)
     if len(framing.shape) < 2:
         raise refusal(name, _MEDIUM, "it has only one axis", ".csv or .npy")
@@ -41,6 +41,7 @@ def check(name: str, framing: Framing, dtype: DType) -> None:
     if pictures.length(pictures.plane) * _stored(dtype).itemsize > _LARGEST_PAGE:
         raise refusal(name, _MEDIUM, "ImageJ opens no picture of more than 2 GB", ".npy")
     _library()
+    return room_for(pictures.length(pictures.plane)) if dtype.kind == "b" else 0
 
 
 def write(maker: Maker, output: Output, path: str, part: Labelled) -> list[str]:

@@ -16,7 +16,7 @@ from streamsor.common.types import Array, Box, DType
 from streamsor.matrix.framing import Framing
 from streamsor.results.exports.levels import choose_levels
 from streamsor.results.exports.pictures import Pictures, check_real, pictures_of, refusal
-from streamsor.results.exports.pieces import Maker, arranged
+from streamsor.results.exports.pieces import Maker, arranged, room_for
 from streamsor.results.labelled import Labelled
 from streamsor.results.outputs.output import Output
 
@@ -78,7 +78,7 @@ _ENCODERS = {
 }
 
 
-def check(format: str, name: str, framing: Framing, dtype: DType) -> None:
+def check(format: str, name: str, framing: Framing, dtype: DType) -> int:
     check_real(name, framing, dtype, "a video")
     pictures = pictures_of(framing)
     if pictures is None:
@@ -86,10 +86,12 @@ def check(format: str, name: str, framing: Framing, dtype: DType) -> None:
     if pictures.depth:
         reason = f"its frames of {format_shape(framing.frame_shape)} are volumes"
         raise refusal(name, "a video", reason, ".tif or .npy")
-    longest = _installed(format)[0].longest_side
+    leanest = _installed(format)[-1]
+    longest = leanest.longest_side
     if max(framing.shape[axis] for axis in pictures.plane) > longest:
         reason = f"its pictures have a side of more than {longest} pixels"
         raise refusal(name, "a video", reason, ".tif or .npy")
+    return leanest.nbytes(pictures.length(pictures.plane), 1) + _frame_room(pictures, dtype)
 
 
 def write(maker: Maker, output: Output, path: str, part: Labelled) -> list[str]:
@@ -99,7 +101,7 @@ def write(maker: Maker, output: Output, path: str, part: Labelled) -> list[str]:
     axes = pictures.plane + pictures.colours
     values = arranged(part, pictures.order(pictures.time, axes))
     shape = values.shape[-len(axes) :]
-    encoder, threads = _fitting(maker, output.format, pixels=shape[0] * shape[1])
+    encoder, threads = _fitting(maker, output.format, pictures, values.dtype)
     maker = replace(maker, reserved=encoder.nbytes(shape[0] * shape[1], threads))
     levels = choose_levels(maker, part, values, bits=16 if lossless else 8)
     rate, on_rate = _rate(part, pictures)
@@ -128,7 +130,7 @@ def write(maker: Maker, output: Output, path: str, part: Labelled) -> list[str]:
             _encode(container, stream, pieces)
 
     try:
-        maker.walk(values, make, take, whole_axes=len(axes), entry_bytes=4 + levels.bits // 8)
+        maker.walk(values, make, take, whole_axes=len(axes), entry_bytes=_entry_bytes(values.dtype))
     except av.FFmpegError as error:
         if isinstance(error, OSError):
             raise
@@ -182,12 +184,22 @@ def _installed(format: str) -> list[_Encoder]:
     return [encoder for encoder in found if encoder.name == found[0].name]
 
 
-def _fitting(maker: Maker, format: str, *, pixels: int) -> tuple[_Encoder, int]:
+def _entry_bytes(dtype: DType) -> int:
+    """Values that are not levels already pass through floating point on their way to them."""
+    return 2 if dtype == np.uint8 else max(dtype.itemsize, 4)
+
+
+def _frame_room(pictures: Pictures, dtype: DType) -> int:
+    return room_for(pictures.length(pictures.plane + pictures.colours), _entry_bytes(dtype))
+
+
+def _fitting(maker: Maker, format: str, pictures: Pictures, dtype: DType) -> tuple[_Encoder, int]:
     """The encoder and its threads. It gets at most half of the budget, unless none can do so."""
-    encoders = _installed(format)
+    encoders, budget = _installed(format), maker.job.resources.memory
+    room = budget - max(budget // 2, _frame_room(pictures, dtype))
     for encoder in encoders:
         for threads in range(maker.job.workers, 0, -1):
-            if 2 * encoder.nbytes(pixels, threads) <= maker.job.resources.memory:
+            if encoder.nbytes(pictures.length(pictures.plane), threads) <= room:
                 return encoder, threads
     return encoders[-1], maker.job.workers
 
