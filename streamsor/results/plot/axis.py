@@ -34,8 +34,11 @@ _NAMES = {
 }
 _CF_AXES = {"T": "time", "X": "x", "Y": "y"}
 _MADE_UP = r"(frame|column|axis_\d+)_*"
-# A y in these units counts the rows of a camera or a microscope, from the top.
-_PICTURE_UNITS = r"[µμunp]m|micro(n|met(er|re))s?|nanomet(er|re)s?|å|px|pixels?"
+# An axis in these units, or their inverses, counts the rows of a camera or a microscope.
+_PICTURE_UNITS = (
+    r"(1/)?([cmµμunp]m|(centi|milli|micro|nano|pico)met(er|re)|micron|[aå](ngstrom)?|inch"
+    r"|mrad|px|pixel)s?(\^?-1)?"
+)
 
 
 def role_of(name: str, attrs: Attributes) -> str:
@@ -90,8 +93,10 @@ class Axis:
         """Whether larger positions lie higher, if this is the upright axis of a map."""
         if self.positions is None:
             return False
-        if self.role == "y" and self.units and "axis" not in self.attrs:
-            return not re.fullmatch(_PICTURE_UNITS, self.units.lower())
+        if self.role in ("y", "") and "axis" not in self.attrs:
+            if self.units:
+                return not re.fullmatch(_PICTURE_UNITS, self.units.lower())
+            return not np.array_equal(self.positions, np.arange(self.length))
         return self.role != "depth"
 
     def at(self, indices: Array) -> Array:

@@ -128,4 +128,5 @@ def _longitudes(east: Array) -> tuple[float, float]:
     widest = int(gaps.argmax())
     if gaps[widest] <= 15:
         return -180 if east.min() < 0 else 0, 360
-    return float(around[(widest + 1) % len(around)]), float(360 - gaps[widest])
+    west = float(around[(widest + 1) % len(around)])
+    return west - 360 * (west > east.max()), float(360 - gaps[widest])

@@ -93,7 +93,7 @@ def set_numbers(side: Any, *, whole: bool = False, steps: list[float] | None = N
     from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
     width, height = size_of(side.axes)
-    bins = max(2, min(8, int(width / 0.55 if side.axis_name == "x" else height / 0.33)))
+    bins = max(2, min(8, int(width / 0.5 if side.axis_name == "x" else height / 0.33)))
     steps = steps or [1, 2, 5, 10]
     side.set_major_locator(MaxNLocator(bins, integer=whole, steps=steps, min_n_ticks=2 - whole))
     formatter = ScalarFormatter(useMathText=False)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 LAND = "0.7"
 _AREA = 6.6  # of a map, in square inches
 _FLATTEST, _TALLEST = 1 / 8, 4.0  # a map beyond these ratios of height to width is stretched
-_MOST_POINTS = 2**19
+_MOST_POINTS, _MOST_CASTS = 2**19, 2000
 _LONGEST_GRID = 600
 # Of two axes, the one that ranks higher here is upright.
 _UPRIGHT = {"depth": 2, "height": 2, "latitude": 1, "y": 1, "longitude": -1, "x": -1, "time": -2}
@@ -122,8 +122,6 @@ def plane_of(axes: Sequence[Axis], labels: Labels) -> Plane | None:
     sliced = tuple(axis for axis in rest if axis not in shown)
     if any(axis.positions is not None or axis.role in ("x", "y") for axis in shown):
         shown.sort(key=lambda axis: -_UPRIGHT.get(_placed_role(axis), 0))
-    if colours and shown[0].role == "y":
-        shown[0] = replace(shown[0], role="depth")  # a photograph has its first row on top
     return Plane(shown=tuple(shown), colours=colours, sliced=sliced, size=_size(*shown))
 
 
@@ -157,11 +155,12 @@ def _on_globe(axes: list[Axis], labels: Labels) -> Plane | None:
     projected = all(axis.attrs.get("standard_name", "").startswith("projection_") for axis in shown)
     if projected:
         return None
-    # Points along a track or a section are better seen in their order.
-    if len(shown) == 1 and (
-        shown[0].length > _MOST_POINTS or shown[0].role not in ("", "member") or len(axes) > 1
-    ):
-        return None
+    if len(shown) == 1:
+        # The points of a track, or the casts of a section, are better seen in their order.
+        track = shown[0].role in ("time", "depth", "height")
+        section = len(axes) > 1 and shown[0].length <= _MOST_CASTS
+        if track or section or shown[0].length > _MOST_POINTS:
+            return None
     steps = [_grid_step(axis, shown) for axis in shown]
     middles = [
         np.minimum(np.arange(0, axis.length, step) + step // 2, axis.length - 1)

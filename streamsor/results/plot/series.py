@@ -72,7 +72,7 @@ class Series:
     def draw(self, axes: "Axes", layer: int, quantity: str) -> None:
         lines, step, length = self._lines(layer), self._step, self.along.length
         places = self.along.at(np.minimum(np.arange(0, length, step) + step // 2, length - 1))
-        notes = [f"range of every {step:,}"] if step > 1 else []
+        notes = [f"range of every {step:,} values"] if step > 1 else []
         if self.style == "line":
             self._draw_lines(axes, places, lines)
         elif self.style == "stems":

@@ -5,7 +5,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamsor.common.types import Array
-from streamsor.results.plot.page import INK, Page, set_label, set_numbers, set_plain, set_title
+from streamsor.results.plot.page import (
+    INK,
+    Page,
+    set_label,
+    set_note,
+    set_numbers,
+    set_plain,
+    set_title,
+)
 from streamsor.results.svd import SvdRecord
 
 if TYPE_CHECKING:
@@ -43,7 +51,8 @@ def draw_spectrum(page: Page, record: SvdRecord, top: float) -> None:
 
 def _draw_values(axes: "Axes", values: Array, resolved: int) -> None:
     size = 4 if len(values) <= 40 else 1.5
-    axes.plot(np.arange(1, len(values) + 1), values, "o-", color=INK, markersize=size, linewidth=1)
+    modes = np.arange(1, len(values) + 1)
+    (line,) = axes.plot(modes, values, "o-", color=INK, markersize=size, linewidth=1)
     margin = max(0.5, len(values) / 50)
     axes.set_xlim(1 - margin, len(values) + margin)
     set_plain(axes)
@@ -53,6 +62,8 @@ def _draw_values(axes: "Axes", values: Array, resolved: int) -> None:
         axes.set_yscale("log", nonpositive="mask")
         axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
         axes.minorticks_off()
+        set_note(axes, "log scale", right=True)
     else:
         axes.set_ylim(0, 1.08 * values.max() or 1)
+        line.set_clip_on(False)  # a dot at zero is drawn whole
         set_numbers(axes.yaxis)

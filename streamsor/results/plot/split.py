@@ -149,7 +149,7 @@ def _lay_out(
     missing = any(np.isnan(row["background"]).any() for row in rows)
     styles = _styles(record, rows, grey=not (missing or plane.globe or plane.sides[0].points_up))
     units = short(labels_of(record).attrs.get("units", ""), 30)
-    limit = f" (> {record.threshold:.3g})"
+    limit = f" (> {float(f'{record.threshold:.3g}'):g})"
     for number, (scene, row) in enumerate(zip(scenes, rows, strict=True)):
         start = HEADING + 0.25 + number * height
         caption = short(scene.caption, int((width - 1) / LETTER))
