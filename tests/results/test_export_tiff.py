@@ -105,7 +105,7 @@ def test_the_calibration_comes_from_the_labels(tmp_path):
         "y": along(2, -0.5 * np.arange(7), units="\u00b5m"),
         "x": along(3, 0.25 * np.arange(9), units="um"),
     }
-    exported(part_of(values, dims=dims, coords=coords), tmp_path / "a.tif")
+    exported(part_of(values, dims=dims, coords=coords, frame_rate=1 / 259200), tmp_path / "a.tif")
     fields = read(tmp_path / "a.tif")[2]
     wanted = {"finterval": 3, "tunit": "days", "unit": "um", "spacing": 2, "frames": 5}
     assert fields.items() >= wanted.items() and fields["zunit"].startswith("\\u00C5")

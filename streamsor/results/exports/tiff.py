@@ -165,11 +165,15 @@ def _calibration(
 ) -> tuple[dict[str, Any], tuple[float, float] | None]:
     """ImageJ's fields for the frame interval and the pixel size, and the pixels in one unit."""
     fields: dict[str, Any] = {}
-    if labels.frame_rate and not pictures.maps:
-        fields |= {"finterval": 1 / labels.frame_rate, "fps": labels.frame_rate}
+    rate = 0 if pictures.maps else labels.frame_rate or 0
+    # A time lapse keeps the unit of its coordinate, and is not played at its own speed.
+    if rate >= 1:
+        fields |= {"finterval": 1 / rate, "fps": rate}
     elif interval := _spacing(labels, pictures.time):
         unit = interval[1].partition(" since ")[0]
         fields |= {"finterval": interval[0], "tunit": _SECONDS.get(unit, unit)}
+    elif rate:
+        fields["finterval"] = 1 / rate
     down, across = (_spacing(labels, (axis,)) for axis in pictures.plane)
     # A TIFF stores the resolution as a ratio of two 32-bit numbers.
     if not (down and across and all(1e-6 < step < 1e6 for step, _ in (down, across))):
