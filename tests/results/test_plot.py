@@ -218,6 +218,13 @@ def test_the_scores_of_a_scan_are_a_map():
     assert drawn(axes).colorbar and axes.yaxis_inverted()
 
 
+def test_scores_lie_on_the_globe_in_any_order_of_the_frame_axes():
+    lat, lon = np.meshgrid(LAT, LON, indexing="ij")
+    result = planted(noise(4), lat + lon, "j,i,", lat=at((0, 1), lat), lon=at((0, 1), lon))
+    result = replace(result, U=(lat + lon).T.reshape(-1, 1) / 2, frame_axis=(1, 0))
+    assert value_at(panels(result)["scores 1"], 220, 40) == 260
+
+
 @pytest.mark.parametrize("dims", ["member,time,", "time,member,"])
 def test_an_ensemble_has_a_line_for_each_member(dims):
     runs = noise(3, 9)

@@ -184,7 +184,8 @@ def _axis(labels: Labels, index: int, length: int) -> Axis:
 
 def _positions(coordinate: Coordinate, role: str) -> Array | None:
     values = coordinate.values
-    if values.dtype.kind not in "iuf" or not (np.abs(values) < 1e19).all():  # NaN and fill values
+    # This also turns away NaN, and the usual fill values.
+    if values.dtype.kind not in "iuf" or not float(np.abs(values).max()) < 1e19:
         return None
     if _is_ordered(values):
         return values

@@ -150,7 +150,7 @@ def _on_globe(axes: list[Axis], labels: Labels) -> Plane | None:
     if places is None:
         return None
     indices, latitudes, longitudes = places
-    shown = tuple(axis for axis in axes if axis.index in indices)
+    shown = tuple(axis for index in indices for axis in axes if axis.index == index)
     # A projection was chosen to suit its region, which may be a pole.
     projected = all(axis.attrs.get("standard_name", "").startswith("projection_") for axis in shown)
     if projected:
