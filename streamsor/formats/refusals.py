@@ -18,7 +18,7 @@ _DESCRIPTIONS: dict[bytes | tuple[bytes, ...], str] = {
     b"%%MatrixMarket matrix coordinate": f"{SPARSE}.",
     b"\x0e\x03\x13\x01": "is HDF4. Convert it with `h4toh5`.",
     _COMPRESSED_MAGIC: "is a compressed archive. Unpack it.",
-    b"PAR1": f"is a Parquet table. {_SAVE}",
+    (b"ARROW1", b"FEA1"): "is an Arrow or Feather table. Write it as Parquet.",
     b"SIMPLE  =": f"is a FITS file. {_SAVE}",
     PICKLE_MAGIC: f"is a Python pickle. {_SAVE}",
     b"version https://git-lfs": "is a Git LFS pointer, not the data. Run `git lfs pull`.",
@@ -44,14 +44,12 @@ def is_known_unreadable(head: bytes) -> bool:
 
 
 def describe_zip(names: list[str]) -> str:
-    """The description of a zip archive that has the members `names` and no Zarr store."""
-    if "format.npy" in names:  # as `scipy.sparse.save_npz` writes
-        return f"{SPARSE}."
-    if any(name.endswith(".npy") for name in names):
-        return "is a NumPy .npz archive. Unzip it and pass one of its .npy files."
+    """The description of a zip archive that has the members `names` and no arrays."""
+    if any(name.endswith("/data.pkl") for name in names):  # as `torch.save` writes
+        return "is a PyTorch pickle. Load it in Python, and save its tensors as safetensors."
     if "[Content_Types].xml" in names or "content.xml" in names:
         return f"is a spreadsheet or an office document. {_SAVE}"
-    return "is a zip archive with no Zarr store in it. Unpack it."
+    return "is a zip archive with no Zarr store or .npy file in it. Unpack it."
 
 
 def describe_unreadable(head: bytes) -> str:
@@ -65,8 +63,9 @@ def describe_unreadable(head: bytes) -> str:
     if is_text(head):
         return f"is text (a table such as CSV, perhaps), which cannot be read in blocks. {_SAVE}"
     return (
-        "is in no format that streamsor reads (HDF5, Zarr, .npy, MATLAB, NetCDF, TIFF, a folder "
-        "of images, video). For raw binary data, pass a numpy.memmap from Python."
+        "is in no format that streamsor reads (HDF5, Zarr, .npy, .npz, MATLAB, NetCDF, Parquet, "
+        "safetensors, TIFF, a folder of images, video). For raw binary data, pass a numpy.memmap "
+        "from Python."
     ) + _video_hint("a video")
 
 

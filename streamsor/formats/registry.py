@@ -21,12 +21,14 @@ format, name it in the manual and in the last message of `refusals.py`.
 """
 
 FORMATS = [
-    "streamsor.formats.hdf5.signature",  # first, because any bytes may precede its signature
+    "streamsor.formats.safetensors.signature",  # it has no magic to spare it the search for HDF5
+    "streamsor.formats.hdf5.signature",  # early, because any bytes may precede its signature
     "streamsor.formats.sparse_pickle",  # before .npy, which may hold such a pickle
     "streamsor.formats.npy",
     "streamsor.formats.matlab",
     "streamsor.formats.netcdf3.signature",
     "streamsor.formats.tiff.signature",
-    "streamsor.formats.zarr.signature",
+    "streamsor.formats.parquet.signature",
+    "streamsor.formats.zip_archive",  # .npz, or a Zarr store
     "streamsor.formats.video.signature",
 ]

@@ -3,6 +3,7 @@
 import gzip
 import os
 import sys
+import zipfile
 
 import h5py
 import imagecodecs
@@ -350,11 +351,12 @@ def test_other_arrays_are_named_for_what_they_are(tmp_path, values, message):
 
 def test_sparse_and_archives(tmp_path):
     scipy.sparse.save_npz(tmp_path / "a.npz", matrix := scipy.sparse.eye(3).tocsr())
-    np.savez(tmp_path / "b.npz", np.eye(3))
+    with zipfile.ZipFile(tmp_path / "b.zip", "w") as archive:
+        archive.writestr("a.csv", "1,2")
     for data, message in (
         (matrix, "sparse"),
         (tmp_path / "a.npz", "sparse"),
-        (tmp_path / "b.npz", "Unzip"),
+        (tmp_path / "b.zip", "Unpack"),
         (3, "pass a path"),
     ):
         with pytest.raises(InputError, match=message):

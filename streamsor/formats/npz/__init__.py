@@ -1,0 +1,1 @@
+"""NumPy's .npz archives. Start at `catalog.py`."""

@@ -1,0 +1,1 @@
+"""Parquet tables, which pyarrow decodes. Start at `catalog.py`."""

@@ -1,0 +1,86 @@
+"""Turns Arrow's arrays into NumPy's, with NaN for a null."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamsor.common.types import Array, Shape
+from streamsor.formats.parquet.columns import is_list, storage
+
+
+class RaggedError(ValueError):
+    """One entry of an array is a list of another length than the rest."""
+
+    def __init__(self, index: int, length: int, expected: int):
+        self.index, self.length, self.expected = index, length, expected
+
+
+def place(array: Any, out: Array) -> None:
+    """Copy numbers, or lists of them, into `out`. That is in C order, and as long as `array`."""
+    array = getattr(array, "storage", array)
+    if out.ndim == 1:
+        _place_numbers(array, out)
+    elif array.null_count:
+        present = np.flatnonzero(_present(array))
+        values = np.empty((len(present), *out.shape[1:]), out.dtype)
+        try:
+            place(array.drop_null(), values)
+        except RaggedError as ragged:
+            ragged.index = int(present[ragged.index])
+            raise
+        out[...] = np.nan
+        out[present] = values
+    elif len(array):
+        _place_lists(array, out)
+
+
+def _place_lists(array: Any, out: Array) -> None:
+    if not is_list(storage(array.type.value_type)):
+        out = out.reshape(len(out), -1)  # a tensor is stored as one list
+    expected = out.shape[1]
+    if pa.types.is_fixed_size_list(array.type):
+        first = array.offset * expected
+    else:
+        offsets = array.offsets.to_numpy()
+        lengths, first = np.diff(offsets), int(offsets[0])
+        if len(wrong := np.flatnonzero(lengths != expected)):
+            raise RaggedError(int(wrong[0]), int(lengths[wrong[0]]), expected)
+    try:
+        place(array.values.slice(first, len(array) * expected), out.reshape(-1, *out.shape[2:]))
+    except RaggedError as ragged:
+        ragged.index //= expected
+        raise
+
+
+def _place_numbers(array: Any, out: Array) -> None:
+    if pa.types.is_decimal(array.type):
+        array = array.cast(pa.float64())
+    if not array.null_count:
+        out[...] = array.to_numpy(zero_copy_only=False)
+        return
+    # Without its mask the array has some number in each gap, and needs no conversion to objects.
+    bare = pa.Array.from_buffers(
+        array.type, len(array), [None, array.buffers()[1]], 0, array.offset
+    )
+    with np.errstate(invalid="ignore"):
+        out[...] = bare.to_numpy(zero_copy_only=False)
+    out[~_present(array)] = np.nan
+
+
+def _present(array: Any) -> Array:
+    bits = np.frombuffer(array.buffers()[0], np.uint8)[array.offset // 8 :]
+    first = array.offset % 8
+    return np.unpackbits(bits, count=first + len(array), bitorder="little")[first:].view(bool)
+
+
+def first_shape(array: Any) -> Shape | None:
+    """The shape of the first entry that is not null, or None if all are."""
+    array = getattr(array, "storage", array)
+    if not is_list(array.type):
+        return ()
+    if array.null_count == len(array):
+        return None
+    entry = array[int(_present(array).argmax()) if array.null_count else 0].values
+    inner = first_shape(entry) if len(entry) else ()
+    return None if inner is None else (len(entry), *inner)
