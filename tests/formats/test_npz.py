@@ -6,6 +6,7 @@ import zipfile
 import numpy as np
 import psutil
 import pytest
+import scipy.sparse
 from helpers import decaying, lapack, least_budget, read_all
 
 import streamsor
@@ -75,6 +76,16 @@ def test_the_choice_among_arrays(tmp_path):
     assert streamsor.open(path, "b").shape == (2, 5)
     with pytest.raises(InputError, match="no array 'c'"):
         streamsor.open(path, "c")
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "bsr", "coo", "dia"])
+def test_sparse_matrices_are_told_from_dense_ones(tmp_path, layout):
+    scipy.sparse.save_npz(path := tmp_path / "a.npz", scipy.sparse.eye_array(4, format=layout))
+    for dataset in (None, "data"):
+        with pytest.raises(InputError, match="is a sparse matrix"):
+            streamsor.open(path, dataset)
+    np.savez(path, data=np.eye(3), shape=[3, 3], format=layout)
+    assert streamsor.open(path).dataset == "data"
 
 
 class Trap:

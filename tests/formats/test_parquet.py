@@ -17,6 +17,7 @@ from helpers import decaying, in_threads, lapack, least_budget, read_all
 
 import streamsor
 from streamsor import InputError, InputWarning
+from streamsor.common.types import split
 from streamsor.formats.detect import open_source
 from streamsor.formats.parquet import cursor, labels, layout, plan, table, waiting
 from streamsor.sources.source import source_labels
@@ -124,6 +125,19 @@ def test_nulls_are_nan(write):
         np.testing.assert_array_equal(read_all(path, dataset=dataset), wanted)
 
 
+def test_nulls_keep_their_rows_when_batches_are_cut(write, streamed):
+    rng = np.random.default_rng(0)
+    wanted = np.where(rng.random(X.shape) < 0.2, NAN, X > 0)
+    wanted[absent := rng.random(600) < 0.2] = NAN
+    entries = pa.array(X.ravel() > 0, mask=np.isnan(wanted).ravel())
+    rows = [
+        None if gone else entries[6 * i : 6 * i + 6].to_pylist() for i, gone in enumerate(absent)
+    ]
+    source = open_source(write({"v": pa.array(rows, pa.large_list(pa.bool_()))}))
+    for part in split(0, 600, 13):
+        np.testing.assert_array_equal(source.read((part, slice(0, 6)), Buffers()), wanted[part])
+
+
 @pytest.mark.parametrize("odd", [[], [1.0], [1.0, 2.0, 3.0]])
 def test_ragged_vectors_are_refused_with_the_row(write, streamed, odd):
     rows = [None if row % 7 == 0 else odd if row == 433 else [1.0, 2.0] for row in range(600)]
@@ -194,6 +208,7 @@ def test_labels(write, tmp_path, monkeypatch):
     found = source_labels(open_source(write(dated)))
     assert list(found.coords) == ["on"]
     assert found.coords["on"].holds_dates
+    assert found.coords["on"].values.tolist() == [2, 2, 2]
 
 
 @pytest.mark.parametrize(("form", "way"), [(numbers, "whole"), (one_column, "whole"), *STREAMS])
@@ -308,6 +323,12 @@ def test_damage_is_named(write):
 def test_a_table_without_one_matrix_is_refused(write, columns, message):
     with pytest.raises(InputError, match=message):
         streamsor.open(write(columns))
+
+
+def test_a_run_on_a_cluster(write, client):
+    path = write({"id": range(600), "v": vectors(X)}, [100, 310, 190])
+    found = streamsor.svd(path, 3, tol=1e-6, dtype="f8", client=client)
+    np.testing.assert_allclose(found.s, lapack(X)[:3], rtol=1e-6)
 
 
 def test_the_missing_extra_is_named(write, monkeypatch):

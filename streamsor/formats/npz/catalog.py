@@ -20,8 +20,14 @@ SUFFIX = ".npy"
 # A member's local header ends with the sizes of its name and its extra field, which follow it.
 _LOCAL_HEADER = struct.Struct("<26xHH")
 _ENCRYPTED = 1  # a bit in a member's flags
-_SCIPY_SPARSE = {"format", "shape", "data"}  # `scipy.sparse.save_npz` writes these for any format
-_PYDATA_SPARSE = {"coords", "shape", "data", "fill_value"}
+# A sparse matrix is saved as "data" and "shape", and one of these sets of indices.
+_SPARSE_INDICES = (
+    {"indices", "indptr"},
+    {"format", "row", "col"},
+    {"format", "offsets"},
+    {"coords", "format"},
+    {"coords", "fill_value"},
+)
 
 
 def catalog(file: InputFile, archive: zipfile.ZipFile) -> Catalog:
@@ -31,7 +37,7 @@ def catalog(file: InputFile, archive: zipfile.ZipFile) -> Catalog:
         # The archiver of macOS adds a file of attributes for each member, under the same suffix.
         if info.filename.endswith(SUFFIX) and not info.filename.startswith("__MACOSX/")
     }
-    if any(members.keys() >= each for each in (_SCIPY_SPARSE, _PYDATA_SPARSE)):
+    if any(members.keys() >= {"data", "shape", *indices} for indices in _SPARSE_INDICES):
         raise InputError(f"{file.location} {SPARSE}.")
     if file.only in members:
         members = {file.only: members[file.only]}

@@ -57,7 +57,7 @@ class _Whole(_Deflated):
 
 
 class _Streamed(_Deflated):
-    """One inflater is kept between reads. It starts again if a read goes back."""
+    """Reads in order go on from where the last one stopped, and others start again."""
 
     def __init__(self, member: Member, header: Header):
         super().__init__(member, header)

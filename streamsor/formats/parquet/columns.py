@@ -71,7 +71,7 @@ def columns_of(file: ParquetFile) -> list[Column]:
         while is_list(storage(entries.type)):
             entries, depth = storage(entries.type).value_field, depth + 1
             nullable |= entries.nullable
-        stored = _numeric_dtype(entries.type)
+        stored = numeric_dtype(entries.type)
         if stored is None:
             kind = _other_kind(arrow_type)
         else:
@@ -126,7 +126,7 @@ def _leaves(arrow_type: Any) -> int:
     return sum(_leaves(plain.field(index).type) for index in range(plain.num_fields)) or 1
 
 
-def _numeric_dtype(arrow_type: Any) -> DType | None:
+def numeric_dtype(arrow_type: Any) -> DType | None:
     if pa.types.is_floating(arrow_type):
         return np.dtype(f"f{arrow_type.byte_width}")
     if pa.types.is_integer(arrow_type):

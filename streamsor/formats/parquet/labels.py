@@ -13,7 +13,7 @@ from streamsor.formats.labels.variable import Variable
 from streamsor.formats.objects.indexes import values_variable
 from streamsor.formats.parquet.columns import Column, Kind, Role, columns_of
 from streamsor.formats.parquet.file import ParquetFile, Reader
-from streamsor.formats.parquet.values import place
+from streamsor.formats.parquet.values import dates, place
 
 _BATCH_ROWS = 2048
 _LONGEST_NAME = 256  # characters; longer text is a row's content, unless it is an id or an index
@@ -27,9 +27,9 @@ def row_naming(columns: Sequence[Column]) -> list[Column]:
     indexes = [each for each in plain if each.role is Role.INDEX]
     ids = [each for each in plain if each.role is Role.ID]
     others = [each for each in plain if each.role in (Role.DATA, Role.CLASS)]
-    dates = [each for each in others if each.kind is Kind.DATES]
+    dated = [each for each in others if each.kind is Kind.DATES]
     texts = [each for each in others if each.kind is Kind.TEXT]
-    return [*indexes, *dates[:1], *ids[:1], *texts[:1]]
+    return [*indexes, *dated[:1], *ids[:1], *texts[:1]]
 
 
 def table_draft(file: ParquetFile, leaves: Array, shape: Shape) -> Draft:
@@ -80,7 +80,7 @@ def _converted(array: Any, column: Column, widest: int) -> Array | None:
         fits = np.dtype("U1").itemsize * max(map(len, words), default=0) <= widest
         return np.array(words, str) if fits else None
     if column.kind is Kind.DATES:
-        values = array.to_numpy(zero_copy_only=False)  # in UTC, if the column has a time zone
+        values = dates(array)
     else:
         values = np.empty(len(array), column.dtype if array.null_count else column.stored)
         place(array, values)

@@ -1,12 +1,16 @@
-"""Turns Arrow's arrays into NumPy's, with NaN for a null."""
+"""Turns Arrow's arrays into NumPy's, with NaN for a null.
+
+Their buffers are read directly, because `to_numpy` imports pandas, which takes longer than decoding
+a few hundred megabytes.
+"""
 
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from streamsor.common.types import Array, Shape
-from streamsor.formats.parquet.columns import is_list, storage
+from streamsor.common.types import Array, DType, Shape
+from streamsor.formats.parquet.columns import is_list, numeric_dtype, storage
 
 
 class RaggedError(ValueError):
@@ -42,7 +46,7 @@ def _place_lists(array: Any, out: Array) -> None:
     if pa.types.is_fixed_size_list(array.type):
         first = array.offset * expected
     else:
-        offsets = array.offsets.to_numpy()
+        offsets = _numbers(array.offsets)
         lengths, first = np.diff(offsets), int(offsets[0])
         if len(wrong := np.flatnonzero(lengths != expected)):
             raise RaggedError(int(wrong[0]), int(lengths[wrong[0]]), expected)
@@ -54,24 +58,46 @@ def _place_lists(array: Any, out: Array) -> None:
 
 
 def _place_numbers(array: Any, out: Array) -> None:
-    if pa.types.is_decimal(array.type):
-        array = array.cast(pa.float64())
     if not array.null_count:
-        out[...] = array.to_numpy(zero_copy_only=False)
+        out[...] = _numbers(array)
         return
-    # Without its mask the array has some number in each gap, and needs no conversion to objects.
-    bare = pa.Array.from_buffers(
-        array.type, len(array), [None, array.buffers()[1]], 0, array.offset
-    )
-    with np.errstate(invalid="ignore"):
-        out[...] = bare.to_numpy(zero_copy_only=False)
+    with np.errstate(invalid="ignore"):  # a gap may hold any bits
+        out[...] = _numbers(array)
     out[~_present(array)] = np.nan
 
 
+def _numbers(array: Any) -> Array:
+    """The stored numbers, with some number in the place of each null."""
+    if pa.types.is_boolean(array.type):
+        return _bits(array, array.buffers()[1])
+    if pa.types.is_decimal(array.type):
+        array = array.cast(pa.float64())
+    return _stored(array, np.dtype(numeric_dtype(array.type)))
+
+
+def dates(array: Any) -> Array:
+    """Dates or timestamps, with NaT for a null. Those that have a time zone are in UTC."""
+    counts = _stored(array, np.dtype(f"i{array.type.byte_width}"))
+    unit = "D" if pa.types.is_date32(array.type) else getattr(array.type, "unit", "ms")
+    values = counts.astype(f"M8[{unit}]")
+    if array.null_count:
+        values[~_present(array)] = np.datetime64("NaT", "s")
+    return values
+
+
+def _stored(array: Any, dtype: DType) -> Array:
+    return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
+
+
 def _present(array: Any) -> Array:
-    bits = np.frombuffer(array.buffers()[0], np.uint8)[array.offset // 8 :]
-    first = array.offset % 8
-    return np.unpackbits(bits, count=first + len(array), bitorder="little")[first:].view(bool)
+    return _bits(array, array.buffers()[0])
+
+
+def _bits(array: Any, buffer: Any) -> Array:
+    """One of an array's buffers that has a bit for each entry."""
+    skipped, first = divmod(array.offset, 8)
+    packed = np.frombuffer(buffer, np.uint8, offset=skipped)
+    return np.unpackbits(packed, count=first + len(array), bitorder="little")[first:].view(bool)
 
 
 def first_shape(array: Any) -> Shape | None:
