@@ -310,6 +310,18 @@ def test_damage_is_named(write):
             read_all(path)
 
 
+def test_no_byte_of_the_footer_can_end_the_process(write):
+    path = write({"a": X[:3, 0]}, store_schema=False)
+    data, refused = path.read_bytes(), 0
+    for place in range(len(data) - 8 - pq.read_metadata(path).serialized_size, len(data)):
+        path.write_bytes(data[:place] + b"\0" + data[place + 1 :])
+        try:
+            read_all(path)
+        except InputError:
+            refused += 1
+    assert refused
+
+
 @pytest.mark.parametrize(
     ("columns", "message"),
     [

@@ -18,10 +18,10 @@ from streamsor.common.text import count, format_shape, printable
 from streamsor.common.types import Shape
 from streamsor.formats.labels.draft import Labeller
 from streamsor.formats.parquet.columns import Column, Kind, Role, columns_of
-from streamsor.formats.parquet.file import ParquetFile, Reader, damage_named
+from streamsor.formats.parquet.file import ParquetFile, column_batches
 from streamsor.formats.parquet.labels import row_naming, table_draft
 from streamsor.formats.parquet.table import Table
-from streamsor.formats.parquet.values import first_shape
+from streamsor.formats.parquet.values import first_shape, place
 from streamsor.sources.catalog import Catalog, Entry
 from streamsor.sources.source import Source
 from streamsor.storage.location import Location
@@ -29,7 +29,8 @@ from streamsor.storage.location import Location
 _NUMBERS = "columns"  # the name of the entry for the columns of numbers
 _NAMED = 8  # the most columns that a message names
 _PEEKED_ROWS = 16
-_LEAST_COUNTED = 16  # rows; fewer may well be consecutive numbers by chance
+_COUNTED_ROWS = 256
+_LEAST_COUNTED = 16  # rows; fewer may well rise by chance
 _HOW_TO_PICK = "name the columns with --dataset a,b,c (dataset= in Python)"
 
 
@@ -162,13 +163,10 @@ def _left_out(columns: list[Column]) -> str:
 
 
 def _counts_rows(file: ParquetFile, column: Column) -> bool:
-    """Whether a column's range is just that of consecutive numbers, one for each row."""
-    footer = file.footer()
-    groups = [footer.row_group(index) for index in range(footer.num_row_groups)]
-    known = [group.column(column.leaf).statistics for group in groups if group.num_rows]
-    if footer.num_rows < _LEAST_COUNTED or not all(each and each.has_min_max for each in known):
-        return False
-    return max(each.max for each in known) - min(each.min for each in known) + 1 == footer.num_rows
+    """Whether a column starts by rising in every row, as a serial number or a time does."""
+    array = next(column_batches(file, column.leaf, _COUNTED_ROWS))
+    place(array, values := np.empty(len(array)))
+    return len(values) >= _LEAST_COUNTED and bool((np.diff(values) > 0).all())
 
 
 def _vectors_entry(file: ParquetFile, column: Column, left_out: list[Column]) -> Entry:
@@ -212,13 +210,9 @@ def _declared_shape(column: Column) -> Shape | None:
 
 def _first_vector(file: ParquetFile, column: Column) -> Shape:
     """The shape that all the lists of a column must have."""
-    reader = Reader(file)
-    with reader.opened():
-        for group in range(file.footer().num_row_groups):
-            with damage_named(file, f"row group {group}"):
-                for batch in reader.batches(group, [column.leaf], _PEEKED_ROWS):
-                    if shape := first_shape(batch.column(0)):
-                        return shape
+    for array in column_batches(file, column.leaf, _PEEKED_ROWS):
+        if shape := first_shape(array):
+            return shape
     raise InputError(
         f"'{printable(column.name)}' in {file.location} holds only nulls; choose another column"
     )

@@ -3,7 +3,7 @@
 import os
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import IO, Any
@@ -17,6 +17,7 @@ from streamsor.storage.location import Location, read_into
 
 _TAIL_BYTES = 8  # the footer's length, and the magic again
 _FOOTERS_KEPT = 4
+LEAST_BUFFER = 2**12  # bytes; pages are longer, and are read whole anyway
 _POOL = pa.system_memory_pool()  # the default one holds on to some 10 MB for each thread
 
 
@@ -35,6 +36,17 @@ class ParquetFile:
     def schema(self) -> Any:
         """The columns' Arrow types, with the metadata of pandas."""
         return Reader(self).arrow.schema_arrow
+
+    def chunks(self, group: int, leaves: Iterable[int]) -> list[Any]:
+        """What the footer says of these stored columns in one row group.
+
+        pyarrow aborts the process if it is asked for a damaged description, but raises an error if
+        it meets one in preparing to decode. So it is first made to prepare, with nothing to read.
+        """
+        numbers = list(map(int, leaves))
+        with damage_named(self, "its footer"), suppress(_UnopenedError):
+            next(Reader(self).batches(group, numbers, 1), None)
+        return list(map(self.footer().row_group(group).column, numbers))
 
 
 @lru_cache(_FOOTERS_KEPT)
@@ -73,6 +85,10 @@ def damage_named(file: ParquetFile, part: str) -> Iterator[None]:
         ) from error
 
 
+class _UnopenedError(Exception):
+    """A reader has needed bytes outside `Reader.opened`."""
+
+
 class _Bytes:
     """What pyarrow takes for an open file. It can be read only while it is lent a real one."""
 
@@ -93,7 +109,8 @@ class _Bytes:
         return self._position
 
     def read_buffer(self, size: int) -> Any:
-        assert self.file is not None
+        if self.file is None:
+            raise _UnopenedError
         offset, size = self._position, max(0, min(size, self._size - self._position))
         self._position += size
         start, fetched = self.fetched
@@ -112,7 +129,7 @@ class _Bytes:
 class Reader:
     """Decodes on the caller's thread. It reads a page at a time, or `buffer_bytes` if more."""
 
-    def __init__(self, file: ParquetFile, buffer_bytes: int = 2**12):
+    def __init__(self, file: ParquetFile, buffer_bytes: int = LEAST_BUFFER):
         self.file = file
         self._bytes = _Bytes(file.location.size())
         # Unlike `pq.ParquetFile`, this takes columns by number. Names may repeat or contain dots.
@@ -141,3 +158,18 @@ class Reader:
     def batches(self, group: int, leaves: Iterable[int], rows: int) -> Iterator[Any]:
         """These stored columns of one row group, as record batches of so many rows."""
         return self.arrow.iter_batches(rows, [group], list(map(int, leaves)), use_threads=False)
+
+
+def column_batches(
+    file: ParquetFile, leaf: int, rows: int, buffer_bytes: int = LEAST_BUFFER
+) -> Iterator[Any]:
+    """One stored column from its start, so many rows at a time. The file is shut between them."""
+    reader = Reader(file, buffer_bytes)
+    for group in range(file.footer().num_row_groups):
+        batches = reader.batches(group, [leaf], rows)
+        while True:
+            with reader.opened(), damage_named(file, f"row group {group}"):
+                batch = next(batches, None)
+            if batch is None:
+                break
+            yield batch.column(0)

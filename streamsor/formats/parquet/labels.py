@@ -12,7 +12,7 @@ from streamsor.formats.labels.draft import Draft
 from streamsor.formats.labels.variable import Variable
 from streamsor.formats.objects.indexes import values_variable
 from streamsor.formats.parquet.columns import Column, Kind, Role, columns_of
-from streamsor.formats.parquet.file import ParquetFile, Reader
+from streamsor.formats.parquet.file import ParquetFile, column_batches
 from streamsor.formats.parquet.values import dates, place
 
 _BATCH_ROWS = 2048
@@ -64,13 +64,11 @@ def _names(file: ParquetFile, column: Column, rows: int) -> Array | None:
     widest = LARGEST_COORDINATE // rows  # bytes for each row
     if column.kind is Kind.TEXT and column.role not in (Role.INDEX, Role.ID):
         widest = min(widest, np.dtype(f"U{_LONGEST_NAME}").itemsize)
-    reader, parts = Reader(file, _BUFFER_BYTES), []
-    with reader.opened():
-        for group in range(file.footer().num_row_groups):
-            for batch in reader.batches(group, [column.leaf], _BATCH_ROWS):
-                if (part := _converted(batch.column(0), column, widest)) is None:
-                    return None
-                parts.append(part)
+    parts = []
+    for array in column_batches(file, column.leaf, _BATCH_ROWS, _BUFFER_BYTES):
+        if (part := _converted(array, column, widest)) is None:
+            return None
+        parts.append(part)
     return np.concatenate(parts)
 
 

@@ -31,8 +31,7 @@ def decoder_bytes(file: ParquetFile, group: int, leaves: Sequence[int]) -> Array
 
     That is the dictionary, and one page both as stored and as decompressed.
     """
-    stored = file.footer().row_group(group)
-    chunks = [stored.column(leaf) for leaf in leaves]
+    chunks = file.chunks(group, leaves)
     sizes = np.array([chunk.total_uncompressed_size for chunk in chunks])
     page = _USUAL_PAGE
     # Some writers make far larger pages, which only the pages' own headers reveal.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import Enum
 
 from streamsor.common.types import Array, DType, Shape
-from streamsor.formats.parquet.file import ParquetFile
+from streamsor.formats.parquet.file import LEAST_BUFFER, ParquetFile
 from streamsor.formats.parquet.layout import decoder_bytes
 
 WHOLE_GROUP_BYTES = 16 * 2**20  # of values; a group of up to this size is decoded whole
@@ -16,7 +16,6 @@ _LANE_BYTES = 2**20
 _BATCH_VALUES = 2**18
 _LEVEL_BYTES = 8  # for each value, the marks of nulls and lists, in buffers that grow by doubling
 _FOOTER_GROWTH = 16  # a parsed footer and its reader take so many times the footer's stored size
-_LOCAL_BUFFER = 2**12  # pages are longer, and are read whole anyway
 
 
 class Way(Enum):
@@ -50,7 +49,7 @@ def plan_decoding(
         way = Way.SPILL
     remote = file.location.remote
     batch_rows = min(longest, max(1, _BATCH_VALUES // (lane * entry)))
-    buffer_bytes = max(_LOCAL_BUFFER, remote * REQUEST_BYTES // lane)
+    buffer_bytes = max(LEAST_BUFFER, remote * REQUEST_BYTES // lane)
     overhead = (
         sum(decoders[-lane:])
         + batch_rows * lane * entry * (2 * dtype.itemsize + _LEVEL_BYTES)

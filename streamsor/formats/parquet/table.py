@@ -60,7 +60,7 @@ class Table(Source):
         way, longest = self.decoding.way, int(lengths.max())
         self.row_bytes = math.prod(frame) * dtype.itemsize
         in_order = way is Way.SPILL or (way is Way.CURSOR and longest * _MANY_GROUPS > rows)
-        codec = footer.row_group(int(lengths.argmax())).column(leaves[0]).compression.lower()
+        codec = file.chunks(int(lengths.argmax()), leaves[:1])[0].compression.lower()
         groups = "1 row group" if len(lengths) == 1 else f"row groups of up to {longest} rows"
         traits = Traits(
             layout=f"{groups}, {codec}" + (way is Way.SPILL) * ", unpacked in the temporary folder",
@@ -121,10 +121,11 @@ class Table(Source):
 
     def _lanes(self, reader: Reader, group: int, leaves: Array) -> Iterator[tuple[slice, Cursor]]:
         """Cursors for a few of the columns at a time, and which of `leaves` those are."""
+        remote = self.file.location.remote
+        extents = list(map(extent, self.file.chunks(group, leaves))) if remote else []
         for lane in split(0, len(leaves), self.decoding.lane):
-            if self.file.location.remote:
-                stored = self.file.footer().row_group(group)
-                _fetch_together(reader, [extent(stored.column(int(each))) for each in leaves[lane]])
+            if remote:
+                _fetch_together(reader, extents[lane])
             yield lane, self._cursor(reader, group, leaves[lane])
 
     def _begin(self, group: int, leaves: Array) -> Cursor | Spill:
