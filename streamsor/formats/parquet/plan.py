@@ -11,10 +11,11 @@ from streamsor.formats.parquet.layout import decoder_bytes
 
 WHOLE_GROUP_BYTES = 16 * 2**20  # of values; a group of up to this size is decoded whole
 REQUEST_BYTES = 4 * 2**20
-_MOST_DECODER_BYTES = 16 * 2**20  # columns that need more are not decoded side by side
+_MOST_DECODER_BYTES = 8 * 2**20  # columns that need more are not decoded side by side
 _LANE_BYTES = 2**20
-_BATCH_VALUES = 2**18
+_BATCH_VALUES = 2**17
 _LEVEL_BYTES = 8  # for each value, the marks of nulls and lists, in buffers that grow by doubling
+_FRAGMENTATION = 2  # pages and batches come and go, which leaves as much again unused in the heap
 _FOOTER_GROWTH = 16  # a parsed footer and its reader take so many times the footer's stored size
 
 
@@ -50,9 +51,9 @@ def plan_decoding(
     remote = file.location.remote
     batch_rows = min(longest, max(1, _BATCH_VALUES // (lane * entry)))
     buffer_bytes = max(LEAST_BUFFER, remote * REQUEST_BYTES // lane)
+    batch = batch_rows * lane * entry * (2 * dtype.itemsize + _LEVEL_BYTES)
     overhead = (
-        sum(decoders[-lane:])
-        + batch_rows * lane * entry * (2 * dtype.itemsize + _LEVEL_BYTES)
+        _FRAGMENTATION * (sum(decoders[-lane:]) + batch)
         + lane * buffer_bytes
         + remote * 2 * REQUEST_BYTES  # a reply, and the bytes that it is copied to
         + (way is Way.SPILL) * _LANE_BYTES
