@@ -20,12 +20,14 @@ from streamsor.api.follow_up import settings_for
 from streamsor.common.labels import Coordinate, Labels
 from streamsor.engine.runtime.start import start
 from streamsor.matrices import Scene
+from streamsor.matrix.operator import source_of
 from streamsor.results.labelled import Labelled
 from streamsor.results.outputs.output import Output
 from streamsor.results.record import arrays, backing_of, scalars
 from streamsor.results.saving import save_array
 from streamsor.results.variables.dates import openable
 from streamsor.results.variables.in_xarray import to_xarray
+from streamsor.sources.source import source_labels
 
 pytestmark = pytest.mark.filterwarnings("error")
 every = pytest.mark.parametrize("suffix", [".h5", ".zarr", ".nc"])
@@ -293,3 +295,15 @@ def test_one_labelled_array_is_where_programs_look_for_it(tmp_path, fit):
     assert tuple(dim.label for dim in file["data"].dims) == LABELS.dims
     assert root.metadata.dimension_names == LABELS.dims
     np.testing.assert_array_equal(file["data"].dims[1][0], LABELS.coords["lat"].values)
+
+
+@every
+def test_one_array_is_opened_again_as_it_was_written(tmp_path, fit, suffix):
+    months = Coordinate(axes=(0,), values=np.arange(12.0), attrs={"units": "months since 1960"})
+    labels = replace(LABELS, coords={**LABELS.coords, "time": months})
+    values = np.where(STACK.mean() < STACK, 65535, 7).astype("u2")  # the first is NetCDF's fill
+    operator = streamsor.open(write_array(tmp_path / f"a{suffix}", fit, values, labels, axis=1))
+    assert (operator.frame_axis, operator.dtype) == (1, values.dtype)
+    assert_same_labels(source_labels(source_of(operator)), labels)
+    expected = np.linalg.norm(np.moveaxis(values, 1, 0).reshape(10, -1), 2)
+    np.testing.assert_allclose(streamsor.svd(operator, 1).s, expected, rtol=1e-4)

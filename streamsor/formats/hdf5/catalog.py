@@ -89,7 +89,9 @@ def _apply_dialect(result: Catalog, root: Node, nodes: dict[str, Found]) -> None
         series = [path for path in series if result.entries[path].candidate]
         acquired = [path for path in series if path.startswith("acquisition/")] or series
         result.default = acquired[0] if len(acquired) == 1 else None
-    elif result.format == "NetCDF-4":
+    elif result.format == "NetCDF-4" or text(attribute(root.item, "creator")).startswith(
+        "streamsor "
+    ):
         roles = cf_roles(attributes(node.item, CF_ROLES) for node in datasets.values())
         for path in datasets:
             result.entries[path].take_role(path.rpartition("/")[2], roles)

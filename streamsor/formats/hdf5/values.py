@@ -6,12 +6,15 @@ from typing import Any
 import h5py
 import numpy as np
 
-from streamsor.formats.hdf5.axes import find_time_axis
+from streamsor.common.label_text import FRAME_DIMENSIONS
+from streamsor.formats.hdf5.axes import axis_namings, find_time_axis
 from streamsor.formats.hdf5.conventions.dialect import nwb_series
 from streamsor.formats.hdf5.conventions.labels import labeller
 from streamsor.formats.hdf5.dataset import dataset_source
 from streamsor.formats.hdf5.file import UNREADABLE
-from streamsor.formats.hdf5.nodes import Node, has_attribute
+from streamsor.formats.hdf5.nodes import Node, attribute, has_attribute
+from streamsor.formats.labels.own import mark_frames
+from streamsor.sources.attributes import text
 from streamsor.sources.packing import CF_ATTRIBUTES, Unpacked, apply_cf
 from streamsor.sources.source import Source
 
@@ -29,7 +32,13 @@ def decoded(node: Node, dialect: str) -> Source:
         source.traits.revision |= bool(source.traits.frame_axis)
         return source
     attrs = _decoding_attributes(source, dataset, CF_ATTRIBUTES)
-    return apply_cf(source, attrs, netcdf=dialect == "NetCDF-4")
+    may_be_unwritten = dialect == "NetCDF-4"
+    if has_attribute(dataset, FRAME_DIMENSIONS):
+        for naming in axis_namings(node):
+            mark_frames(source, naming.names, attribute(dataset, FRAME_DIMENSIONS))
+        # We write every entry, so 65535 in a file of ours is a value, and not NetCDF's fill.
+        may_be_unwritten &= "streamsor=" not in text(attribute(dataset.file, "_NCProperties"))
+    return apply_cf(source, attrs, netcdf=may_be_unwritten)
 
 
 def _decoding_attributes(

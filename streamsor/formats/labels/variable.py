@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from streamsor.common.label_text import UNDECODED_UNITS
 from streamsor.common.labels import KEPT_ATTRIBUTES, LARGEST_COORDINATE
 from streamsor.common.types import Array, DType, Shape, whole
 from streamsor.sources.attributes import text
@@ -15,7 +16,7 @@ from streamsor.sources.sliced import ArraySource
 from streamsor.storage.buffers import Buffers
 
 # All the attributes that are looked at, so that a format need read no others.
-LABEL_ATTRIBUTES = (*KEPT_ATTRIBUTES, *CF_ATTRIBUTES, "coordinates", "unit")
+LABEL_ATTRIBUTES = (*KEPT_ATTRIBUTES, *CF_ATTRIBUTES, "coordinates", "unit", UNDECODED_UNITS)
 # At a URL each piece of a variable may take a request, so one in more pieces is left out.
 MOST_PIECES = 2**12
 # The attributes by which CF and NWB pack values, each with the value at which it does nothing.
@@ -118,7 +119,7 @@ def plain_text(value: object) -> str | None:
 
 def kept_attributes(attrs: Mapping[str, Any]) -> dict[str, str]:
     """Those of `KEPT_ATTRIBUTES` that are text. NWB and others spell `units` as `unit`."""
-    given = {"units": attrs.get("unit"), **attrs}
+    given = {"units": attrs.get("unit", attrs.get(UNDECODED_UNITS)), **attrs}
     found = {key: (plain_text(given.get(key)) or "").strip() for key in KEPT_ATTRIBUTES}
     return {key: value for key, value in found.items() if value}
 

@@ -8,7 +8,9 @@ from typing import NamedTuple
 import zarr
 
 from streamsor.common.errors import InputError, MissingFileError
+from streamsor.common.label_text import FRAME_DIMENSIONS
 from streamsor.common.text import format_shape, printable
+from streamsor.formats.labels.own import mark_frames
 from streamsor.formats.zarr.array import array_source
 from streamsor.formats.zarr.axes import levels, named_time, own_names, plain_names
 from streamsor.formats.zarr.bridge import open_array
@@ -143,6 +145,7 @@ def _decoded(
     source = array_source(array, tree.store, path)
     axis = named_time(tree, path, node, ome_axes)
     set_time_axis(source, axis, ome_axes or plain_names(node))
+    mark_frames(source, list(plain_names(node)), node.attrs.get(FRAME_DIMENSIONS))
     source.traits.labeller = labeller(tree, path, node, unpacked=not ome_axes)
     if ome_axes:
         return source

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 import zarr
 
+from streamsor.common.label_text import LABELS_ATTRIBUTE
 from streamsor.common.labels import LARGEST_COORDINATE
 from streamsor.formats.labels.anndata import annotated_axes
 from streamsor.formats.labels.cf import cf_draft
 from streamsor.formats.labels.draft import Draft, Labeller, positive
+from streamsor.formats.labels.own import stored_draft
 from streamsor.formats.labels.variable import (
     LABEL_ATTRIBUTES,
     MOST_PIECES,
@@ -143,6 +145,9 @@ def _by_library(array: zarr.Array) -> Draft:
 
 def _draft(members: _Members, path: str, node: Node, *, unpacked: bool) -> Draft:
     shape = tuple(node.document["shape"])
+    if LABELS_ATTRIBUTE in node.attrs:
+        with suppress(ValueError):  # another program may have resized the array
+            return stored_draft(node.attrs[LABELS_ATTRIBUTE], shape)
     attrs = node.attrs if unpacked else of_stored_values(node.attrs)
     if level := level_at(members.node, path, len(shape)):
         names = [_field(axis, "name") for axis in level.axes]
