@@ -76,12 +76,14 @@ class StoppingRule:
     # the part of V that has been multiplied, and so are one product behind the best.
     scores: bool
     vector_passes: int  # until this many passes are made, the vectors must be accurate as well
+    vector_angle: float | None = None  # how accurate, if not as usual
 
     def values_settled(self, space: KrylovSpace, distance: Distance) -> bool:
         return space.exact or (self.tol > 0 and distance.values <= self.tol)
 
     def is_met(self, space: KrylovSpace, distance: Distance) -> bool:
-        vectors_settled = distance.angle <= _VECTOR_ANGLE or space.a.passes >= self.vector_passes
+        angle = self.vector_angle or _VECTOR_ANGLE
+        vectors_settled = distance.angle <= angle or space.a.passes >= self.vector_passes
         return space.exact or (self.values_settled(space, distance) and vectors_settled)
 
     def distance(self, space: KrylovSpace, values: Array, rank: int, missed: float) -> Distance:
