@@ -29,6 +29,7 @@ _MANIFEST = "streamsor-checkpoint.json"
 _REMEDY = "Free some space, or choose another --checkpoint folder."
 # These keys of the identity follow from how a file is read, and not from what the user asked for.
 _FROM_READING = {"revision", "stamp", "shape", "stored dtype", "chunks", "frame_axis"}
+_LATER_SETTINGS = {"compiled"}  # format version 1 did not store these
 
 
 class OutdatedError(Exception):
@@ -100,8 +101,11 @@ class Checkpoint:
                     f"the checkpoint {self.folder} has format version {version}, newer than this "
                     f"streamsor reads ({FORMAT_VERSION}). Upgrade streamsor, or delete it."
                 )
-            earlier = manifest["run"]  # an earlier release stored fewer settings
-            settings = {key: manifest["settings"].get(key, own) for key, own in settings.items()}
+            earlier, stored = manifest["run"], manifest["settings"]
+            settings = {
+                key: stored.get(key, own) if key in _LATER_SETTINGS else stored[key]
+                for key, own in settings.items()
+            }
             self.root = os.path.join(self.folder, f"streamsor-{int(manifest['token'], 16):012x}")
             changed = [key for key in identity if earlier.get(key) != identity[key]]
         except InputError:
