@@ -13,7 +13,7 @@ from streamsor.common.errors import ConvergenceWarning, InputError, InputWarning
 if TYPE_CHECKING:
     from streamsor.api.convert import convert
     from streamsor.api.load import load
-    from streamsor.api.open import open
+    from streamsor.api.open import concat, open
     from streamsor.api.robust.call import rpca
     from streamsor.api.robust.result import RpcaResult
     from streamsor.api.svd.call import svd
@@ -29,6 +29,7 @@ __all__ = [
     "StreamsorError",
     "SvdResult",
     "__version__",
+    "concat",
     "convert",
     "load",
     "open",
@@ -39,6 +40,7 @@ __all__ = [
 # Each of these is imported on first use, so that `streamsor --help` does not wait for NumPy.
 _HOMES = {
     "convert": "api.convert",
+    "concat": "api.open",
     "open": "api.open",
     "rpca": "api.robust.call",
     "svd": "api.svd.call",

@@ -108,7 +108,7 @@ def test_no_folder_reaches_for_another_s_private_attributes():
     for name, tree in TREES.items():
         for attribute in filter(is_private, private_attributes(tree)):
             owners[attribute].add(PATHS[name].parent)
-    assert owners["_source"]
+    assert owners["_view"]
     for name, tree in TREES.items():
         used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
         used |= {node.arg for node in ast.walk(tree) if isinstance(node, ast.keyword)}

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import DTypeLike
 
+from streamsor.api.delivery import SUFFIXES
 from streamsor.common.checks import optional_whole
 from streamsor.common.errors import InputError
 from streamsor.common.text import parse_size
@@ -62,7 +63,9 @@ def checked_output(
     path: Path | None, *, overwrite: bool, inputs: tuple[str, ...], settings: Settings
 ) -> Output | None:
     """Check every place that a call will write to, before it reads anything."""
-    output = None if path is None else Output(path, overwrite=overwrite, inputs=inputs)
+    output = (
+        None if path is None else Output(path, overwrite=overwrite, inputs=inputs, formats=SUFFIXES)
+    )
     for role, folder in (("scratch folder", settings.scratch), ("checkpoint", settings.checkpoint)):
         if folder is None:
             continue

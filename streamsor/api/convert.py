@@ -5,30 +5,35 @@ from functools import partial
 from typing import Any
 
 from streamsor.api.arguments import checked_output, checked_settings
+from streamsor.api.delivery import check_ahead, deliver_array
 from streamsor.api.open import open, open_quietly
 from streamsor.api.reorder import frames_first
 from streamsor.common.checks import whole_number
 from streamsor.common.errors import InputError, InputWarning, warn
 from streamsor.common.lazy_array import LazyArray
 from streamsor.common.text import format_size
-from streamsor.common.types import Array, Box, Path, Size, StorageOptions
+from streamsor.common.types import Array, Box, Path, Shape, Size, StorageOptions
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.start import start
+from streamsor.matrix.frame_axes import FrameAxis
+from streamsor.matrix.framing import Framing
 from streamsor.matrix.operator import (
     Operator,
     check_unchanged,
+    input_files,
     source_of,
     unwritten_note,
+    view_of,
     with_steps,
 )
 from streamsor.matrix.steps.binned import Binned
-from streamsor.matrix.steps.frame_range import FrameRange
 from streamsor.matrix.steps.grey import Grey
+from streamsor.matrix.steps.masked import Masked
 from streamsor.matrix.steps.rounded import Rounded
 from streamsor.matrix.steps.step import Step
 from streamsor.matrix.steps.stepped import Stepped
-from streamsor.results.outputs import writer
-from streamsor.results.outputs.sink import Dataset
+from streamsor.matrix.view import flat_labels
+from streamsor.results import labelled
 from streamsor.sources.source import Source
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.faults import naming
@@ -47,7 +52,7 @@ def convert(
     grey: bool = False,
     bin: int = 1,
     dataset: str | None = None,
-    frame_axis: int | None = None,
+    frame_axis: FrameAxis | None = None,
     storage_options: StorageOptions = None,
     overwrite: bool = False,
     memory: Size | None = None,
@@ -60,7 +65,8 @@ def convert(
     Parameters
     ----------
     output : path
-        A .h5 file, uncompressed, with the array at /data; or a .zarr array, with zstd.
+        A .h5 or .nc file, uncompressed, with the array at /data; or a .zarr array, with zstd. It
+        may also be a .tif, .mp4, .mkv or .npy file.
     frames : slice
         The frames to keep.
     grey : bool
@@ -77,23 +83,31 @@ def convert(
         The output, opened.
     """
     settings = checked_settings(memory=memory, workers=workers, scratch=scratch, progress=progress)
-    operator = open(data, dataset, frame_axis, storage_options=storage_options)
-    source = source_of(operator)
-    steps = _steps(operator, frames=frames, grey=grey, bin=whole_number("bin", bin))
-    with_steps(operator, steps)  # steps that do not fit the data are refused before anything else
-    inputs = source.traits.files
+    opened = open(data, dataset, frame_axis, storage_options=storage_options)
+    operator = opened.select(frames=frames)
+    source, steps = source_of(operator), _steps(operator, grey=grey, bin=whole_number("bin", bin))
+    after = view_of(with_steps(operator, steps))  # this refuses steps that do not fit the data
+    inputs = input_files(operator)
     checked = checked_output(output, overwrite=overwrite, inputs=inputs, settings=settings)
     assert checked is not None
+    if checked.format == "csv":
+        raise InputError("convert writes only what streamsor can read again; choose .npy or .h5")
+    framing = Framing.of(after.frames.shape, 0)
+    check_ahead("svd", checked, "low_rank", framing, after.source.dtype, settings.memory)
+    labels = labelled.named(flat_labels(after), framing)
     reads = _Reads()
     with start(settings) as job, naming(source.name):
         try:
             check_unchanged(operator)
-            writer.write(
+            values, chunks = _frames(job, operator, steps, reads)
+            deliver_array(
                 job,
                 checked,
+                labelled.frames("data", values, framing, labels),
                 kind="stack",
-                datasets={"data": _frames(job, operator, steps, reads)},
                 attrs={"source": source.name, "dataset": source.traits.dataset},
+                chunks=chunks,
+                in_order=source.traits.sequential,
                 verify=partial(check_unchanged, operator),
             )
         finally:
@@ -103,16 +117,15 @@ def convert(
     return open_quietly(output)
 
 
-def _steps(operator: Operator, *, frames: slice | None, grey: bool, bin: int) -> list[Step]:
-    """The lazy steps that these arguments ask for, in the order in which they are applied."""
-    offered = [
-        (FrameRange(slice(None) if frames is None else frames), True),
-        (Grey(), grey and len(operator.frame_shape) != 2),  # a frame of two axes is grey already
-        (Binned(bin), bin > 1),
-    ]
-    steps = [step for step, wanted in offered if wanted]
-    changes = [step for step in steps if step.changes_values]
-    if changes and all(step.averages for step in changes):
+def _steps(operator: Operator, *, grey: bool, bin: int) -> list[Step]:
+    """The lazy steps that these arguments and any mask ask for, in the order of their use."""
+    masked = view_of(operator).masked
+    steps: list[Step] = [] if masked is None else [Masked(masked)]
+    if grey and len(operator.frame_shape) != 2:  # a frame of two axes is grey already
+        steps.append(Grey())
+    if bin > 1:
+        steps.append(Binned(bin))
+    if steps and masked is None:  # averages keep the data's range, so they keep its type too
         steps.append(Rounded(operator.dtype))
     return steps
 
@@ -132,25 +145,21 @@ class _Reads:
         return values
 
 
-def _frames(job: Job, operator: Operator, steps: list[Step], reads: _Reads) -> Dataset:
-    """The output as a lazy array, in chunks of whole frames."""
-    band = _band_bytes(job, operator, changes=any(step.changes_values for step in steps))
+def _frames(
+    job: Job, operator: Operator, steps: list[Step], reads: _Reads
+) -> tuple[LazyArray, Shape]:
+    """The output as a lazy array, and its chunks, which hold whole frames."""
+    band = _band_bytes(job, operator, changes=bool(steps))
     frame_bytes = operator.shape[1] * operator.dtype.itemsize
-    grain = source_of(operator).grain[operator.frame_axis]
-    if grain > 1 and grain * frame_bytes > band:
-        operator = frames_first(job, operator, band, reads)
-        grain = 1
-    # An output chunk spans as many input frames as a whole number of grains hold, so that few are
-    # decoded twice. It holds one in every `kept.step` of those frames.
+    source = view_of(operator).frames
+    if source.grain[0] > 1 and source.grain[0] * frame_bytes > band:
+        source = view_of(frames_first(job, operator, band, reads)).frames
+    # An output chunk has as many frames as a whole number of grains, so that few are decoded twice.
+    grain = source.grain[0]
     spanned = grain * max(1, min(_CHUNK_BYTES, band) // (grain * frame_bytes))
-    stepped = Stepped(source_of(operator), operator.frame_axis, steps)
-    kept = stepped.kept
-    return Dataset(
-        values=LazyArray(stepped.shape, stepped.dtype, partial(reads, stepped)),
-        chunks=(min(max(1, spanned // kept.step), len(kept)), *stepped.shape[1:]),
-        in_order=stepped.traits.sequential,
-        frame_axis=0 if len(stepped.shape) > 2 else None,
-    )
+    source = Stepped(source, steps) if steps else source
+    chunks = (min(spanned, source.shape[0]), *source.shape[1:])
+    return LazyArray(source.shape, source.dtype, partial(reads, source)), chunks
 
 
 def _band_bytes(job: Job, operator: Operator, *, changes: bool) -> int:

@@ -1,9 +1,10 @@
 """What `streamsor info` reports: a file's arrays, their layout, and the plan."""
 
+from dataclasses import replace
 from typing import Any
 
 from streamsor.api.arguments import checked_settings, working_dtype
-from streamsor.api.open import open_quietly
+from streamsor.api.open import open_quietly, with_given_steps
 from streamsor.api.robust.run import plan_for
 from streamsor.api.svd.options import Arguments, resolve
 from streamsor.api.svd.request import Wishes
@@ -15,15 +16,22 @@ from streamsor.engine.disk.scratch import default_parent
 from streamsor.engine.kernels import products
 from streamsor.engine.runtime.settings import Settings
 from streamsor.formats.detect import list_arrays
-from streamsor.matrix.operator import Operator, source_of
+from streamsor.formats.images.folder import has_image_suffix
+from streamsor.formats.several.file_set import FileSet
+from streamsor.formats.several.finding import several_files
+from streamsor.matrix.frame_axes import FrameAxis
+from streamsor.matrix.operator import Operator, source_of, view_of
+from streamsor.sources.catalog import Catalog
 from streamsor.storage.location import Location
 
 
 def describe(
-    path: str,
+    data: Any,
     *,
     dataset: str | None,
-    frame_axis: int | None,
+    frame_axis: FrameAxis | None,
+    per_file: bool,
+    steps: dict[str, Any],
     k: int,
     dtype: str | None,
     memory: str | None,
@@ -32,31 +40,42 @@ def describe(
 ) -> dict[str, Any]:
     """The report, as `--json` prints it. If no array can be chosen, its "problem" says why."""
     settings = checked_settings(memory=memory, workers=workers)
-    catalog = list_arrays(Location.of(path, storage_options))
+    files = several_files(data, storage_options)
+    catalog = _catalog(files) if files else list_arrays(Location.of(data, storage_options))
     arrays = [
         {"name": name, "description": entry.description, "problem": entry.problem}
         for name, entry in catalog.entries.items()
     ]
     report: dict[str, Any] = {"source": catalog.name, "format": catalog.format, "arrays": arrays}
     try:
-        operator = open_quietly(path, dataset, frame_axis, storage_options)
+        operator = open_quietly(data, dataset, frame_axis, storage_options, per_file=per_file)
     except InputError as error:
         candidates = sum(entry.candidate for entry in catalog.entries.values())
         if dataset is not None or catalog.default or candidates < 2:
             raise
         return report | {"problem": str(error).partition(":\n")[0]}
-    source = source_of(operator)
+    operator = with_given_steps(operator, **steps)
+    source, view = source_of(operator), view_of(operator)
     return report | {
         "dataset": operator.dataset,
-        "input_shape": source.shape,
+        "input_shape": view.framing.shape,
+        "dims": view.labels().dims,
         "dtype": operator.dtype.name,
-        "layout": source.traits.layout,
+        "layout": "; ".join(filter(None, (source.traits.joined, source.traits.layout))),
         "frame_axis": operator.frame_axis,
         "shape": operator.shape,
         "frame_shape": operator.frame_shape,
         "notes": operator.notes,
         "plan": _plans(operator, min(whole_number("k", k), *operator.shape), dtype, settings),
     }
+
+
+def _catalog(files: FileSet) -> Catalog:
+    """The arrays of the first of several files. Single pictures have none to list."""
+    first = files.locations[0]
+    if has_image_suffix(first.path):
+        return Catalog(name=files.name, format="images")
+    return replace(list_arrays(first), name=files.name)
 
 
 def _plans(operator: Operator, k: int, dtype: str | None, settings: Settings) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from streamsor.engine.passes.stream import Stream
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.work import Work, Worker, joined
 from streamsor.engine.side import Side
+from streamsor.results.parts import with_blank_rows
 
 _ALWAYS_IN_MEMORY = 4 * 2**20  # a factor of up to so many bytes is loaded whatever the budget
 
@@ -57,6 +58,13 @@ def users_triplets(
     stored = _Transposed(basis=in_scratch, missing=missing)
     lazy = LazyArray(long.shape[::-1], a.dtype, stored, axis=1, owner=a.job.scratch)
     return Triplets(U=short.T * phases, s=s, Vt=lazy)
+
+
+def without_rows(U: Sliceable, blank: Array | None) -> Sliceable:
+    """Left vectors with NaN in the rows of these numbers, which counted as zero."""
+    if blank is not None and isinstance(U, np.ndarray):
+        signs.clear_of(U.T, np.isin(np.arange(len(U)), blank))
+    return with_blank_rows(U, blank)
 
 
 def streamed_factors(a: Stream, triplets: Triplets) -> tuple[LongMatrix, Array]:

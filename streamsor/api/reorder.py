@@ -12,7 +12,7 @@ from streamsor.engine.disk.filed import Filed
 from streamsor.engine.disk.writing import writing
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.work import Work, Worker, joined
-from streamsor.matrix.operator import Operator, source_of
+from streamsor.matrix.operator import Operator, source_of, stack_of
 from streamsor.sources.raw import RawSource
 from streamsor.sources.source import Source
 from streamsor.storage.buffers import Buffers
@@ -23,7 +23,7 @@ def frames_first(
     job: Job, operator: Operator, box_bytes: int, read: Callable[[Source, Box, Buffers], Array]
 ) -> Operator:
     """Copy the source in boxes of whole chunks, so that each chunk is decoded only once."""
-    source, axis = source_of(operator), operator.frame_axis
+    source, axis = source_of(operator), stack_of(operator).frame_axis
     extent = list(source.grain)
     for each in reversed(range(len(extent))):  # growing the last axes first makes long writes
         room = max(1, box_bytes // (math.prod(extent) * source.dtype.itemsize))

@@ -33,12 +33,8 @@ def fix_signs(right: Array, missing: Array | None) -> Array:
 
     The answer is what the left vectors must be multiplied by, to keep the product the same.
     """
-    if missing is not None and linalg.norm(right[:, missing]) > _MOST_IN_MISSING:
-        # The vectors of zero singular values are arbitrary, and may lie in missing columns. A QR
-        # moves those into the other columns, and leaves the leading vectors as they are.
-        basis, triangle = linalg.qr(right[:, ~missing].T)
-        right[:, ~missing] = (basis * phases(np.diag(triangle)[:, None])).T
-        right[:, missing] = 0
+    if missing is not None:
+        clear_of(right, missing)
     if right.strides[0] < right.strides[1]:  # it is stored by columns, so it is searched that way
         strips = split(0, right.shape[1], _STRIP_COLUMNS)
         found = phases(np.stack([pivots(right[:, strip].copy()) for strip in strips], axis=1))
@@ -48,3 +44,15 @@ def fix_signs(right: Array, missing: Array | None) -> Array:
     if missing is not None:
         right[:, missing] = np.nan
     return found
+
+
+def clear_of(vectors: Array, missing: Array) -> None:
+    """Keep these orthonormal rows out of the `missing` columns, in place.
+
+    The vectors of zero singular values are arbitrary, and may lie there. A QR moves those into the
+    other columns, and leaves the leading vectors as they are.
+    """
+    if linalg.norm(vectors[:, missing]) > _MOST_IN_MISSING and len(vectors) <= (~missing).sum():
+        basis, triangle = linalg.qr(vectors[:, ~missing].T)
+        vectors[:, ~missing] = (basis * phases(np.diag(triangle)[:, None])).T
+        vectors[:, missing] = 0

@@ -27,6 +27,11 @@ def _show_warning(message: object, *where: object, **more: object) -> None:
     say(f"warning: {message}")
 
 
+class _Saying(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
 def _fail(status: int, message: str) -> NoReturn:
     for line in f"streamsor: {message}".split("\n"):
         say(line)
@@ -39,6 +44,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     warnings.showwarning = _show_warning
+    log = logging.getLogger("streamsor")  # it tells how each output was written
+    log.handlers, log.propagate = [_Saying()], False
+    log.setLevel(logging.INFO)
     try:
         commands.main(prog_name="streamsor", standalone_mode=False)
     except click.ClickException as error:

@@ -5,6 +5,7 @@ The library is imported inside the functions that need it, so that --help does n
 
 import json
 import math
+import os
 import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from streamsor.matrix.operator import Operator
 
 _SHOWN_VALUES = 6
+_LARGE = 10**8  # bytes
 _OUTCOMES = {True: ", converged", False: ", not converged", None: ""}
 _KEPT_PASSES = 16  # Krylov restarts after this many, so with room for them it needs no scratch
 _STARTS = {"gram": "the Gram matrix", "learning": "a learning pass", "random": "a random start"}
@@ -36,22 +38,27 @@ def _print_json(values: dict[str, Any]) -> None:
 
 
 def _matrix_line(
-    *, dataset: str | None, shape: Sequence[int], dtype: str, axis: int, matrix: Sequence[int]
+    *,
+    dataset: str | None,
+    shape: Sequence[int],
+    dtype: str,
+    axis: int | Sequence[int],
+    matrix: Sequence[int],
 ) -> str:
     array = f"array '{dataset}'" if dataset else "array"
-    return (
-        f"{array}: {format_shape(shape)} {dtype}, frame axis {axis}, matrix {format_shape(matrix)}"
-    )
+    axes = f"axis {axis}" if isinstance(axis, int) else f"axes {','.join(map(str, axis))}"
+    return f"{array}: {format_shape(shape)} {dtype}, frame {axes}, matrix {format_shape(matrix)}"
 
 
 def input_summary(operator: "Operator") -> None:
-    from streamsor.matrix.operator import source_of
+    from streamsor.matrix.operator import view_of
 
-    source = source_of(operator)
-    say(f"{source.name} ({source.traits.format})")
+    view = view_of(operator)
+    traits = view.source.traits
+    say(f"{view.source.name} ({traits.format}{f', {traits.joined}' if traits.joined else ''})")
     line = _matrix_line(
         dataset=operator.dataset,
-        shape=source.shape,
+        shape=view.framing.shape,
         dtype=operator.dtype.name,
         axis=operator.frame_axis,
         matrix=operator.shape,
@@ -63,6 +70,15 @@ def input_summary(operator: "Operator") -> None:
 
 def wrote(path: str, shape: Sequence[int], dtype: "DType") -> None:
     say(f"wrote {path}: {format_shape(shape)} {dtype.name}")
+
+
+def size_hint(output: str) -> None:
+    """Say how to keep a split small, if the file that was written by default is large."""
+    if (
+        output.lower().endswith((".h5", ".hdf5", ".nc"))
+        and (size := os.path.getsize(output)) > _LARGE
+    ):
+        say(f"{output} takes {format_size(size)}. For less, give --parts mask, or -o mask.mkv")
 
 
 def result_summary(
@@ -88,6 +104,8 @@ def result_summary(
     say(f"wrote {output}")
     if as_json:
         more = {"s": result.s.tolist(), "output": output, "seconds": seconds}
+        if isinstance(result, SvdResult):
+            more["explained_variance_ratio"] = result.explained_variance_ratio.tolist()
         _print_json(scalars(result) | more)
 
 
@@ -107,6 +125,9 @@ def _svd_summary(result: "SvdResult", reads: str, seconds: float) -> None:
     line = f"relative error: {_ERROR_WORDS[result.error_kind]}{result.relative_error:.4g}"
     explained = f"; variance explained: {result.explained_variance_ratio.sum():.2%}"
     say(line + (explained if result.mean is not None else ""))
+    if result.mean is not None:
+        shares = [f"{share:.2%}" for share in result.explained_variance_ratio[:_SHOWN_VALUES]]
+        say(f"shares of the variance: {' '.join(shares)}{' ...' * (result.rank > _SHOWN_VALUES)}")
 
 
 def _split_summary(result: "RpcaResult", reads: str, seconds: float) -> None:
@@ -171,6 +192,11 @@ def _chosen_lines(info: dict[str, Any]) -> list[str]:
     rpca = f"{format_size(scratch)} of scratch" if scratch else "all in memory"
     return [
         matrix,
+        *(
+            [f"axes: {', '.join(name or '?' for name in info['dims'])}"]
+            if any(info["dims"])
+            else []
+        ),
         f"layout: {info['layout']}",
         *(f"warning: {note}" for note in info["notes"]),
         f"plan for k={plan['k']} in {plan['dtype']}, "

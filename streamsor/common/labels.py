@@ -10,6 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from streamsor.common.text import format_shape, printable
 from streamsor.common.types import Array
 
 Attributes: TypeAlias = Mapping[str, str]
@@ -18,6 +19,7 @@ Attributes: TypeAlias = Mapping[str, str]
 LARGEST_COORDINATE = 64 * 10**6  # bytes
 # The attributes that are kept, of an array and of a coordinate.
 KEPT_ATTRIBUTES = ("units", "calendar", "standard_name", "long_name", "axis", "positive")
+_SINGLE_PRECISION = 2e-7
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -34,7 +36,33 @@ class Coordinate:
 
     @property
     def holds_dates(self) -> bool:
-        return " since " in self.attrs.get("units", "") and self.values.dtype.kind in "iuf"
+        return " since " in self.attrs.get("units", "") and self.holds_numbers
+
+    @property
+    def holds_numbers(self) -> bool:
+        return self.values.dtype.kind in "iuf"
+
+    def matches(self, other: "Coordinate") -> bool:
+        """Whether the values are the same, but for one file having them in single precision."""
+        return self.values.shape == other.values.shape and not self._apart(other).any()
+
+    def differing(self, other: "Coordinate") -> str:
+        """In words, the first value that is not the other's."""
+        if self.values.shape != other.values.shape:
+            return f"{format_shape(self.values.shape)} values"
+        place = np.unravel_index(np.argmax(self._apart(other)), self.values.shape)
+        return f"{printable(self.values[place])} at {[int(i) for i in place]}"
+
+    def _apart(self, other: "Coordinate") -> Array:
+        ours, theirs = self.values, other.values
+        if not (self.holds_numbers and other.holds_numbers):
+            return np.asarray(ours.astype(str) != theirs.astype(str))
+        if np.array_equal(ours, theirs):
+            return np.zeros(ours.shape, bool)
+        exact = self.holds_dates or "f" not in (ours.dtype.kind, theirs.dtype.kind)
+        largest = np.abs(ours, dtype=float).max(initial=0, where=np.isfinite(ours))
+        leeway = 0 if exact else _SINGLE_PRECISION * largest
+        return ~np.isclose(ours, theirs, rtol=0, atol=leeway, equal_nan=True)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,6 +94,15 @@ class Labels:
         }
         dims = tuple(axis if isinstance(axis, str) else self.dims[axis] for axis in axes)
         return replace(self, dims=dims, coords=coords)
+
+    def beside(self, other: "Labels") -> "Labels":
+        """The labels of an array that has our axes and then the other's, and the other's units."""
+        moved = {
+            name: replace(each, axes=tuple(axis + len(self.dims) for axis in each.axes))
+            for name, each in other.coords.items()
+        }
+        dims, coords = self.dims + other.dims, {**self.coords, **moved}
+        return replace(self, dims=dims, coords=coords, attrs=other.attrs)
 
     def taken(self, axis: int, indices: Array) -> "Labels":
         """The labels of an array that has only these entries of one axis."""

@@ -18,6 +18,7 @@ from streamsor.common.text import count
 from streamsor.common.types import Array, DType, Size
 from streamsor.estimators.parameters import ParameterError, whole
 from streamsor.formats.objects.batches import is_iterator
+from streamsor.matrix import frame_axes
 from streamsor.matrix.operator import Operator
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 _FLOATS = (np.float64, np.float32)
 
 RandomState = int | np.random.RandomState | None
-FrameAxis = Any  # whatever `streamsor.open` takes
+FrameAxis = frame_axes.FrameAxis | None
 
 
 class _Resources(TypedDict):

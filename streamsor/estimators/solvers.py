@@ -30,6 +30,7 @@ from streamsor.matrix.operator import Operator
 _RANDOMIZED_PASSES = 10
 _BEYOND_ITERATIONS = 3  # that margin, for any other number of power iterations
 _EXACT_PASSES = 300  # for an exact solver that was asked for by name
+_EXACT_ANGLE = 1e-12
 _SMALL = 3e8  # multiplications; up to here, a direct run takes a fraction of a second
 
 
@@ -112,6 +113,7 @@ def _search(operator: Operator, given: Arguments, solver: Solver, settings: Sett
         counts_passes=counted,
         scores=True,
         vector_passes=vector_passes if tol is None else 0,
+        vector_angle=_EXACT_ANGLE if solver.strict else None,
         any_rank=given.max_rank is None,
     )
     dtype = precise(working_dtype(operator.dtype)) if solver.strict else None

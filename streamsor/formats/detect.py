@@ -32,7 +32,10 @@ def open_source(
         if storage_options is not None and storage_options != {}:
             raise InputError("storage_options= is for a URL; leave it out for an array in memory")
         return object_source(data)
-    location = Location.of(data, storage_options)
+    return source_at(Location.of(data, storage_options), dataset)
+
+
+def source_at(location: Location, dataset: str | None) -> Source:
     if location.remote:
         location = replace(location, fetched=Fetched())
     with naming(str(location)):

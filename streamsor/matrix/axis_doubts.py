@@ -19,13 +19,33 @@ def axis_notes(source: Source, axis: int) -> list[str]:
             f"there is only one time point (axis {axis}), so the matrix has one row. "
             f"Pick another frame axis with {option}: {longer}"
         ]
-    if source.traits.frame_axis is None and _time_looks_last(source):
+    if source.traits.frame_axis is not None:
+        return []
+    if _may_be_a_scan(source):
+        return [
+            f"nothing says which axes of {format_shape(shape)} number the frames, so axis 0 is "
+            "taken. If the first two are the positions of a scan, pass --frame-axis 0,1 "
+            "(frame_axis=(0, 1) in Python). If another axis is time, pass its number"
+        ]
+    if _time_looks_last(source):
         return [
             f"the shape {format_shape(shape)} suggests that time is last, but frames are taken "
             f"along axis 0. If time is last, pass --frame-axis {len(shape) - 1} "
             f"(frame_axis={len(shape) - 1} in Python)"
         ]
     return []
+
+
+def _may_be_a_scan(source: Source) -> bool:
+    """Whether four or more axes start with a picture's two, and no axis is one of colours.
+
+    That may be a picture at each place of a scan, or volumes with time last. No shape tells which.
+    """
+    shape = source.shape
+    if len(shape) < 4 or min(shape[2], shape[-1]) <= 4:
+        return False
+    two_squares = shape[0] == shape[1] >= _SMALLEST_PICTURE and shape[2] == shape[3]
+    return two_squares or _time_looks_last(source)
 
 
 def _time_looks_last(source: Source) -> bool:

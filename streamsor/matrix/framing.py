@@ -30,6 +30,12 @@ class Framing:
         return tuple(axis for axis in range(len(self.shape)) if axis not in self.frame_axes)
 
     @property
+    def places(self) -> list[int]:
+        """Where each axis lies in an array that has the frame axes first."""
+        order = [*self.frame_axes, *self.other_axes]
+        return [order.index(axis) for axis in range(len(order))]
+
+    @property
     def rows_shape(self) -> Shape:
         return tuple(self.shape[axis] for axis in self.frame_axes)
 
@@ -40,3 +46,10 @@ class Framing:
     @property
     def matrix_shape(self) -> tuple[int, int]:
         return math.prod(self.rows_shape), math.prod(self.frame_shape)
+
+    def with_frames_of(self, frame_shape: Shape) -> "Framing":
+        """The same rows with other frames. Their axes stay in place, and the last go first."""
+        kept = sorted([*self.frame_axes, *self.other_axes[: len(frame_shape)]])
+        lengths = iter(frame_shape)
+        shape = [self.shape[axis] if axis in self.frame_axes else next(lengths) for axis in kept]
+        return Framing(shape=(*shape, *lengths), frame_axes=tuple(map(kept.index, self.frame_axes)))

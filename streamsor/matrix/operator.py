@@ -1,4 +1,4 @@
-"""The user's handle on a matrix: a source, its frame axis, and the count of what has been read.
+"""The user's handle on a matrix: a view of a source, and the count of what has been read.
 
 `Operator` is public, so it shows little. The functions below it are how the rest of the package
 reaches what it hides.
@@ -6,21 +6,31 @@ reaches what it hides.
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
+from typing import Any
 
+from streamsor.common.checks import whole_number
 from streamsor.common.errors import InputError
 from streamsor.common.text import count, format_shape, printable
 from streamsor.common.types import DType, Shape
 from streamsor.matrix.axis_doubts import axis_notes
+from streamsor.matrix.column_values import files_named, kept_columns
+from streamsor.matrix.frame_axes import FrameAxis, frame_axes
+from streamsor.matrix.frames.picked import frame_numbers
 from streamsor.matrix.framing import Framing
 from streamsor.matrix.stack import Stack
+from streamsor.matrix.steps.binned import Binned
+from streamsor.matrix.steps.grey import Grey
 from streamsor.matrix.steps.step import Step
-from streamsor.matrix.steps.stepped import Stepped
+from streamsor.matrix.view import View, digest
 from streamsor.sources.source import Source
 from streamsor.storage.faults import naming
 
 
 class Operator:
     """A lazy matrix that is read in counted passes. `streamsor.open` makes one.
+
+    Each method returns a new operator and reads nothing. Its passes count on this one too.
 
     Attributes
     ----------
@@ -30,8 +40,8 @@ class Operator:
         The type of the values as they are read.
     frame_shape : tuple of int
         The shape of one row in the array.
-    frame_axis : int
-        The array's axis that numbers the rows.
+    frame_axis : int, or tuple of int
+        The array's axis that numbers the rows, or its axes.
     dataset : str or None
         The array's name inside its file.
     passes, bytes_read : int
@@ -40,63 +50,127 @@ class Operator:
         What a user should know about the input.
     """
 
-    def __init__(self, source: Source, frame_axis: int | None = None):
-        ndim = len(source.shape)
-        axis = (source.traits.frame_axis or 0) if frame_axis is None else frame_axis
-        if not -ndim <= axis < ndim:
-            raise InputError(
-                f"the frame axis is {axis}, but {source.name} has {ndim} axes "
-                f"({format_shape(source.shape)}); give one from 0 to {ndim - 1}"
-            )
-        self._show(source, axis % ndim)
+    def __init__(self, source: Source, frame_axis: FrameAxis | None = None):
+        axes = frame_axes(source, frame_axis)
+        self._show(View.of(source, axes), parents=())
         self._stamp = _stamp_now(source)
-        self.notes = list(source.traits.notes)
-        if source.traits.unwritten:
-            self.notes.append(unwritten_note(source.traits.unwritten))
-        if frame_axis is None and ndim > 2:
-            self.notes += axis_notes(source, axis)
+        self.notes = source_notes(source)
+        if frame_axis is None and len(source.shape) > 2:
+            self.notes += axis_notes(source, axes[0])
 
-    def _show(self, source: Source, frame_axis: int) -> None:
-        """Stand for this source, of which nothing has been read yet."""
-        self._source = source
-        self._stack = Stack(shape=source.shape, frame_axis=frame_axis)
-        self.shape: tuple[int, int] = self._stack.matrix_shape
-        self.dtype: DType = source.dtype
-        self.frame_shape: Shape = self._stack.frame_shape
-        self.frame_axis = frame_axis
-        self.dataset: str | None = source.traits.dataset
+    def _show(self, view: View, *, parents: Sequence["Operator"]) -> None:
+        """Stand for this view, of which nothing has been read yet."""
+        self._view = view
+        self._parents = parents
+        self.shape: tuple[int, int] = view.framing.matrix_shape
+        self.dtype: DType = view.source.dtype
+        self.frame_shape: Shape = view.framing.frame_shape
+        self.frame_axis: Any = view.framing.frame_axis
+        self.dataset: str | None = view.source.traits.dataset
         self.passes = 0
         self.bytes_read = 0
 
     def __repr__(self) -> str:
-        name = printable(self._source.name)
+        name = printable(self._view.source.name)
         return f"<streamsor.Operator {name}: {format_shape(self.shape)} {self.dtype.name}>"
+
+    def select(self, frames: Any = None, columns: Any = None) -> "Operator":
+        """Keep only some of the frames, or of the columns.
+
+        Parameters
+        ----------
+        frames : slice, rising numbers, or one boolean a frame
+            The others are not read.
+        columns : array in the shape of a frame, or "FILE[:NAME]"
+            True or non-zero where a column is kept. The others come back as NaN, like land.
+        """
+        view = self._view
+        if frames is not None:
+            view = view.picked(frame_numbers(frames, self.shape[0]))
+        if columns is not None:
+            view = view.only_columns(kept_columns(columns, view))
+            view = replace(view, other_inputs=view.other_inputs + files_named(columns))
+        return derived(self, view)
+
+    def binned(self, size: int) -> "Operator":
+        """Average squares of `size` pixels a side. Pixels that fill no whole square are dropped."""
+        size = whole_number("the size of a bin", size)
+        return with_steps(self, [Binned(size)] if size > 1 else [])
+
+    def grey(self) -> "Operator":
+        """Turn RGB or RGBA frames into their luma. Frames of two axes are grey already."""
+        return with_steps(self, [] if len(self.frame_shape) == 2 else [Grey()])
+
+
+def view_of(operator: Operator) -> View:
+    return operator._view
 
 
 def source_of(operator: Operator) -> Source:
-    return operator._source
+    return operator._view.source
 
 
 def stack_of(operator: Operator) -> Stack:
-    return operator._stack
+    return operator._view.stack
 
 
 def operator_framing(operator: Operator) -> Framing:
-    return Framing.of(operator._stack.shape, operator._stack.frame_axis)
+    return operator._view.framing
+
+
+def input_files(operator: Operator) -> tuple[str, ...]:
+    """The local files that no output made from this operator may replace."""
+    return source_of(operator).traits.files + operator._view.other_inputs
+
+
+def derived(operator: Operator, view: View) -> Operator:
+    # The copy keeps the stamp, because the file's offsets date from when it was first opened.
+    new = copy(operator)
+    new._show(view, parents=[operator])
+    new.notes = list(operator.notes)
+    return new
+
+
+def joined_operator(view: View, notes: list[str], parents: Sequence[Operator] = ()) -> Operator:
+    operator = Operator(view.source, 0)
+    operator._show(view, parents=parents)
+    operator.notes = notes
+    return operator
 
 
 def with_steps(operator: Operator, steps: Sequence[Step]) -> Operator:
     """A new operator whose frames are those of `operator` after `steps`. No values are read."""
-    # The copy keeps the stamp, because the file's offsets date from when it was first opened.
-    stepped = copy(operator)
-    stepped._show(Stepped(operator._source, operator.frame_axis, steps), frame_axis=0)
-    stepped.notes = list(operator.notes)
-    return stepped
+    view = operator._view
+    for step in steps:
+        view = view.stepped(step)
+    return derived(operator, view)
+
+
+def count_pass(operator: Operator, nbytes: int) -> None:
+    """Count a pass on an operator, and on each that it came from. Parts share out the bytes."""
+    counted: set[Operator] = set()
+
+    def add(operator: Operator, nbytes: int) -> None:
+        operator.passes += operator not in counted
+        operator.bytes_read += nbytes
+        counted.add(operator)
+        rows = sum(parent.shape[0] for parent in operator._parents)
+        for parent in operator._parents:
+            added = _row_bytes(parent) * parent.shape[0] * operator.shape[0]
+            whole = _row_bytes(operator) * operator.shape[0] * rows
+            add(parent, nbytes * added // whole)
+
+    add(operator, nbytes)
+
+
+def _row_bytes(operator: Operator) -> int:
+    return operator.shape[1] * operator.dtype.itemsize
 
 
 def identity(operator: Operator) -> dict[str, object]:
     """What a checkpoint must agree on about the data. The keys are part of its format."""
-    source = operator._source
+    view = operator._view
+    source = view.source
     return {
         "stamp": operator._stamp,
         "source": source.name,
@@ -108,6 +182,7 @@ def identity(operator: Operator) -> dict[str, object]:
         # A checkpoint that lacks a key counts as holding None, so the usual case is None here.
         "revision": source.traits.revision or None,
         "steps": source.traits.steps or None,
+        "columns": None if view.masked is None else digest(view.masked),
     }
 
 
@@ -118,15 +193,20 @@ def has_stamp(operator: Operator) -> bool:
 
 def check_unchanged(operator: Operator) -> None:
     """Refuse a file that has changed, since its offsets and shapes were taken on opening."""
-    if _stamp_now(operator._source) != operator._stamp:
+    if _stamp_now(source_of(operator)) != operator._stamp:
         raise changed_error(operator)
 
 
 def changed_error(operator: Operator) -> InputError:
     return InputError(
-        f"{operator._source.name} changed while it was being read. Wait for its writer to "
-        "finish and open it again, or work on a copy."
+        f"{source_of(operator).changed_part()} changed while it was being read. Wait for its "
+        "writer to finish and open it again, or work on a copy."
     )
+
+
+def source_notes(source: Source) -> list[str]:
+    unwritten = source.traits.unwritten
+    return [*source.traits.notes, *([unwritten_note(unwritten)] if unwritten else [])]
 
 
 def unwritten_note(chunks: int) -> str:

@@ -1,5 +1,6 @@
 """Reads a saved result back as a record."""
 
+import glob
 import json
 import math
 import os
@@ -56,7 +57,8 @@ def read_record(location: Location, kinds: Sequence[type[R]], budget: int) -> R:
         names: list[str] = [name for name in ("sparse", "mask") if name in catalog.entries]
         parts = {name: arrays.part(name) for name in names}
     source = values["source"]
-    inputs = (*location.files, *([source] if source and os.path.exists(source) else []))
+    sources = [] if not source else [source] if os.path.exists(source) else glob.glob(source)
+    inputs = (*location.files, *sources)
     backing = Backing(memory=budget, inputs=inputs, parts=parts, labels=labels)
     return kind(**values, _backing=backing)
 

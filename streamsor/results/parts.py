@@ -125,6 +125,7 @@ class SparsePart:
     state: Tiled
     limit: float
     missing: Array | None
+    blank: Array | None  # the numbers of the rows that are missing
 
     def __call__(self, box: Box) -> Array:
         values = self.state.read(box)
@@ -134,7 +135,32 @@ class SparsePart:
                 strip -= strip.clip(-self.limit, self.limit)
         if self.missing is not None:
             values[:, self.missing[box[1]]] = np.nan
-        return values
+        return _blanked(values, self.blank, box[0])
+
+
+def with_blank_rows(matrix: Sliceable, blank: Array | None) -> Sliceable:
+    """The matrix with NaN in the rows of these numbers. A NumPy array is changed in place."""
+    if blank is None:
+        return matrix
+    if isinstance(matrix, np.ndarray):
+        return _blanked(matrix, blank, slice(0, len(matrix)))
+    return LazyArray(matrix.shape, matrix.dtype, _Blanked(matrix=matrix, blank=blank))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Blanked:
+    matrix: LazyArray
+    blank: Array
+
+    def __call__(self, box: Box) -> Array:
+        return _blanked(np.array(self.matrix[box]), self.blank, box[0])
+
+
+def _blanked(values: Array, blank: Array | None, rows: slice) -> Array:
+    if blank is not None:
+        first, last = np.searchsorted(blank, (rows.start, rows.stop))
+        values[blank[first:last] - rows.start] = np.nan
+    return values
 
 
 @dataclass(frozen=True, kw_only=True)

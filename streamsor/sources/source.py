@@ -4,12 +4,15 @@ A format subclasses `Source`, implements `read`, and describes itself in `Traits
 reinterprets another source's values subclasses `Wrapper`.
 """
 
+import bisect
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import TYPE_CHECKING
 
+from streamsor.common.errors import MissingFileError
 from streamsor.common.labels import Labels
 from streamsor.common.types import Array, Box, DType, Shape
 from streamsor.storage.buffers import Buffers
@@ -38,6 +41,7 @@ class Traits:
     format: str = "array"  # the default stands for an object that the caller passed
     dataset: str | None = None  # the array's name inside its file
     layout: str = ""  # the chunks and codecs, in words
+    joined: str = ""  # if it is made of several files: how many, and the first and the last
     frame_axis: int | None = None  # the axis that the format names as time, if it names one
     notes: tuple[str, ...] = ()  # doubts about the input; each becomes an `InputWarning`
     unwritten: int | None = None  # how many chunks read as the fill value, if they can be listed
@@ -55,6 +59,7 @@ class Traits:
     # What a read costs. The plan is made from these, and a checkpoint resumes only under the
     # plan that wrote it, so a change for an existing format needs a new checkpoint version.
     copies: float = 1.0  # the memory that a read needs, as a multiple of what it returns
+    depth: int = 0  # how many nested sources need a buffer of their own, which this number names
     read_cost: ReadCost = ReadCost.PLAIN
     fetched: Fetched | None = None  # what opening a URL has fetched, until a pass has used it
     read_once: bool = False  # these are the rows of an iterator, or a copy of them
@@ -116,9 +121,25 @@ class Source(ABC):
         """How long a box should be along `axis`, so that a read's fixed costs are a small share."""
         return self.grain[axis]
 
+    def seams(self, axis: int) -> Sequence[int]:
+        """The places inside `axis` where stored parts of unequal length meet, in order."""
+        return ()
+
+    def band_end(self, axis: int, start: int, stop: int) -> int:
+        """Where a read from `start` along `axis` is best ended: at `stop`, or somewhat before."""
+        seams = self.seams(axis)
+        reached = bisect.bisect(seams, stop)
+        if reached and seams[reached - 1] > start and stop < self.shape[axis]:
+            return int(seams[reached - 1])
+        return stop
+
     def stamp(self) -> str | None:
         """Text that changes when the data does, or None if only reading can tell."""
         return None
+
+    def changed_part(self) -> str:
+        """The name of the file that has made the stamp change."""
+        return self.name
 
     def release(self) -> None:  # noqa: B027
         """Close what reading opened. The next read opens it again."""
@@ -147,6 +168,8 @@ class Wrapper(Source):
             replace(inner.traits),
         )
         self.inner = inner
+        # A Dask array reaches a cluster only as a graph, which a wrapper hides.
+        self.traits.portable &= inner.dask_array() is None
 
     def advise(self, box: Box) -> None:
         self.inner.advise(box)
@@ -154,8 +177,14 @@ class Wrapper(Source):
     def comfortable(self, axis: int) -> int:
         return self.inner.comfortable(axis)
 
+    def band_end(self, axis: int, start: int, stop: int) -> int:
+        return self.inner.band_end(axis, start, stop)
+
     def stamp(self) -> str | None:
         return self.inner.stamp()
+
+    def changed_part(self) -> str:
+        return self.inner.changed_part() if self.name == self.inner.name else self.name
 
     def release(self) -> None:
         self.inner.release()
@@ -176,6 +205,19 @@ class Reversed(Wrapper):
 
     def comfortable(self, axis: int) -> int:
         return self.inner.comfortable(len(self.shape) - 1 - axis)
+
+    def band_end(self, axis: int, start: int, stop: int) -> int:
+        return self.inner.band_end(len(self.shape) - 1 - axis, start, stop)
+
+
+def check_visible(source: Source) -> None:
+    """Refuse a path that is gone, because an absent Zarr folder would read as fill values."""
+    traits = source.traits
+    if traits.files and not traits.callers_object and not os.path.exists(traits.files[0]):
+        raise MissingFileError(
+            f"cannot see {traits.files[0]}. It must stay in place during the run and, on a "
+            "cluster, have the same path on every worker."
+        )
 
 
 def source_labels(source: Source) -> Labels:

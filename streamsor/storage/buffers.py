@@ -1,7 +1,8 @@
 """Memory that reads reuse."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class Buffers:
         # Bands that go straight to the product kernels may have gaps between rows (`staggered`).
         self.for_products = for_products
         self._memory: dict[str, Array] = {}
+        self._offered: Array | None = None
         self.unwritten = 0  # how many chunks reads have replaced by their fill value
         # The caller of a read sets this if it accepts mapped pages in place of a copy.
         self.window: Window | None = None
@@ -39,13 +41,30 @@ class Buffers:
         """An uninitialised C-ordered array that is valid until `name` is asked for again."""
         dtype = np.dtype(dtype)
         nbytes = math.prod(shape) * dtype.itemsize
+        if name == "band" and self._offered is not None and self._offered.size == nbytes:
+            return self._offered.view(dtype).reshape(shape)
         if name not in self._memory or self._memory[name].size < nbytes:
             self._memory.pop(name, None)  # first, so that the two are never held together
             self._memory[name] = aligned(nbytes)
         return self._memory[name][:nbytes].view(dtype).reshape(shape)
 
+    @contextmanager
+    def reading_into(self, target: Array) -> Iterator[None]:
+        """Offer the contiguous `target` as the buffer "band", so that a read may land right there.
+
+        A reader that needs another size gets its usual buffer.
+        """
+        before = self._offered, self.window
+        self._offered, self.window = target.reshape(-1).view(np.uint8), None
+        try:
+            yield
+        finally:
+            self._offered, self.window = before
+
     def staggered(self, name: str, shape: Sequence[int], dtype: DType) -> Array:
         """Like `get`, but with a gap after each entry of axis 0 if its size is whole pages."""
+        if self._offered is not None:
+            return self.get(name, shape, dtype)
         size = math.prod(shape[1:])
         lines = self.get(name, (shape[0], size + stagger(size, dtype)), dtype)
         return lines[:, :size].reshape(shape)

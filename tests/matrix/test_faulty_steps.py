@@ -8,7 +8,6 @@ from helpers import lapack, write_h5
 
 import streamsor
 from streamsor.matrix.operator import with_steps
-from streamsor.matrix.steps.frame_range import FrameRange
 from streamsor.matrix.steps.step import Step
 
 MOVIE = np.random.default_rng(0).integers(0, 256, (64, 12, 10), np.uint8)
@@ -25,7 +24,6 @@ def double_in_place(self, frames):
 
 def test_a_step_that_has_an_apply_is_applied():
     crop = own_step(frame_shape=lambda _, shape: (4, 5), apply=lambda _, x: x[:, 6:10, 3:8])
-    assert crop.changes_values and not FrameRange(slice(5)).changes_values
     found = streamsor.svd(with_steps(streamsor.open(MOVIE), [crop]), 3, tol=1e-6, dtype="f8").s
     np.testing.assert_allclose(found, lapack(MOVIE[:, 6:10, 3:8])[:3], rtol=1e-6)
 
@@ -58,22 +56,3 @@ def test_a_step_may_refuse_the_values():
 
     with pytest.raises(streamsor.InputError, match=r"^these are too dark$"):
         streamsor.svd(with_steps(streamsor.open(MOVIE), [own_step(apply=refuse)]), 2)
-
-
-@pytest.mark.parametrize(
-    "kept",
-    [[10, 12], range(20, 10, -2), range(0), range(0, 20, 2), range(10, 99, 2), range(10, 14)],
-)
-def test_frames_that_cannot_be_kept(kept):
-    steps = [FrameRange(slice(10, 40, 2)), own_step(kept=lambda _, numbers: kept)]
-    with pytest.raises(streamsor.StreamsorError, match=r"^the step Own\(\) .*forward slice"):
-        with_steps(streamsor.open(MOVIE), steps)
-
-
-@pytest.mark.parametrize(
-    "methods",
-    [{"frame_shape": lambda _, shape: (4, 5)}, {"dtype": lambda _, dtype: np.dtype("f4")}],
-)
-def test_a_new_shape_or_type_without_an_apply(methods):
-    with pytest.raises(streamsor.StreamsorError, match=r"^the step Own\(\) .*no `apply`"):
-        with_steps(streamsor.open(MOVIE), [own_step(**methods)])

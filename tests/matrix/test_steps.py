@@ -6,12 +6,10 @@ from dataclasses import dataclass
 import dask.array as da
 import numpy as np
 import pytest
-from helpers import Counting, distance, interrupted, lapack, read_all, write_h5
+from helpers import distance, interrupted, lapack, read_all, write_h5
 
 import streamsor
 from streamsor.matrix.operator import with_steps
-from streamsor.matrix.steps.binned import Binned
-from streamsor.matrix.steps.frame_range import FrameRange
 from streamsor.matrix.steps.grey import Grey
 from streamsor.matrix.steps.step import Step
 
@@ -41,8 +39,7 @@ def centred(frames):
 @pytest.mark.parametrize("frames", [slice(None), slice(7, 80, 5)])
 def test_a_chain_of_steps(tmp_path, axis, frames):
     path = write_h5(tmp_path / "a.h5", np.moveaxis(MOVIE, 0, axis), chunks=(4, 4, 4, 3))
-    steps = [FrameRange(frames), Grey(), Binned(4)]
-    stepped = with_steps(streamsor.open(path, frame_axis=axis), steps)
+    stepped = streamsor.open(path, frame_axis=axis).select(frames=frames).grey().binned(4)
     luma = MOVIE[frames, :12, :16] @ np.array([0.299, 0.587, 0.114])
     wanted = luma.reshape(-1, 3, 4, 4, 4).mean(axis=(2, 4))
     assert (stepped.frame_shape, stepped.dtype) == ((3, 4), np.float32)
@@ -50,18 +47,10 @@ def test_a_chain_of_steps(tmp_path, axis, frames):
 
 
 def test_steps_on_top_of_steps():
-    once = with_steps(streamsor.open(MOVIE), [Power(0.5), FrameRange(slice(10, None))])
-    twice = with_steps(once, [FrameRange(slice(None, None, 2)), Power(3)])
+    once = with_steps(streamsor.open(MOVIE), [Power(0.5)]).select(frames=slice(10, None))
+    twice = with_steps(once.select(frames=slice(None, None, 2)), [Power(3)])
     found = streamsor.svd(twice, 3, **EXACT).s
     np.testing.assert_allclose(found, lapack(MOVIE[10::2] ** 1.5)[:3], rtol=1e-6)
-
-
-def test_frames_outside_the_range_are_not_read():
-    movie = Counting(MOVIE)
-    stepped = with_steps(streamsor.open(movie), [FrameRange(slice(20, 50))])
-    assert not movie.reads.any()
-    streamsor.svd(stepped, 2, passes=2, tol=0)
-    assert (movie.reads[20:50] == 2).all() and movie.reads.sum() == 2 * MOVIE[20:50].size
 
 
 def test_a_new_step_goes_through_robust_pca():

@@ -11,6 +11,9 @@ import pytest
 from helpers import ROOT
 from release_interface import parameters
 
+# Whatever a command line could give under the first fact, it can give under the second.
+WIDER = {"takes integer": "takes text", "is IN": "is IN..."}
+
 
 def parse(text):
     lines = (line.split(": ", 1) for line in text.splitlines())
@@ -23,7 +26,9 @@ def breaches(released, today):
     for item, facts in released.items():
         if item not in today:
             found.append(f"{item} is gone")
-        elif lost := facts - today[item] - {"required"}:
+        elif lost := {
+            f for f in facts - today[item] - {"required"} if WIDER.get(f) not in today[item]
+        }:
             found.append(f"{item} had {sorted(lost)}, and has {sorted(today[item])}")
     for item, facts in today.items():
         owner = item.partition("(")[0].strip()

@@ -52,11 +52,19 @@ class Scales:
     unexplained: float  # the share of wild entries, if they are too many to be taken for outliers
 
 
-def measure(data: Copy, peak: float, missing: Array | None, lam: float) -> Scales:
-    """`peak` is the largest size in the whole matrix, which the sample is likely to miss."""
-    rows, columns = _positions(data.tiling.shape, missing)
+def measure(
+    data: Copy, peak: float, missing: Array | None, blank: Array | None, lam: float
+) -> Scales:
+    """`peak` is the largest size in the whole matrix, which the sample is likely to miss.
+
+    `missing` marks the columns that hold no data, and `blank` has the numbers of such rows.
+    """
+    present = None if blank is None else np.delete(np.arange(data.tiling.shape[0]), blank)
+    height = data.tiling.shape[0] if present is None else len(present)
+    rows, columns = _positions((height, data.tiling.shape[1]), missing)
+    rows = rows if present is None else present[rows]
     entries, order = data.tiling.locate(rows, columns)
-    constants, stuck = _stuck_columns(data)
+    constants, stuck = _stuck_columns(data, present)
     live = ~stuck[columns[order]]
     if live.sum() < _LEAST_LIVE * len(live):  # a scene without noise stands still nearly everywhere
         live[:] = True
@@ -71,11 +79,10 @@ def measure(data: Copy, peak: float, missing: Array | None, lam: float) -> Scale
     # Arithmetic beside a wild constant would lose the digits of all the other entries, so such
     # constants are taken out as an offset, which is added to L at the end.
     stuck &= np.abs(constants) / _FILL_GAP > min(top, _HUGE * typical)
-    height = data.tiling.shape[0]
     if _belong_to_background(stuck, height, lam):
         # Subtracting the constant from a healthy entry would round that entry away, so only
         # columns that never change get an offset.
-        stuck &= _never_change(data, constants)
+        stuck &= _never_change(data, constants, blank)
     return Scales(
         entries=entries,
         live=live,
@@ -103,12 +110,15 @@ def _spread(values: Array) -> float:
     return float(np.median(np.abs(values - np.median(values)))) if len(values) else 0.0
 
 
-def _never_change(data: Copy, constants: Array) -> Array:
+def _never_change(data: Copy, constants: Array, blank: Array | None) -> Array:
     """Which columns hold their constant in every row. This reads all of the copy."""
     same, buffers = np.ones(len(constants), bool), Buffers()
     for index, _ in data.tiling.walk(slice(0, data.tiling.length)):
-        columns = data.tiling.box(index)[1]
-        same[columns] &= (data.tile(index, buffers, "copy") == constants[columns]).all(axis=0)
+        rows, columns = data.tiling.box(index)
+        equal = data.tile(index, buffers, "copy") == constants[columns]
+        if blank is not None:
+            equal[np.isin(np.arange(rows.start, rows.stop), blank)] = True
+        same[columns] &= equal.all(axis=0)
     return same
 
 
@@ -137,14 +147,16 @@ def _positions(shape: tuple[int, int], missing: Array | None) -> tuple[Array, Ar
     return rows[~missing[columns]], columns[~missing[columns]]
 
 
-def _stuck_columns(data: Copy) -> tuple[Array, Array]:
+def _stuck_columns(data: Copy, present: Array | None) -> tuple[Array, Array]:
     """A value of each column, and whether nearly all of a few scattered rows hold that value."""
     height, width = data.tiling.shape
-    rows = np.unique(np.linspace(0, height - 1, _PROBED_ROWS).round().astype(int)).tolist()
+    last = (height if present is None else len(present)) - 1
+    spread = np.unique(np.linspace(0, last, _PROBED_ROWS).round().astype(int))
+    rows = (spread if present is None else present[spread]).tolist()
     constants, stuck = np.empty(width), np.empty(width, bool)
     for cut in split(0, width, _PROBED_COLUMNS):
         probes = np.concatenate([data.read((slice(row, row + 1), cut)) for row in rows])
-        first, middle, last = probes[0], probes[len(rows) // 2], probes[-1]
-        constants[cut] = usual = np.where(middle == last, middle, first)
+        first, middle, end = probes[0], probes[len(rows) // 2], probes[-1]
+        constants[cut] = usual = np.where(middle == end, middle, first)
         stuck[cut] = np.count_nonzero(probes == usual, axis=0) >= _STUCK_SHARE * len(rows)
     return constants, stuck

@@ -9,13 +9,15 @@ from numpy.typing import DTypeLike
 from streamsor.algorithms.robust.rpca import Options, RankRule
 from streamsor.algorithms.svd.factors import Schedule
 from streamsor.api.arguments import checked_output, checked_settings, working_dtype
+from streamsor.api.delivery import check_ahead, checked_parts
 from streamsor.api.open import open
-from streamsor.api.robust.checks import check_real, checked_parts
+from streamsor.api.robust.checks import check_real
 from streamsor.api.robust.result import RpcaResult
 from streamsor.api.robust.run import Request, run
 from streamsor.common.checks import choice, number, optional_whole, whole_number
 from streamsor.common.types import Path, Size, StorageOptions
-from streamsor.matrix.operator import source_of
+from streamsor.matrix.frame_axes import FrameAxis
+from streamsor.matrix.operator import input_files, operator_framing
 
 TOLERANCES = {"float32": 1e-5, "float64": 1e-7}  # the default for each working precision
 _LEAST_SINGLE_TOL = 1e-6  # a tolerance below this makes float64 the default
@@ -35,7 +37,7 @@ def rpca(
     threshold: float | None = None,
     seed: int = 0,
     dataset: str | None = None,
-    frame_axis: int | None = None,
+    frame_axis: FrameAxis | None = None,
     storage_options: StorageOptions = None,
     dtype: DTypeLike | None = None,
     memory: Size | None = None,
@@ -75,6 +77,7 @@ def rpca(
         The mask is |S| > threshold, in the data's units. Default: found from S.
     parts : sequence of {"low_rank", "sparse", "mask"}
         What `output` holds beside the factors of L. Default: all three. "factors" is none.
+        A .tif, .mp4, .mkv, .csv or .npy output holds a single part, by default the mask.
 
     The other arguments are those of `streamsor.svd`.
 
@@ -93,7 +96,7 @@ def rpca(
     """
     choice("schedule", schedule, ("fused", "paper"))
     choice("rank_rule", rank_rule, ("auto", "paper", "none"))
-    names = checked_parts(parts)
+    names = checked_parts("rpca", parts)
     tol = number("tol", tol, high=1)
     threshold = number("threshold", threshold, from_low=True)
     settings = checked_settings(
@@ -120,7 +123,8 @@ def rpca(
         max_iter=whole_number("max_iter", max_iter),
         seed=whole_number("seed", seed, least=0),
     )
-    inputs = source_of(operator).traits.files
+    inputs = input_files(operator)
     checked = checked_output(output, overwrite=overwrite, inputs=inputs, settings=settings)
+    check_ahead("rpca", checked, names, operator_framing(operator), working, settings.memory)
     request = Request(options=options, dtype=working, threshold=threshold, parts=names)
     return run(operator, request, settings, checked)

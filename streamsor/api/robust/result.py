@@ -4,16 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from streamsor.api.follow_up import open_like, output_for, save, settings_for
-from streamsor.api.robust.checks import check_real, checked_parts
+from streamsor.api.delivery import check_ahead, deliver
+from streamsor.api.follow_up import output_for, save, settings_for
+from streamsor.api.like import open_like
+from streamsor.api.robust.checks import check_real
 from streamsor.api.robust.reuse import split_frames
 from streamsor.common.checks import number
 from streamsor.common.text import format_shape
 from streamsor.common.types import Path, Size, StorageOptions
 from streamsor.engine.runtime.start import start
-from streamsor.results import saving
+from streamsor.matrix.frame_axes import FrameAxis
+from streamsor.matrix.operator import operator_framing
 from streamsor.results.plot import plot
 from streamsor.results.robust import RpcaRecord
+from streamsor.results.variables.in_xarray import to_xarray
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -48,9 +52,15 @@ class RpcaResult(RpcaRecord):
     def save(
         self, path: Path, *, parts: Sequence[str] | None = None, overwrite: bool = False
     ) -> None:
-        """Write the factors of L and the chosen `parts` to a .h5 file or a .zarr folder."""
-        names = None if parts is None else checked_parts(parts)
-        save(self, path, overwrite=overwrite, parts=names)
+        """Write the factors of L and the chosen `parts` as .h5, .zarr or .nc.
+
+        A .tif, .mp4, .mkv, .csv or .npy file holds a single part, by default the mask.
+        """
+        save(self, path, overwrite=overwrite, parts=parts)
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` of the parts and the factors of L, with the input's labels."""
+        return to_xarray(self)
 
     def plot(self, path: Path, *, frame: int | None = None, overwrite: bool = False) -> None:
         """Draw three frames, or just `frame`, with their parts into a PNG, PDF or SVG file."""
@@ -61,7 +71,7 @@ class RpcaResult(RpcaRecord):
         data: Any,
         *,
         dataset: str | None = None,
-        frame_axis: int | None = None,
+        frame_axis: FrameAxis | None = None,
         storage_options: StorageOptions = None,
         threshold: float | None = None,
         output: Path | None = None,
@@ -80,16 +90,18 @@ class RpcaResult(RpcaRecord):
             self, data, dataset=dataset, frame_axis=frame_axis, storage_options=storage_options
         )
         check_real(operator.dtype)
-        names = checked_parts(parts)
         threshold = number("threshold", threshold, from_low=True)
         settings = settings_for(
             self, memory=memory, workers=workers, scratch=scratch, progress=progress
         )
         checked = output_for(self, operator, output, overwrite=overwrite, settings=settings)
+        check_ahead(
+            "rpca", checked, parts, operator_framing(operator), self.s.dtype, settings.memory
+        )
         with start(settings) as job:
             result = split_frames(
                 job, self, operator, self.threshold if threshold is None else threshold
             )
             if checked:
-                saving.save(job, checked, result, names)
+                deliver(job, checked, result, parts)
         return result

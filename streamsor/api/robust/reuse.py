@@ -17,7 +17,7 @@ from streamsor.engine.tiles.copy import Copy
 from streamsor.engine.tiles.tiling import Tiling
 from streamsor.matrix.operator import Operator, operator_framing
 from streamsor.results.origin import origin
-from streamsor.results.parts import SparsePart, as_stack
+from streamsor.results.parts import SparsePart, as_stack, with_blank_rows
 from streamsor.results.record import backing_of, missing_columns
 from streamsor.results.robust import RpcaRecord
 
@@ -34,6 +34,7 @@ def split_frames(job: Job, record: R, operator: Operator, threshold: float) -> R
     plan = plan_passes(SourceFeed.of(operator, WHOLE_FRAMES), demand, job.resources)
     with open_stream(job, operator, plan, dtype) as a:
         a.columns.fix(mean=record.offset, scale=None, missing=missing)
+        a.columns.skip_missing_rows()
         weights = _new_matrix(job, (rows, record.rank), dtype)
         sparse = _new_matrix(job, (rows, columns), dtype)
         vectors = np.nan_to_num(np.asarray(record.Vt))
@@ -49,11 +50,11 @@ def split_frames(job: Job, record: R, operator: Operator, threshold: float) -> R
         )
         a.scan(separator)  # one pass
     left = LazyArray((rows, record.rank), dtype, weights.read, owner=job.scratch)
-    sparse_part = SparsePart(state=sparse, limit=0.0, missing=missing)
+    sparse_part = SparsePart(state=sparse, limit=0.0, missing=missing, blank=a.columns.blank)
     parts = {"sparse": as_stack(operator_framing(operator), dtype, sparse_part, job.scratch)}
     return replace(
         record,
-        U=settle(left, job.resources.memory),
+        U=settle(with_blank_rows(left, a.columns.blank), job.resources.memory),
         sweeps=0,
         resumed_iterations=0,
         threshold=threshold,

@@ -8,7 +8,8 @@ import numpy as np
 from streamsor.algorithms.robust import alm, scales
 from streamsor.algorithms.robust.rpca import Options, alm_rpca
 from streamsor.algorithms.robust.threshold import mask_threshold
-from streamsor.api.orientation import users_triplets
+from streamsor.api.delivery import beside_factors, deliver, lone_part
+from streamsor.api.orientation import users_triplets, without_rows
 from streamsor.api.robust.result import RpcaResult
 from streamsor.common.errors import ConvergenceWarning, InputWarning, warn
 from streamsor.common.text import count
@@ -28,7 +29,8 @@ from streamsor.matrix.operator import Operator, operator_framing
 from streamsor.results.origin import origin
 from streamsor.results.outputs.output import Output
 from streamsor.results.parts import SparsePart, as_stack
-from streamsor.results.saving import save
+from streamsor.results.robust import PARTS
+from streamsor.results.saving import check_space_for_parts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +38,7 @@ class Request:
     options: Options
     dtype: DType  # the working precision
     threshold: float | None  # of the mask, if the caller gave one
-    parts: list[str]  # what the output holds beside the factors
+    parts: list[str] | None  # what the output is to hold, if the caller has said
 
 
 def run(
@@ -46,12 +48,12 @@ def run(
 
     def in_job(job: Job) -> tuple[RpcaResult, str | None]:
         plan = plan_for(operator, dtype, job.resources, on_disk=job.on_disk)
-        if output:
-            entry_bytes = sum(1 if name == "mask" else dtype.itemsize for name in request.parts)
-            output.check_space(math.prod(operator.shape) * entry_bytes)
+        if output and not lone_part("rpca", output, request.parts):
+            parts = PARTS if request.parts is None else beside_factors(request.parts)
+            check_space_for_parts(output, parts or (), operator.shape, dtype)
         result, warning = _split(job, operator, request, plan)
         if output:
-            save(job, output, result, request.parts)
+            deliver(job, output, result, request.parts)
         return result, warning
 
     result, warning = resumable(
@@ -85,6 +87,7 @@ def _fill(job: Job, operator: Operator, dtype: DType, plan: TilePlan, copy: Copy
     reading = plan_passes(SourceFeed.of(operator), filling_demand(dtype), spare)
     with open_stream(job, operator, reading, dtype) as original:
         original.most_passes = 1
+        original.columns.skip_missing_rows()
         original.scan(copy.fill, before_record=copy.sync)  # one pass
     job.runner.drop_buffers()
     return original
@@ -102,11 +105,15 @@ def _split(
     state = State(job, plan.tiling, dtype, in_memory=plan.state_in_memory)
     original = _fill(job, operator, dtype, plan, copy)
     survey, missing = original.columns.survey, original.columns.missing
+    blank = original.columns.blank
 
-    rows, columns = operator.shape
+    rows, columns = original.columns.rows_used, operator.shape[1]
     columns -= 0 if missing is None else int(missing.sum())
     options = replace(request.options, lam=request.options.lam or 1 / math.sqrt(max(rows, columns)))
-    sizes = scales.measure(copy, survey.peak, missing, options.lam)
+    sizes = scales.measure(copy, survey.peak, missing, blank, options.lam)
+    if blank is not None and sizes.offset is not None:  # missing rows must be zero after the offset
+        for row in blank.tolist():
+            copy.write((slice(row, row + 1), slice(0, len(sizes.offset))), sizes.offset[None])
     feed = alm.CopyFeed(copy=copy, dtype=dtype, offset=sizes.offset, bound=sizes.bound)
     a = Stream(job, plan.sweeps, dtype, feed)
     split = alm_rpca(
@@ -123,13 +130,13 @@ def _split(
     U, s, Vt = users_triplets(a, split.factors, missing)
     if state.folder:  # the sparse part is read from the state
         job.retained.add(state.folder)
-    sparse = SparsePart(state=state, limit=split.limit, missing=missing)
+    sparse = SparsePart(state=state, limit=split.limit, missing=missing, blank=blank)
     parts = {"sparse": as_stack(operator_framing(operator), dtype, sparse, job.scratch)}
     threshold = request.threshold
     if threshold is None:
         threshold = mask_threshold(split.sample, sizes, split.limit)
     result = RpcaResult(
-        U=U,
+        U=without_rows(U, blank),
         s=s,
         Vt=Vt,
         iterations=split.iterations,

@@ -1,5 +1,6 @@
 """`streamsor.svd`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import DTypeLike
 
 from streamsor.algorithms.svd.factors import Core, Schedule
 from streamsor.api.arguments import checked_output, checked_settings, working_dtype
+from streamsor.api.delivery import check_ahead, check_has_mean, checked_parts
 from streamsor.api.open import open
 from streamsor.api.svd.iterators import run_once
 from streamsor.api.svd.method_names import Method
@@ -17,7 +19,10 @@ from streamsor.api.svd.run import run
 from streamsor.common.errors import InputError
 from streamsor.common.types import Path, Size, StorageOptions
 from streamsor.formats.objects.batches import is_iterator
-from streamsor.matrix.operator import source_of
+from streamsor.matrix.column_values import files_named
+from streamsor.matrix.frame_axes import FrameAxis
+from streamsor.matrix.operator import input_files, operator_framing, view_of
+from streamsor.matrix.weights import checked_weights
 
 
 def svd(
@@ -32,6 +37,7 @@ def svd(
     max_rank: int | None = None,
     center: bool = False,
     scale: bool = False,
+    weights: Any = None,
     core: Core | None = None,
     power_iters: int | None = None,
     schedule: Schedule | None = None,
@@ -39,7 +45,7 @@ def svd(
     second_sketch: int | None = None,
     seed: int = 0,
     dataset: str | None = None,
-    frame_axis: int | None = None,
+    frame_axis: FrameAxis | None = None,
     storage_options: StorageOptions = None,
     dtype: DTypeLike | None = None,
     memory: Size | None = None,
@@ -49,6 +55,7 @@ def svd(
     scratch: Path | None = None,
     checkpoint: Path | None = None,
     output: Path | None = None,
+    parts: Sequence[str] | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> SvdResult:
@@ -75,6 +82,9 @@ def svd(
     center, scale : bool
         Subtract each column's mean (PCA), at no cost; and divide by its standard deviation,
         at the cost of one pass. `scale` implies `center`.
+    weights : "coslat", array in the shape of a frame, or "FILE[:NAME]"
+        Multiply each column by its weight, after any centring and scaling. "coslat" is the root
+        of the cosine of the latitude.
     core : {"exact", "approx"}
         The paper's M or M_approx. Default: "exact", and "approx" for "tsr".
     power_iters : int
@@ -104,7 +114,8 @@ def svd(
     checkpoint : path
         A folder from which the same call goes on after a kill.
     output : path
-        Also save the result, as .h5 or .zarr. An existing one needs `overwrite`.
+        Also save the result, as `SvdResult.save` does with `parts`. An existing one needs
+        `overwrite`.
     progress : bool
         Show a bar for each pass, if standard error is a terminal.
 
@@ -151,18 +162,25 @@ def svd(
         converge=passes is None or tol is not None,
         counts_passes=passes is not None,
         cache=None if cache is None else bool(cache),
+        skips_rows=True,
+        parts=checked_parts("svd", parts),
     )
+    check_has_mean(wishes.parts, centred=bool(center or scale))
     if is_iterator(data):
         if dataset is not None or frame_axis not in (None, 0) or storage_options:
             raise InputError(
                 "an iterator yields rows; drop dataset, frame_axis and storage_options"
             )
         working_dtype(np.dtype(float), dtype)  # before any of its rows is taken
-        checked = checked_output(output, overwrite=overwrite, inputs=(), settings=settings)
-        return run_once(data, given, wishes, settings, dtype=dtype, output=checked)
+        checked = checked_output(
+            output, overwrite=overwrite, inputs=files_named(weights), settings=settings
+        )
+        return run_once(data, given, wishes, settings, dtype=dtype, weights=weights, output=checked)
     operator = open(data, dataset, frame_axis, storage_options=storage_options)
     request = resolve(operator, given)
-    working_dtype(operator.dtype, dtype)  # a bad dtype is refused ahead of a bad output
-    inputs = source_of(operator).traits.files
+    working = working_dtype(operator.dtype, dtype)
+    inputs = input_files(operator) + files_named(weights)
+    weights = checked_weights(weights, view_of(operator), working)
     checked = checked_output(output, overwrite=overwrite, inputs=inputs, settings=settings)
-    return run(operator, request, wishes, settings, dtype=dtype, output=checked)
+    check_ahead("svd", checked, parts, operator_framing(operator), working, settings.memory)
+    return run(operator, request, wishes, settings, dtype=dtype, weights=weights, output=checked)

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamsor.api.arguments import working_dtype
-from streamsor.api.follow_up import open_like, settings_for
+from streamsor.api.follow_up import settings_for
+from streamsor.api.like import open_like
 from streamsor.api.orientation import users_scores
 from streamsor.common.types import Array, Deferred, Size, precise, shifted
 from streamsor.engine.bases.inputs import GivenRows

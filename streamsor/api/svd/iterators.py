@@ -10,6 +10,7 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from streamsor.api.arguments import working_dtype
+from streamsor.api.delivery import check_ahead
 from streamsor.api.svd.options import DEFAULT_MAX_RANK, MOST_DEFAULT_OVERSAMPLE, Arguments, resolve
 from streamsor.api.svd.request import Request, Wishes
 from streamsor.api.svd.result import SvdResult
@@ -23,7 +24,8 @@ from streamsor.engine.runtime.memory import default_budget
 from streamsor.engine.runtime.progress import Progress
 from streamsor.engine.runtime.settings import Settings
 from streamsor.formats.objects.batches import Batches
-from streamsor.matrix.operator import Operator
+from streamsor.matrix.operator import Operator, operator_framing, view_of
+from streamsor.matrix.weights import checked_weights
 from streamsor.results.outputs.output import Output
 
 
@@ -34,21 +36,26 @@ def run_once(
     settings: Settings,
     *,
     dtype: DTypeLike | None,
+    weights: Any,
     output: Output | None,
 ) -> SvdResult:
     batches = _first_rows(data, given)
     operator = Operator(batches, 0)
     request = resolve(operator, given)
+    working = working_dtype(batches.dtype, dtype)
+    weights = checked_weights(weights, view_of(operator), working)
+    check_ahead("svd", output, wishes.parts, operator_framing(operator), working, settings.memory)
     if _is_followed(batches, given, request, wishes.cache):
         # The rows are in this process, and a single pass leaves nothing to resume.
         here = replace(settings, client=None, checkpoint=None)
-        return run(operator, request, wishes, here, dtype=dtype, output=output)
+        return run(operator, request, wishes, here, dtype=dtype, weights=weights, output=output)
     shared = settings.client is not None  # the workers must be able to see the rows
     beside = settings.checkpoint or (output.folder if output else None)
     with closing(Scratch(settings.scratch or (beside if shared else None))) as scratch:
         vectors = sketch_vectors(operator, request)
-        whole = _store(batches, vectors, working_dtype(batches.dtype, dtype), settings, scratch)
-        return run(whole, resolve(whole, given), wishes, settings, dtype=dtype, output=output)
+        whole = _store(batches, vectors, working, settings, scratch)
+        request = resolve(whole, given)
+        return run(whole, request, wishes, settings, dtype=dtype, weights=weights, output=output)
 
 
 def stored_operator(data: Iterator[Any], settings: Settings) -> Operator:

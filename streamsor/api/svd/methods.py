@@ -58,6 +58,7 @@ def _krylov(a: Stream, call: Call) -> Factors:
         resolution=request.tol or DEFAULT_TOL,
         scores=wants_scores and not krylov_gives_scores(a),
         vector_passes=wishes.vector_passes,
+        vector_angle=wishes.vector_angle,
     )
     factors = krylov_svd(
         a,

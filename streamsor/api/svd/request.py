@@ -34,6 +34,9 @@ class Wishes:
     converge: bool  # the tolerance is to be met, and not just a number of passes spent
     counts_passes: bool  # the caller gave their number
     cache: bool | None = None  # whether a copy is kept; with None, where that pays
+    skips_rows: bool = False  # a row that is missing in every column is left out, and not refused
+    parts: list[str] | None = None  # what the output is to hold, if not the whole result
     scores: bool = False  # U s is to equal the transform of the data, even without centring
     vector_passes: int = 0  # up to this many passes may go into the accuracy of the vectors
+    vector_angle: float | None = None  # the accuracy that is wanted of them, if not the usual
     any_rank: bool = False  # with a target, `Request.k` is only a first guess and not a cap

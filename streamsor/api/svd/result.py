@@ -1,19 +1,23 @@
 """`streamsor.SvdResult`: the record of an SVD, with the methods that read or write."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from streamsor.api.follow_up import open_like, output_for, save, settings_for
+from streamsor.api.follow_up import output_for, save, settings_for
+from streamsor.api.like import open_like, same_frames
 from streamsor.api.orientation import ShortVectors
 from streamsor.api.svd import reuse
 from streamsor.api.svd.reuse import MeasuredError
 from streamsor.common.errors import InputError
 from streamsor.common.text import format_shape
 from streamsor.common.types import Array, Path, Size, StorageOptions
+from streamsor.matrix.frame_axes import FrameAxis
 from streamsor.results.plot import plot
 from streamsor.results.svd import SvdRecord
+from streamsor.results.variables.in_xarray import to_xarray
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -24,8 +28,8 @@ class SvdResult(SvdRecord):
     ----------
     U, s, Vt : arrays of shape (m, k), (k,) and (k, n)
         A factor too large for the budget stays on disk, and can be sliced.
-    mean, scale : arrays of shape (n,), or None
-        What was taken from each column, and what it was then divided by.
+    mean, scale, weights : arrays of shape (n,), or None
+        What was taken from each column, and what it was then divided and multiplied by.
     passes, bytes_read : int
         Reads of the data that went into this result.
     resumed_passes : int
@@ -50,12 +54,22 @@ class SvdResult(SvdRecord):
             f"passes {self.passes}, relative error {self.relative_error:.3g}>"
         )
 
-    def save(self, path: Path, *, overwrite: bool = False) -> None:
-        """Write a .h5 file or a .zarr folder, which `streamsor.load` reads back."""
-        save(self, path, overwrite=overwrite)
+    def save(
+        self, path: Path, *, parts: Sequence[str] | None = None, overwrite: bool = False
+    ) -> None:
+        """Write the result as .h5, .zarr or .nc, which `streamsor.load` reads back; or one part.
+
+        The part is "scores", "components", "singular_values", "mean" or "low_rank". By default
+        .csv and .npy get the scores, .tif the components, and .mp4 and .mkv the low-rank form.
+        """
+        save(self, path, overwrite=overwrite, parts=parts)
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` of the scores, components and values, with the input's labels."""
+        return to_xarray(self)
 
     def plot(self, path: Path, *, frame: int | None = None, overwrite: bool = False) -> None:
-        """Draw the spectrum and the leading modes into a PNG, PDF or SVG file."""
+        """Draw the spectrum, and the leading modes with their scores, as PNG, PDF or SVG."""
         plot(self, path, frame=frame, overwrite=overwrite)
 
     def transform(
@@ -63,7 +77,7 @@ class SvdResult(SvdRecord):
         data: Any,
         *,
         dataset: str | None = None,
-        frame_axis: int | None = None,
+        frame_axis: FrameAxis | None = None,
         storage_options: StorageOptions = None,
         output: Path | None = None,
         overwrite: bool = False,
@@ -72,9 +86,10 @@ class SvdResult(SvdRecord):
         scratch: Path | None = None,
         progress: bool = False,
     ) -> Any:
-        """The scores of `data`, (data - mean) / scale @ Vt^H, in one pass.
+        """The scores of `data`, (data - mean) / scale * weights @ Vt^H, in one pass.
 
-        They have shape (rows, k), and are also written to `output` if that is given.
+        They have shape (rows, k), and are also written to `output` if that is given. The data go
+        through the steps of the fit, but for its selection of frames.
         """
         operator = open_like(
             self, data, dataset=dataset, frame_axis=frame_axis, storage_options=storage_options
@@ -90,7 +105,7 @@ class SvdResult(SvdRecord):
         data: Any = None,
         *,
         dataset: str | None = None,
-        frame_axis: int | None = None,
+        frame_axis: FrameAxis | None = None,
         storage_options: StorageOptions = None,
         output: Path | None = None,
         overwrite: bool = False,
@@ -120,7 +135,7 @@ class SvdResult(SvdRecord):
         data: Any,
         *,
         dataset: str | None = None,
-        frame_axis: int | None = None,
+        frame_axis: FrameAxis | None = None,
         storage_options: StorageOptions = None,
         memory: Size | None = None,
         workers: int | None = None,
@@ -134,6 +149,7 @@ class SvdResult(SvdRecord):
         operator = open_like(
             self, data, dataset=dataset, frame_axis=frame_axis, storage_options=storage_options
         )
+        operator = same_frames(self, operator)
         if operator.shape != self.shape:
             raise InputError(
                 f"the result is of a {format_shape(self.shape)} matrix, and this one is "

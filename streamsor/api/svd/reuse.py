@@ -9,7 +9,9 @@ import numpy as np
 
 from streamsor.algorithms.svd.residual import measure
 from streamsor.api.arguments import working_dtype
+from streamsor.api.delivery import check_ahead, deliver_array
 from streamsor.api.orientation import ShortVectors, Triplets, streamed_factors, users_scores
+from streamsor.common.labels import Labels
 from streamsor.common.lazy_array import Sliceable, settle
 from streamsor.common.types import DType, precise
 from streamsor.engine.blocks.source_feed import SourceFeed
@@ -19,12 +21,11 @@ from streamsor.engine.passes.stream import Stream
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.settings import Settings
 from streamsor.engine.runtime.start import start
-from streamsor.matrix.operator import Operator, operator_framing
-from streamsor.results.outputs import writer
+from streamsor.matrix.operator import Operator, operator_framing, view_of
+from streamsor.results import labelled
 from streamsor.results.outputs.output import Output
-from streamsor.results.outputs.sink import Dataset
-from streamsor.results.parts import low_rank_form
-from streamsor.results.record import framing_of, missing_columns
+from streamsor.results.parts import low_rank_form, with_blank_rows
+from streamsor.results.record import missing_columns
 from streamsor.results.svd import SvdRecord
 
 _ERROR_VECTORS = 48  # for the sketch that estimates the spectral error
@@ -32,7 +33,7 @@ _ERROR_VECTORS = 48  # for the sketch that estimates the spectral error
 
 @dataclass(frozen=True)
 class MeasuredError:
-    """The norms of A - U diag(s) Vt, with A centred and scaled as it was for the fit."""
+    """The norms of A - U diag(s) Vt, with A centred, scaled and weighted as it was for the fit."""
 
     frobenius: float
     relative_error: float
@@ -42,10 +43,12 @@ class MeasuredError:
 def transform(
     record: SvdRecord, operator: Operator, settings: Settings, output: Output | None
 ) -> Sliceable:
+    _check_ahead(record, operator, "scores", output, settings)
     with start(settings) as job:
         scores = _scores(job, record, operator)
         if output:
-            writer.write(job, output, kind="scores", datasets={"data": Dataset(values=scores)})
+            part = labelled.scores(scores, operator_framing(operator), _labels(operator))
+            deliver_array(job, output, part, kind="scores")
     return scores
 
 
@@ -54,17 +57,28 @@ def reconstruct(
 ) -> Sliceable:
     with start(settings) as job:
         if operator is None:
-            left, values, framing = record.U, record.s, framing_of(record)
+            part = labelled.labelled_part(record, "low_rank")
         else:
+            _check_ahead(record, operator, "low_rank", output, settings)
+            framing = operator_framing(operator)
             left = _scores(job, record, operator)
-            values, framing = np.ones_like(record.s), operator_framing(operator)
-        frames = low_rank_form(record, left, values, framing)
+            frames = low_rank_form(record, left, np.ones_like(record.s), framing)
+            part = labelled.frames("low_rank", frames, framing, _labels(operator))
         if output is None:
-            return settle(frames, job.resources.memory)
-        frame_axis = framing.frame_axes[0] if len(framing.shape) > 2 else None
-        dataset = Dataset(values=frames, frame_axis=frame_axis)
-        writer.write(job, output, kind="stack", datasets={"data": dataset})
-        return frames
+            return settle(part.values, job.resources.memory)
+        deliver_array(job, output, part, kind="stack")
+        return part.values
+
+
+def _check_ahead(
+    record: SvdRecord, operator: Operator, part: str, output: Output | None, settings: Settings
+) -> None:
+    dtype = working_dtype(operator.dtype, record.Vt.dtype)
+    check_ahead("svd", output, part, operator_framing(operator), dtype, settings.memory)
+
+
+def _labels(operator: Operator) -> Labels:
+    return labelled.named(view_of(operator).labels(), operator_framing(operator))
 
 
 def measure_error(
@@ -89,15 +103,18 @@ def _scores(job: Job, record: SvdRecord, operator: Operator) -> Sliceable:
     dtype = working_dtype(operator.dtype, record.Vt.dtype)
     plan = plan_sweeps(SourceFeed.of(operator), record.rank, dtype, job.resources)
     with _stream_as_fitted(job, record, operator, plan, dtype) as a:
-        return users_scores(a, record.Vt)  # one pass
+        scores = users_scores(a, record.Vt)  # one pass
+    return with_blank_rows(scores, a.columns.blank)
 
 
 @contextmanager
 def _stream_as_fitted(
     job: Job, record: SvdRecord, operator: Operator, plan: Plan, dtype: DType
 ) -> Iterator[Stream]:
-    """A stream for one pass, centred and scaled by the record's means and scales."""
+    """A stream for one pass, with the record's means, scales and weights."""
     with open_stream(job, operator, plan, dtype) as a:
         a.columns.fix(mean=record.mean, scale=record.scale, missing=missing_columns(record))
+        a.columns.weigh(record.weights)
+        a.columns.skip_missing_rows()
         a.most_passes = 1
         yield a

@@ -10,7 +10,8 @@ from numpy.typing import DTypeLike
 from streamsor.algorithms.svd import accuracy
 from streamsor.algorithms.svd.factors import Factors
 from streamsor.api.arguments import working_dtype
-from streamsor.api.orientation import ShortVectors, users_triplets
+from streamsor.api.delivery import deliver
+from streamsor.api.orientation import ShortVectors, users_triplets, without_rows
 from streamsor.api.svd.methods import METHODS, Call
 from streamsor.api.svd.request import Request, Wishes
 from streamsor.api.svd.result import SvdResult
@@ -31,9 +32,9 @@ from streamsor.engine.runtime.start import resumable
 from streamsor.engine.tiles.kept import open_kept
 from streamsor.formats.objects.batches import Batches
 from streamsor.matrix.operator import Operator, source_of
+from streamsor.matrix.view import digest
 from streamsor.results.origin import origin
 from streamsor.results.outputs.output import Output
-from streamsor.results.saving import save
 
 
 def run(
@@ -43,6 +44,7 @@ def run(
     settings: Settings,
     *,
     dtype: DTypeLike | None = None,
+    weights: Array | None = None,
     output: Output | None = None,
 ) -> SvdResult:
     """`dtype` is the working precision as the caller gave it. Without one, it may be doubled."""
@@ -51,6 +53,7 @@ def run(
 
     def in_job(job: Job) -> tuple[SvdResult, str | None]:
         with _opened(job, operator, request, wishes, working) as (a, route):
+            _prepare(a, request, wishes, weights)
             factors = _factor(operator, a, route, request, wishes, may_double=not dtype_given)
         result = _result(operator, a, factors, request)
         kept = isinstance(a.ledger, SourceLedger) and not a.ledger.at_source
@@ -58,14 +61,15 @@ def run(
         if note := flat_noise(result, factors):
             result.notes.append(note)
         if output:
-            save(job, output, result)
+            deliver(job, output, result, wishes.parts)
         return result, shortfall(result, factors, request, wishes, dtype_given=dtype_given)
 
+    asked = {"job": "svd", **asdict(request), "dtype": working.name, "cache": wishes.cache}
     result, warning = resumable(
         in_job,
         settings,
         operator=operator,
-        request={"job": "svd", **asdict(request), "dtype": working.name, "cache": wishes.cache},
+        request=asked | {"weights": None if weights is None else digest(weights)},
         output_folder=output.folder if output else None,
     )
     if warning:
@@ -90,6 +94,19 @@ def _opened(
         yield stream, route
 
 
+def _prepare(a: Stream, request: Request, wishes: Wishes, weights: Array | None) -> None:
+    """Say what is to be done to the rows and columns."""
+    a.most_passes = None if request.tol else request.passes
+    if wishes.skips_rows:
+        a.columns.skip_missing_rows()
+    if request.scale:
+        a.columns.center_and_scale(*a.moments())  # one pass
+    elif request.center:
+        a.columns.center()
+    if weights is not None:
+        a.columns.weigh(weights)
+
+
 def _factor(
     operator: Operator,
     a: Stream,
@@ -110,11 +127,6 @@ def _factor(
         a.replan(plan, dtype)
         return True
 
-    a.most_passes = None if request.tol else request.passes
-    if request.scale:
-        a.columns.center_and_scale(*a.moments())  # one pass
-    elif request.center:
-        a.columns.center()
     vectors = sketch_vectors(operator, request)
     call = Call(request=request, wishes=wishes, vectors=vectors, start=route.start, replan=replan)
     return METHODS[request.method].run(a, call)
@@ -126,6 +138,8 @@ def _result(operator: Operator, a: Stream, factors: Factors, request: Request) -
         raise InputError(
             f"only {count(used, 'column')} of {a.ledger.name} hold data; lower k to that"
         )
+    if len(factors.values) > (used := a.columns.rows_used):
+        raise InputError(f"only {count(used, 'row')} of {a.ledger.name} hold data; lower k to that")
     if factors.values[0] > np.finfo(a.dtype).max:
         raise InputError(f"the singular values are too large for {a.dtype}; use --dtype float64")
     error, error_kind = accuracy.relative_error(a, factors)
@@ -134,11 +148,12 @@ def _result(operator: Operator, a: Stream, factors: Factors, request: Request) -
     turned = a.plan.side is not SourceFeed.of(operator).side
     U, s, Vt = users_triplets(a, factors, missing, turned=turned)
     return SvdResult(
-        U=U,
+        U=without_rows(U, a.columns.blank),
         s=s,
         Vt=Vt,
         mean=_nan_where(missing, a.columns.mean),
         scale=_nan_where(missing, a.columns.scale),
+        weights=a.columns.weights,
         method=request.method,
         relative_error=error,
         error_kind=error_kind,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamsor.common.types import Array, DType
+from streamsor.common.types import Array, DType, precise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +35,13 @@ class Adjustment:
             gain=part(self.gain),
             missing=part(self.missing),
         )
+
+    def weighted(self, values: Array) -> Array:
+        """One value for each column, such as the shift, on the scale of the adjusted entries."""
+        if self.gain is not None:
+            # Two runs' shifts nearly cancel, so their products with the gain must be exact.
+            values = values.astype(precise(values.dtype)) * self.gain
+        return values if self.missing is None else np.where(self.missing, 0, values)
 
     def apply(self, stored: Array, out: Array) -> None:
         """Fill `out` from `stored`. Both lie the same way round as the user's matrix."""

@@ -48,6 +48,7 @@ class Block(ABC):
         self.form = form
         self.buffers = buffers
         self.adjustment = _UNCHANGED
+        self.blank: Array | None = None  # marks those of the user's rows here that count as zero
         self._only_strip: Array | None = None
 
     def __len__(self) -> int:
@@ -57,9 +58,10 @@ class Block(ABC):
     def stored(self, rows: slice | Array = ALL, columns: slice | Array = ALL) -> Array:
         """Some of the values as they were read, dense, and indexed as NumPy would index them."""
 
-    def adjust(self, adjustment: Adjustment) -> None:
+    def adjust(self, adjustment: Adjustment, *, blank: Array | None = None) -> None:
         """Use this adjustment from now on. It covers just the user's columns in this block."""
         self.adjustment = adjustment
+        self.blank = blank
         self._only_strip = None
 
     def times(self, right: Array, out: Array, *, measure: bool) -> float:
@@ -97,8 +99,10 @@ class Block(ABC):
         return math.hypot(*(linalg.norm(strip) for _, strip in self.strips()))
 
     def row_means(self) -> Array:
-        """The mean of each row as it was read, in double precision."""
+        """The mean of each row as it was read, in double precision. Blank entries are skipped."""
         stored = self.stored()
+        if self.blank is not None:
+            return stored.mean(axis=1, dtype=precise(self.form.dtype), where=~self.blank)
         if stored.dtype.kind in "iu" and stored.itemsize <= 2 and self.form.width <= 2**15:
             return stored.sum(axis=1, dtype=np.int32) / self.form.width  # exact, and far faster
         return stored.mean(axis=1, dtype=precise(self.form.dtype))
@@ -122,6 +126,8 @@ class Block(ABC):
             strip = self.buffers.get("strip", stored.shape[::-1], self.form.dtype).T
         else:
             strip = self.buffers.get("strip", stored.shape, self.form.dtype)
-        _, users_columns = side.order(ALL, columns)
+        users_rows, users_columns = side.order(ALL, columns)
         self.adjustment[users_columns].apply(side.orient(stored), side.orient(strip))
+        if self.blank is not None:
+            side.orient(strip)[self.blank[users_rows]] = 0
         return strip

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamsor.common.types import Array, shifted, split
+from streamsor.common.types import Array, DType, shifted, split
 from streamsor.engine.blocks.adjustment import Adjustment
 from streamsor.engine.blocks.block import ALL, Block, BlockForm
 from streamsor.engine.blocks.gram import Gram
@@ -31,8 +31,8 @@ class DenseBlock(Block):
     def stored(self, rows: slice | Array = ALL, columns: slice | Array = ALL) -> Array:
         return self._values[rows, columns]
 
-    def adjust(self, adjustment: Adjustment) -> None:
-        super().adjust(adjustment)
+    def adjust(self, adjustment: Adjustment, *, blank: Array | None = None) -> None:
+        super().adjust(adjustment, blank=blank)
         self._table = None
 
     def times(self, right: Array, out: Array, *, measure: bool) -> float:
@@ -51,7 +51,7 @@ class DenseBlock(Block):
         form, first = self.form, self._squared
         stored = self._values.dtype
         widened = stored == np.float32 and form.dtype == np.float64  # only this product does that
-        if gram.unit == 1 and products.takes(form.dtype if widened else stored, form.dtype):
+        if gram.unit == 1 and self._kernel_takes(form.dtype if widened else stored):
             table, per_row = self._kernel_table(), form.side is Side.COLUMNS
             rounding = products.Rounding(self.rows.start + first, gram.rows, gram.norm**2)
             added = products.add_gram(
@@ -84,7 +84,10 @@ class DenseBlock(Block):
         values = self._values
         laid_out = values.itemsize in values.strides and min(values.strides) > 0
         usable = values.dtype == self.form.dtype and values.flags.aligned and laid_out
-        return usable and not self.adjustment
+        return usable and not self.adjustment and self.blank is None
+
+    def _kernel_takes(self, stored: DType) -> bool:
+        return self.blank is None and products.takes(stored, self.form.dtype)
 
     def _add_compiled(self, left: Array, out: Array) -> bool:
         """Add block^T @ left to `out` through the kernel, and say whether it took them."""
@@ -109,7 +112,7 @@ class DenseBlock(Block):
     ) -> float | None:
         """`products.compiled` of the block, or of its transpose."""
         values, form = self._values, self.form
-        if not products.takes(values.dtype, form.dtype):
+        if not self._kernel_takes(values.dtype):
             return None
         # The table follows the user's columns. Each transposition moves them to the other side.
         per_row = (form.side is Side.COLUMNS) != transposed

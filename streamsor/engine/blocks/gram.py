@@ -65,7 +65,7 @@ class Gram:
 
     def add_outer(self, first: Array, second: Array, weight: float) -> None:
         """Add weight * first^H second, for two rows."""
-        if size := math.sqrt(linalg.norm(first)) * math.sqrt(linalg.norm(second)):
+        if weight and (size := math.sqrt(linalg.norm(first)) * math.sqrt(linalg.norm(second))):
             self._admit(size * math.sqrt(abs(weight)))
             self.squares += np.outer(first.conj() / self.unit * weight, second / self.unit)
 

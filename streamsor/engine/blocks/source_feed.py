@@ -1,7 +1,6 @@
 """The feed that reads a source: bands of the stored array become blocks of the streamed matrix."""
 
 import math
-import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
@@ -9,8 +8,7 @@ from contextlib import nullcontext, suppress
 import deflate
 import numpy as np
 
-from streamsor.common.errors import MissingFileError
-from streamsor.common.types import Array, Box, along, box_shape, split
+from streamsor.common.types import Array, Box, along, box_shape
 from streamsor.engine.blocks.block import Block, BlockForm
 from streamsor.engine.blocks.dense import blocks_of
 from streamsor.engine.blocks.feed import Tally
@@ -19,7 +17,7 @@ from streamsor.engine.side import Side, favoured_side
 from streamsor.matrix.operator import Operator, source_of, stack_of
 from streamsor.matrix.stack import Stack
 from streamsor.sources.sliced import checked
-from streamsor.sources.source import Source
+from streamsor.sources.source import Source, check_visible
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.faults import naming
 from streamsor.storage.location import blocks_fetched
@@ -92,8 +90,8 @@ class SourceFeed:
             values = checked(worker.given, box_shape(self._box(run)), source.dtype, source.name)
             yield run, self._flattened(values, worker.buffers)
             return
-        self._check_visible()
-        bands = split(run.start, run.stop, form.band)
+        check_visible(source)
+        bands = self._cut(run, form.band)
         if self._watch and form.cuts is not None:  # the checksum depends on where bands start
             first, last = np.searchsorted(form.cuts, (run.start, run.stop))
             edges = [*form.cuts[first:last].tolist(), run.stop]
@@ -105,14 +103,13 @@ class SourceFeed:
             yield from self._read_in_turn(bands, worker.buffers)
         tally.unwritten += worker.buffers.unwritten + worker.spare.unwritten
 
-    def _check_visible(self) -> None:
-        """Refuse a path that is gone, because an absent Zarr folder would read as fill values."""
-        traits = self.source.traits
-        if traits.files and not traits.callers_object and not os.path.exists(traits.files[0]):
-            raise MissingFileError(
-                f"cannot see {traits.files[0]}. It must stay in place during the run and, on a "
-                "cluster, have the same path on every worker."
-            )
+    def _cut(self, run: slice, band: int) -> list[slice]:
+        """The run's bands. The source may end one early, such as where one of its files ends."""
+        unit, edges = self.rows_per_index, [run.start]
+        while (start := edges[-1]) < run.stop:
+            stop = min(start + band, run.stop)
+            edges.append(self.source.band_end(self.axis, start // unit, stop // unit) * unit)
+        return list(map(slice, edges, edges[1:]))
 
     def _read_in_turn(self, bands: list[slice], buffers: Buffers) -> Bands:
         """Read on the task's own thread, mapping what is in the page cache where that pays."""

@@ -9,6 +9,8 @@ already Q^H (A - means). `without_ones` drops the extra column at the end.
 That alone would cancel badly in float32 where the means are large. So each run also subtracts a
 rough mean of its own, its *shift*, beforehand. `ShiftGap` reconciles two runs' shifts when their
 results are merged, and later passes use the true means as the shift.
+
+A row that is missing counts as zero, and has a zero in the column of ones.
 """
 
 import math
@@ -20,7 +22,7 @@ from streamsor.common.types import Array, DType, precise
 from streamsor.engine.bases.long import LongBasis
 from streamsor.engine.blocks.adjustment import Adjustment
 from streamsor.engine.blocks.block import Block
-from streamsor.engine.columns.survey import Survey
+from streamsor.engine.columns.survey import Survey, pair_weight
 from streamsor.engine.kernels import linalg
 
 _ROUGH_ROWS = 256  # the most rows that go into a rough mean
@@ -31,16 +33,18 @@ def standardising(
     *,
     mean: Array | None = None,
     scale: Array | None = None,
+    weights: Array | None = None,
     missing: Array | None = None,
 ) -> Adjustment:
-    """The adjustment that subtracts `mean` and divides by `scale`, in the precision `dtype`."""
+    """The adjustment to (x - mean) / scale * weights, in the precision `dtype`."""
     shift = rest = gain = None
     if mean is not None:
         mean = np.nan_to_num(mean)
         shift = mean.astype(dtype)
         rest = None if dtype == mean.dtype else (mean - shift).astype(dtype)
-    if scale is not None:
-        gain = (1 / np.nan_to_num(scale, nan=1)).astype(np.finfo(dtype).dtype)
+    if scale is not None or weights is not None:
+        divisor = 1 if scale is None else np.nan_to_num(scale, nan=1)
+        gain = np.divide(1 if weights is None else weights, divisor).astype(np.finfo(dtype).dtype)
     return Adjustment(shift=shift, rest=rest, gain=gain, missing=missing)
 
 
@@ -49,16 +53,22 @@ def rough_mean(block: Block) -> Array:
     dtype = block.form.dtype
     rows = block.stored(slice(None, None, math.ceil(len(block) / _ROUGH_ROWS)))
     rough = rows.mean(axis=0, dtype=precise(dtype))
-    return np.nan_to_num(rough, posinf=0, neginf=0).astype(dtype)
+    if (spoiled := np.flatnonzero(np.isnan(rough))).size:  # perhaps only by rows that are missing
+        sums, counts = np.zeros(len(spoiled), rough.dtype), np.zeros(len(spoiled))
+        for row in rows:
+            sums += np.nan_to_num(values := row[spoiled], posinf=0, neginf=0)
+            counts += np.isfinite(values)
+        rough[spoiled] = sums / np.maximum(counts, 1)
+    return np.nan_to_num(rough.astype(dtype), posinf=0, neginf=0)
 
 
 def settle_mean(survey: Survey, shift: Array, sums: Array) -> None:
     """Give a run's survey its true mean, and its norm about that mean.
 
-    `sums` are the column sums of the run after `shift` was subtracted.
+    `sums` are the column sums of the run after `shift` was subtracted. Both are weighted.
     """
-    survey.mean = shift + sums / survey.rows
-    survey.cancelled = linalg.norm(sums) / math.sqrt(survey.rows)
+    survey.mean = shift + sums / (survey.present or 1)
+    survey.cancelled = linalg.norm(sums) / math.sqrt(survey.present or 1)
     share = min(1.0, survey.cancelled / survey.norm) if survey.norm else 0.0
     survey.norm *= math.sqrt(1 - share**2)
 
@@ -66,8 +76,7 @@ def settle_mean(survey: Survey, shift: Array, sums: Array) -> None:
 def norm_between(first: Survey, second: Survey) -> float:
     """What the distance between two runs' means adds to their norm about the common mean."""
     assert first.mean is not None and second.mean is not None
-    weight = math.sqrt(first.rows * second.rows / (first.rows + second.rows))
-    return linalg.norm(second.mean - first.mean) * weight
+    return linalg.norm(second.mean - first.mean) * math.sqrt(pair_weight(first, second))
 
 
 @dataclass(frozen=True)
@@ -149,6 +158,8 @@ class JoinedOnes:
 def joined_ones(rows: int, mean: Array | None, more_rows: int, more_mean: Array) -> JoinedOnes:
     if mean is None:
         return JoinedOnes(mean=more_mean, row=np.empty((0, len(more_mean))), shares=(0.0, 1.0))
+    if not more_rows:  # they are all missing, so any unit vector stands in for their ones
+        return JoinedOnes(mean=mean, row=np.zeros((1, len(mean))), shares=(1.0, 0.0))
     total, apart = rows + more_rows, mean - more_mean
     return JoinedOnes(
         mean=mean - apart * (more_rows / total),

@@ -1,7 +1,10 @@
 """Each column's mean and spread, which scaling has to know before any product is made."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from streamsor.common.types import Array
 from streamsor.engine.blocks.block import ALL, Block
 from streamsor.engine.columns.survey import Survey, squares_of, stacked
 from streamsor.engine.side import Side
@@ -19,10 +22,18 @@ def add_moments(block: Block, survey: Survey) -> None:
 
 
 def _add_whole_columns(block: Block, survey: Survey) -> None:
-    first = np.nan_to_num(block.stored(ALL, slice(0, 1))[:, 0]).astype(block.form.dtype)
-    total = sum((strip.T - first).sum(axis=0) for _, strip in block.strips())
-    mean = first + total / block.form.width
-    spread = np.asarray(sum(squares_of(strip.T - mean) for _, strip in block.strips()))
+    blank, width = block.blank, block.form.width
+
+    def strips() -> Iterator[Array]:
+        for rows, strip in block.strips():
+            yield strip.T if blank is None else strip.T[~blank[rows]]
+
+    start = 0 if blank is None else int(blank.argmin())
+    first = np.nan_to_num(block.stored(ALL, slice(start, start + 1))[:, 0]).astype(block.form.dtype)
+    first = block.adjustment.weighted(first)
+    total = sum((strip - first).sum(axis=0) for strip in strips())
+    mean = first + total / (width if blank is None else int((~blank).sum()))
+    spread = np.asarray(sum(squares_of(strip - mean) for strip in strips()))
     survey.mean = stacked(survey.mean, mean)
     survey.spread = stacked(survey.spread, spread)
 
@@ -31,10 +42,14 @@ def _add_rows(block: Block, survey: Survey) -> None:
     if survey.mean is None or survey.spread is None:
         survey.mean = np.zeros(block.form.width, block.form.dtype)
         survey.spread = np.zeros(block.form.width)
-    earlier = survey.rows - len(block)  # the survey has already counted this block's rows
-    weight = earlier * len(block) / survey.rows
+    rows = len(block) if block.blank is None else int((~block.blank).sum())
+    if not rows:
+        return
+    earlier = survey.present - rows  # the survey has already counted this block's rows
+    weight = earlier * rows / survey.present
     for columns, strip in block.strips():
+        strip = strip if block.blank is None else strip[~block.blank]
         mean = strip[0] + (strip - strip[0]).mean(axis=0)
         difference = mean - survey.mean[columns]
         survey.spread[columns] += squares_of(strip - mean) + squares_of(difference[None]) * weight
-        survey.mean[columns] += difference * (len(block) / survey.rows)
+        survey.mean[columns] += difference * (rows / survey.present)

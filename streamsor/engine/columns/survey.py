@@ -16,7 +16,7 @@ _UNDERFLOWED = 1e-320  # stands for a sum of squares that is too small for a dou
 
 @dataclass(frozen=True, kw_only=True)
 class Questions:
-    """Every survey finds the norm and any missing values. The last three fields ask for more."""
+    """Every survey finds the norm and any missing values. The last fields ask for more."""
 
     name: str  # of the source, for messages
     stack: Stack
@@ -25,6 +25,8 @@ class Questions:
     open_ended: bool = False  # more rows may follow those that `stack` counts
     center: bool = False  # find the means, and subtract them
     may_leave_out: bool = True  # a column that is missing in every row is left out, not refused
+    may_skip_rows: bool = False  # and the same for a row that is missing in every column
+    masked: Array | None = None  # the user has left these columns out, whatever they hold
     sampled: tuple[Array, Array] | None = None  # copy where these streamed rows and columns meet
 
     def refusal(self, row: int, column: int, value: complex = math.nan) -> InputError:
@@ -35,12 +37,18 @@ class Questions:
         if not np.isnan(value):
             return InputError(f"{self.name} holds infinity at {place}. Replace or remove it.")
         reason = "Only columns that are missing in every row can be left out"
+        if self.may_skip_rows:
+            reason += ", and rows that are missing in every column"
         if not self.may_leave_out:
             reason = "The factors need a value in that column"
         return InputError(
             f"{self.name} has a missing value (NaN or a fill value) at {place}. {reason}: "
             "fill in scattered missing values first, or crop them away."
         )
+
+    def streamed_refusal(self, row: int, column: int, value: complex = math.nan) -> InputError:
+        """`refusal`, for an entry of the streamed matrix."""
+        return self.refusal(*self.side.order(row, column), value)
 
 
 @recorded
@@ -49,40 +57,57 @@ class Survey:
     """What is known of some consecutive rows of the streamed matrix.
 
     `missing`, `mean` and `spread` have one entry for each of the user's columns in those rows.
+    `missing` and `blank` hold only what this pass has found, and not what it was told.
     """
 
     start: int
     rows: int = 0
+    absent: int = 0  # how many of those rows count as zero, because they are missing or left out
+    first_present: int = 0  # the first that does not, for messages
     norm: float = 0.0  # of the values as the pass saw them, after any centring and scaling
     # This is the norm of the part of the mean that the shift left in the products. It cancels
     # afterwards, so the rounding error grows with it.
     cancelled: float = 0.0
     peak: float = 0.0  # the largest magnitude, if a scan's visitor looked for it
     missing: Array | None = None
-    mean: Array | None = None
+    blank: Array | None = None  # the numbers of the user's rows that are missing
+    mean: Array | None = None  # in a pass with weights, that of the weighted column
+    # The sum of each column whose weight is zero, since its weighted mean tells nothing.
+    idle_sums: Array | None = None
     spread: Array | None = None  # each column's sum of squares about its mean
     sample: Array | None = None  # the stored values that `Questions.sampled` asks for
+
+    @property
+    def present(self) -> int:
+        return self.rows - self.absent
 
     def merged(self, following: "Survey", questions: Questions) -> "Survey":
         total = Survey(
             start=self.start,
             rows=self.rows + following.rows,
+            absent=self.absent + following.absent,
+            first_present=(self if self.present else following).first_present,
             norm=math.hypot(self.norm, following.norm),
             cancelled=math.hypot(self.cancelled, following.cancelled),
             peak=max(self.peak, following.peak),
             sample=stacked(self.sample, following.sample),
         )
+        if self.idle_sums is not None:
+            total.idle_sums = self.idle_sums + following.idle_sums
+        _check_gaps_agree(self, following, questions)
         if questions.side is Side.COLUMNS:
             _join_columns(total, self, following)
         else:
-            _pool_columns(total, self, following, questions)
+            _pool_columns(total, self, following)
         return total
 
 
 def in_order(survey: Survey, runs: list[slice], questions: Questions) -> Survey:
     """The survey of all the rows, from one that was merged in the order of these runs."""
     if questions.side is Side.ROWS:
-        return replace(survey, start=0)
+        return replace(
+            survey, start=0, blank=None if survey.blank is None else np.sort(survey.blank)
+        )
     ends = np.cumsum([run.stop - run.start for run in runs])[:-1]
     order = np.argsort([run.start for run in runs])
 
@@ -107,8 +132,25 @@ def stacked(first: Array | None, second: Array | None) -> Array | None:
     return np.concatenate([first, second])
 
 
+def _check_gaps_agree(first: Survey, second: Survey, questions: Questions) -> None:
+    """A streamed column that is empty in one run must be so in every run that has data."""
+
+    def gaps(survey: Survey) -> Array:
+        if questions.side is Side.ROWS and survey.missing is not None:
+            return np.flatnonzero(survey.missing)
+        if questions.side is Side.COLUMNS and survey.blank is not None:
+            return survey.blank
+        return np.empty(0, int)
+
+    for survey, other in ((first, second), (second, first)):
+        found = gaps(survey)
+        if found.size and other.present and (alone := np.setdiff1d(found, gaps(other))).size:
+            raise questions.streamed_refusal(survey.first_present, int(alone[0]))
+
+
 def _join_columns(total: Survey, first: Survey, second: Survey) -> None:
     """The two surveys are of different columns, so their vectors go end to end."""
+    total.blank = (first if first.present else second).blank
     total.mean = stacked(first.mean, second.mean)
     total.spread = stacked(first.spread, second.spread)
     if first.missing is not None or second.missing is not None:
@@ -117,17 +159,18 @@ def _join_columns(total: Survey, first: Survey, second: Survey) -> None:
         )
 
 
-def _pool_columns(total: Survey, first: Survey, second: Survey, questions: Questions) -> None:
+def _pool_columns(total: Survey, first: Survey, second: Survey) -> None:
     """The two surveys are of different parts of the same columns."""
-    for survey, other in ((first, second), (second, first)):
-        if survey.missing is not None:
-            alone = survey.missing if other.missing is None else survey.missing & ~other.missing
-            if alone.any():
-                raise questions.refusal(survey.start, int(np.argmax(alone)))
-    total.missing = first.missing
+    total.missing = (first if first.present else second).missing
+    total.blank = stacked(first.blank, second.blank)
     if first.mean is not None and second.mean is not None:
         difference = second.mean - first.mean
-        total.mean = first.mean + difference * (second.rows / total.rows)
+        total.mean = first.mean + difference * (second.present / (total.present or 1))
         if first.spread is not None and second.spread is not None:
-            between = squares_of(difference[None]) * (first.rows * second.rows / total.rows)
+            between = squares_of(difference[None]) * pair_weight(first, second)
             total.spread = first.spread + second.spread + between
+
+
+def pair_weight(first: Survey, second: Survey) -> float:
+    """How many times the squared distance between two runs' means counts in their joint spread."""
+    return first.present * second.present / (first.present + second.present or 1)

@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamsor.common.errors import InputError
-from streamsor.common.types import Array, precise
+from streamsor.common.types import Array, precise, split
 from streamsor.engine.blocks.adjustment import Adjustment
 from streamsor.engine.blocks.block import Block
-from streamsor.engine.columns import centring, missing
+from streamsor.engine.columns import centring
+from streamsor.engine.columns.missing import RunGaps
 from streamsor.engine.columns.survey import Questions, Survey, stacked
 from streamsor.engine.side import Side
+
+_STRIP_ENTRIES = 2**18
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +23,8 @@ class Treatment:
     adjustment: Adjustment  # from what earlier passes found
     ones: int  # 1 if a column of ones goes first in A V, as `centring.py` explains, and else 0
     questions: Questions | None  # None once a pass has answered them
+    blank: Array | None = None  # the numbers of the rows that earlier passes found missing
+    idle: Array | None = None  # the numbers of the columns whose weight is zero
 
     @property
     def surveys(self) -> bool:
@@ -54,32 +59,48 @@ class RunTreatment:
     def __init__(self, treatment: Treatment, run: slice):
         self.survey = Survey(start=run.start)
         self._treatment = treatment
-        self._run = run
+        self._gaps = treatment.questions and RunGaps(treatment.questions, run, self.survey)
         self._adjustment = treatment.adjustment
-        self._means: list[Array] = []  # streamed by columns: those of each block
+        self._has_data = False  # streamed by rows: whether any so far were not missing
+        self._means: dict[int, Array] = {}  # streamed by columns: each block's, by its first row
         self.sums: Array | None = None  # streamed by rows: the column sums so far
 
     @property
     def shift(self) -> Array | None:
-        """What was subtracted from the run's rows before the column of ones took out the rest."""
-        return self._adjustment.shift if self._treatment.ones else None
+        """What was subtracted from the run's rows before the column of ones took out the rest.
+
+        It is None if the run has no rows but missing ones, for which any shift will do.
+        """
+        shift = self._adjustment.shift
+        if shift is None or not (self._treatment.ones and self._has_data):
+            return None
+        return self._adjustment.weighted(shift)
 
     def admit(self, block: Block, first_use: Callable[[Block], float]) -> None:
         """Adjust the block, and call `first_use` on it.
 
         If this pass makes a survey, `first_use` must return the block's norm, so that the survey
         rides on a product that is made anyway. If that norm shows that values are missing, their
-        columns are set aside and `first_use` is called again.
+        rows and columns are set aside and `first_use` is called again.
         """
-        block.adjust(self._adjustment_for(block))
-        questions, survey = self._treatment.questions, self.survey
-        if questions is None:
+        block.adjust(self._adjustment_for(block), blank=self._known_blank(block))
+        if self._gaps:
+            self._survey_with(block, first_use, self._gaps)
+        else:
             first_use(block)
-            return
-        missing.keep_aside(block, survey, questions)
+        self._has_data |= block.blank is None or not block.blank.all()
+
+    def _survey_with(
+        self, block: Block, first_use: Callable[[Block], float], gaps: RunGaps
+    ) -> None:
+        questions, survey = self._treatment.questions, self.survey
+        assert questions is not None
+        gaps.keep_aside(block)
+        self._center_whole_columns(block)
         norm = first_use(block)
         if not math.isfinite(norm):
-            missing.set_aside(block, self._run, survey, questions)
+            gaps.set_aside(block)
+            self._center_whole_columns(block)
             norm = first_use(block)
         if not math.isfinite(norm):
             raise InputError(
@@ -87,9 +108,12 @@ class RunTreatment:
                 "use --dtype float64 (dtype= in Python), or scale them down"
             )
         survey.norm = math.hypot(survey.norm, norm)
-        survey.rows += len(block)
+        gaps.count(block)
         if questions.sampled:
             survey.sample = stacked(survey.sample, _sample(block, *questions.sampled))
+        if self._treatment.idle is not None:
+            sums = _column_sums(block, self._treatment.idle)
+            survey.idle_sums = sums if survey.idle_sums is None else survey.idle_sums + sums
 
     def add_projections(self, block: Block, pairs: list[tuple[Array, Array]]) -> None:
         """`block.add_projections`, with the column sums riding along while they are needed."""
@@ -111,22 +135,55 @@ class RunTreatment:
         if self._treatment.questions is None:
             return None
         if self._means:
-            self.survey.mean = np.concatenate(self._means)
-        elif self.sums is not None and self.shift is not None:
-            centring.settle_mean(self.survey, self.shift, self.sums)
+            self.survey.mean = np.concatenate(list(self._means.values()))
+        elif self.sums is not None:
+            shift = self.shift
+            centring.settle_mean(self.survey, self.sums if shift is None else shift, self.sums)
         return self.survey
 
     def _adjustment_for(self, block: Block) -> Adjustment:
-        form, finds_means = block.form, self._treatment.finds_means
+        form = block.form
         if form.side is Side.COLUMNS:
-            if not finds_means:
-                return self._adjustment[block.rows]
-            self._means.append(block.row_means())
-            return centring.standardising(form.dtype, mean=self._means[-1])
-        if finds_means and self.sums is None:
+            return self._adjustment[block.rows]
+        if self._treatment.finds_means and not self._has_data:
             self._adjustment = replace(self._adjustment, shift=centring.rough_mean(block))
             self.sums = np.zeros(form.width, precise(form.dtype))
         return self._adjustment
+
+    def _known_blank(self, block: Block) -> Array | None:
+        """Marks those of the user's rows in the block that an earlier pass found missing."""
+        if (numbers := self._treatment.blank) is None:
+            return None
+        rows, _ = block.form.side.order(block.rows, slice(0, block.form.width))
+        first, last = np.searchsorted(numbers, (rows.start, rows.stop))
+        if first == last:
+            return None
+        blank = np.zeros(rows.stop - rows.start, bool)
+        blank[numbers[first:last] - rows.start] = True
+        return blank
+
+    def _center_whole_columns(self, block: Block) -> None:
+        """Streamed by columns, a block in the pass that finds the means has all that they need."""
+        if block.form.side is Side.ROWS or not self._treatment.finds_means:
+            return
+        means = block.row_means()
+        if block.adjustment.missing is not None:
+            means[block.adjustment.missing] = 0
+        own = centring.standardising(block.form.dtype, mean=means)
+        block.adjust(replace(block.adjustment, shift=own.shift, rest=own.rest), blank=block.blank)
+        self._means[block.rows.start] = block.adjustment.weighted(means)
+
+
+def _column_sums(block: Block, columns: Array) -> Array:
+    """The block's share in the sums of these of the user's columns, as they are stored."""
+    side, sums = block.form.side, np.zeros(len(columns), precise(block.form.dtype))
+    _, held = side.order(block.rows, slice(0, block.form.width))
+    stored = side.orient(block.stored())
+    counted = True if block.blank is None else ~block.blank[:, None]
+    first, last = np.searchsorted(columns, (held.start, held.stop))
+    for part in split(first, last, max(1, _STRIP_ENTRIES // len(stored))):
+        sums[part] = stored[:, columns[part] - held.start].sum(0, sums.dtype, where=counted)
+    return sums
 
 
 def _sample(block: Block, rows: Array, columns: Array) -> Array | None:

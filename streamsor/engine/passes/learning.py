@@ -112,19 +112,20 @@ class _Learner:
         if not self._treatment.ones:
             mix = self._learned.absorb(carried)
             return mix[:held], mix[held:]
-        earlier = self._total.survey.rows if self._total and self._total.survey else 0
-        assert found.shift is not None
-        if self._origin is None:
-            self._origin = found.shift
-        mean = mean_about(self._origin, found.shift, triangle, carried)
-        joined = joined_ones(earlier, self._mean, survey.rows, mean)
+        earlier = self._total.survey.present if self._total and self._total.survey else 0
+        mean = np.zeros(carried.shape[1])
+        if found.shift is not None:  # there is none if all of the window's rows are missing
+            self._origin = found.shift if self._origin is None else self._origin
+            mean = mean_about(self._origin, found.shift, triangle, carried)
+        joined = joined_ones(earlier, self._mean, survey.present, mean)
         self._mean = joined.mean
         mix = self._learned.absorb(joined.row.astype(self._a.dtype), carried[1:])
         contrast, own = np.split(mix[held:], [len(joined.row)])
         of_ones = joined.weights(contrast)
         top = np.vstack([of_ones[0], np.pad(mix[:held], ((0, 0), (1, 0)))])
         # The first column of the window's Q is its column of ones, but for the sign.
-        bottom = np.vstack([np.sign(triangle[0, 0]) * of_ones[1], np.pad(own, ((0, 0), (1, 0)))])
+        sign = np.sign(triangle[0, 0]) or 1
+        bottom = np.vstack([sign * of_ones[1], np.pad(own, ((0, 0), (1, 0)))])
         return top, bottom
 
     def _outside(self) -> float:

@@ -12,7 +12,13 @@ from streamsor.engine.passes.partial import Partial
 from streamsor.engine.passes.plan import Plan
 from streamsor.engine.runtime.job import Job, RunWork
 from streamsor.engine.runtime.work import Work
-from streamsor.matrix.operator import Operator, changed_error, check_unchanged, unwritten_note
+from streamsor.matrix.operator import (
+    Operator,
+    changed_error,
+    check_unchanged,
+    count_pass,
+    unwritten_note,
+)
 
 # This runs the work whose items walk these runs.
 Execute = Callable[[Work[Any, Any, Partial], list[slice]], Partial]
@@ -108,8 +114,7 @@ class SourceLedger(Ledger):
         self.resumed += self._job.replayed
         self.bytes_read += result.tally.nbytes
         if not self._job.replayed:
-            self._operator.passes += 1
-            self._operator.bytes_read += result.tally.nbytes
+            count_pass(self._operator, result.tally.nbytes)
         # Unwritten chunks that could be listed have been noted when the file was opened.
         noted = self._feed.source.traits.unwritten is not None
         if self.reads == 1 and result.tally.unwritten and not noted:

@@ -15,7 +15,14 @@ from streamsor.engine.passes.ledger import SourceLedger
 from streamsor.engine.passes.plan import Plan
 from streamsor.engine.passes.stream import Stream
 from streamsor.engine.runtime.job import Job
-from streamsor.matrix.operator import Operator, check_unchanged, has_stamp, source_of, stack_of
+from streamsor.matrix.operator import (
+    Operator,
+    check_unchanged,
+    has_stamp,
+    source_of,
+    stack_of,
+    view_of,
+)
 from streamsor.sources.raw import RawSource
 from streamsor.sources.source import Source
 from streamsor.storage.buffers import Buffers
@@ -35,7 +42,13 @@ def open_stream(job: Job, operator: Operator, plan: Plan, dtype: DType) -> Itera
     feed = SourceFeed(source if reachable else _staged(job, source), stack, plan.side, watch=watch)
 
     def new_stream() -> Stream:
-        questions = Questions(name=source.name, stack=stack, stored=source.dtype, side=plan.side)
+        questions = Questions(
+            name=source.name,
+            stack=stack,
+            stored=source.dtype,
+            side=plan.side,
+            masked=view_of(operator).masked,
+        )
         ledger = SourceLedger(job, operator, SourceFeed(source, stack, plan.side))
         return Stream(job, plan, dtype, feed, ledger=ledger, columns=Columns(dtype, questions))
 
@@ -44,7 +57,7 @@ def open_stream(job: Job, operator: Operator, plan: Plan, dtype: DType) -> Itera
         if watch and job.resuming:
             # Only its content can tell whether this is the data that the checkpoint saw.
             trial = new_stream()
-            trial.scan(None, record=False)
+            trial.read_through(record=False)
             stream.ledger.checksum = trial.ledger.checksum
         yield stream
     finally:

@@ -19,6 +19,7 @@ from streamsor.engine.bases.long import LongBasis
 from streamsor.engine.blocks.block import Block, BlockForm
 from streamsor.engine.blocks.feed import Feed, Tally
 from streamsor.engine.blocks.gram import Gram
+from streamsor.engine.columns.survey import pair_weight
 from streamsor.engine.columns.treatment import RunTreatment, Treatment
 from streamsor.engine.disk.filed import Shelf
 from streamsor.engine.kernels import linalg
@@ -83,7 +84,7 @@ def square(a: Stream, dtype: DType, *, may_round: bool) -> Squares:
     if not restores:
         return Squares(gram=result.gram, centred=None, cancelled=cancelled)
     gram = replace(result.gram, squares=result.gram.squares.copy())
-    _restore_means(gram, result, a.form)
+    _restore_means(gram, result, a.form, a.columns.blank)
     return Squares(gram=gram, centred=result.gram, cancelled=cancelled)
 
 
@@ -160,11 +161,17 @@ def _square_runs(shared: _Squaring, runs: list[slice], worker: Worker) -> Partia
     columns, tally = RunTreatment(shared.treatment, rows), Tally()
     gram, total = Gram.zero(form.width, form.dtype), _Crossed(np.zeros(form.width), 0.0)
 
+    def means_of(block: Block) -> Array | None:
+        shift = block.adjustment.shift
+        if shift is None or not shared.restores:
+            return None
+        return block.adjustment.weighted(shift).astype(shift.dtype, copy=False)
+
     def add(block: Block, sums: Array) -> float:
         weights = None
         if by_rows and shared.treatment.finds_means:
             weights = np.ones(len(block), form.dtype)
-        elif shared.restores and (means := block.adjustment.shift) is not None:
+        elif (means := means_of(block)) is not None:
             weights = means.conj() / (linalg.norm(means) or 1)
         return block.add_gram(gram, weights, sums)
 
@@ -173,10 +180,10 @@ def _square_runs(shared: _Squaring, runs: list[slice], worker: Worker) -> Partia
         columns.admit(block, partial(add, sums=sums))
         if by_rows:
             columns.add_sums(sums)
-        elif shared.restores and (means := block.adjustment.shift) is not None:
+        elif (means := means_of(block)) is not None:
             total = total.joined(_Crossed(sums, linalg.norm(means)))
     if columns.sums is not None:  # the shift was only roughly the mean
-        gram.add_outer(columns.sums, columns.sums, -1 / (rows.stop - rows.start))
+        gram.add_outer(columns.sums, columns.sums, -1 / (columns.survey.present or 1))
     crossed = total.row if shared.restores and not by_rows else None
     return Partial(tally=tally, survey=columns.finish(), gram=gram, product=crossed)
 
@@ -205,25 +212,25 @@ def _merge(shared: _Squaring, first: Partial, second: Partial) -> Partial:
         if shared.restores:
             total.product = _Crossed.of(first).joined(_Crossed.of(second)).row
     elif shared.treatment.finds_means:
-        assert total.gram and total.survey and first.survey and second.survey
+        assert total.gram and first.survey and second.survey
         assert first.survey.mean is not None
         apart = second.survey.mean - first.survey.mean
-        total.gram.add_outer(
-            apart, apart, first.survey.rows * second.survey.rows / total.survey.rows
-        )
+        total.gram.add_outer(apart, apart, pair_weight(first.survey, second.survey))
     return total
 
 
-def _restore_means(gram: Gram, result: Partial, form: BlockForm) -> None:
+def _restore_means(gram: Gram, result: Partial, form: BlockForm, blank: Array | None) -> None:
     """Turn `gram` and the survey, which are of the centred matrix, into those of A."""
     survey = result.survey
     assert survey and survey.mean is not None
     if form.side is Side.ROWS:
-        gram.add_outer(survey.mean, survey.mean, survey.rows)
-        size = linalg.norm(survey.mean) * math.sqrt(survey.rows)
+        gram.add_outer(survey.mean, survey.mean, survey.present)
+        size = linalg.norm(survey.mean) * math.sqrt(survey.present)
     else:
         crossed = _Crossed.of(result)
         level = np.full(form.width, crossed.size)
+        if blank is not None:
+            level[blank] = 0
         for first, second in ((level, level), (level, crossed.row), (crossed.row, level)):
             gram.add_outer(first, second, 1)
         size = linalg.norm(level)

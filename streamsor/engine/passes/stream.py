@@ -120,12 +120,11 @@ class Stream:
         visitor: scan.Visitor | None,
         *,
         double: bool = False,
-        record: bool = True,
         before_record: Callable[[], None] | None = None,
     ) -> Survey:
         """Check each block, and show it to `visitor`, in double precision if that is asked for.
 
-        `record` and `before_record` are about the checkpoint, if the job has one.
+        `before_record` is called before a checkpoint records the pass.
         """
         form = self.form
         if double:  # the wider type and the visitor's temporaries must fit the room of one strip
@@ -133,15 +132,14 @@ class Stream:
         treatment = self.columns.treatment(survey_again=True)
         shared = scan.Scan(feed=self.feed, form=form, treatment=treatment, visitor=visitor)
         work = Work(leaf=scan.leaf, merge=scan.merge, shared=shared, items=self.plan.runs)
-        self.run(work, "scan" if record else None, before_record)
+        self.run(work, "scan", before_record)
         return self.columns.survey
 
-    def read_through(self) -> None:
+    def read_through(self, *, record: bool = True) -> None:
         """Take each block from the feed, and do nothing with it."""
         shared = scan.Scan(feed=self.feed, form=self.form, treatment=NO_TREATMENT, visitor=None)
-        self.run(
-            Work(leaf=scan.skim, merge=scan.merge, shared=shared, items=self.plan.runs), "read"
-        )
+        work = Work(leaf=scan.skim, merge=scan.merge, shared=shared, items=self.plan.runs)
+        self.run(work, "read" if record else None)
 
     def run(
         self,

@@ -80,6 +80,7 @@ class _RunSums:
         # C and W^H A are held transposed, because that is the order that is fastest to form.
         self.carried = np.zeros((width, vectors if sweep.carry else 0), dtype)
         self.product = np.zeros((width, 0 if self.left is None else self.left.shape[1]), dtype)
+        self.skipped = np.zeros(self.product.shape[1], dtype)  # W^H 1 over the missing rows
         self.qr = RunningQR(self.basis, self.carried if sweep.carry else None, sweep.qr)
 
     def add(self, block: Block) -> None:
@@ -96,11 +97,15 @@ class _RunSums:
         pairs = []
         if sweep.right is not None and sweep.factor:
             self.basis[rows, :ones] = 1
+            if ones and block.blank is not None:
+                self.basis[rows, 0][block.blank] = 0
             new_rows = self.qr.extend(rows)
             if sweep.carry:
                 pairs.append((new_rows.conj(), self.carried[:, : new_rows.shape[1]]))
         if self.left is not None:
             pairs.append((self.left[rows].conj(), self.product))
+            if ones and block.blank is not None:
+                self.skipped += self.left[rows][block.blank].conj().sum(axis=0)
         self.columns.add_projections(block, pairs)
 
     def _multiply(self, block: Block, image: Array) -> float:
@@ -117,7 +122,7 @@ class _RunSums:
             result.product = self.product.T
             result.weight = np.zeros(self.left.shape[1], dtype)
             if sweep.treatment.ones:  # only centring needs this slow sum
-                result.weight = self.left.conj().sum(axis=0)
+                result.weight = self.left.conj().sum(axis=0) - self.skipped
         if sweep.right is not None:
             self.qr.finish()
             rank = len(self.qr.triangle) if sweep.factor else self.basis.shape[1]
@@ -146,7 +151,7 @@ def merge(sweep: Sweep, first: Partial, second: Partial) -> Partial:
         pieces=first.pieces + second.pieces,
         turns=first.turns + second.turns,
         crosses=first.crosses + second.crosses,
-        shift=first.shift,
+        shift=second.shift if first.shift is None else first.shift,
     )
     gap = sweep.treatment.shift_gap(first.shift, second.shift)
     if first.product is not None and second.weight is not None:

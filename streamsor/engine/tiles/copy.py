@@ -59,8 +59,8 @@ class Copy(Tiled):
     def fill(self, block: Block, survey: Survey) -> None:
         """A scan's visitor that stores the block, with zero for missing, and notes its peak."""
         strips: Iterable[tuple[slice, Array]] = block.strips()
-        if block.stored(slice(0, 1), slice(0, 1)).dtype.kind != "f":
-            # Integers are never missing, so they need no conversion.
+        if block.stored(slice(0, 1), slice(0, 1)).dtype.kind != "f" and not block.adjustment:
+            # Integers are never missing, so without a mask they need no conversion.
             strips = [(slice(0, block.form.width), block.stored())]
         side = block.form.side
         for columns, values in strips:

@@ -1,11 +1,14 @@
 """A folder of images, each of which is one frame, in natural order."""
 
 import os
+from collections.abc import Container
 
 from streamsor.common.errors import InputError, require
 from streamsor.common.text import count, format_shape, printable
 from streamsor.common.types import Array, Box, box_shape
 from streamsor.formats.images import headers, stills
+from streamsor.formats.images.channels import channel_notes
+from streamsor.formats.labels.pictures import pictures_labeller
 from streamsor.formats.tiff.signature import TIFF_MAGIC
 from streamsor.sources.catalog import Catalog, Entry, single
 from streamsor.sources.source import ReadCost, Source, Traits
@@ -16,6 +19,7 @@ from streamsor.storage.location import Location, stamp_of
 # skipping it would silently drop a frame. Revision 0 of this reader knew only the common ones.
 _COMMON = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".webp", ".gif")
 _RARE = (".apng", ".pbm", ".pnm", ".pam", ".pfm", ".jp2", ".j2k", ".jxl", ".avif", ".exr", ".tga")
+_FORMAT = "image folder"
 
 
 def _frame(path: str) -> stills.Still:
@@ -25,7 +29,7 @@ def _frame(path: str) -> stills.Still:
         raise
     except stills.StackError:
         raise InputError(
-            f"{printable(path)} holds several frames, but each file in a folder is one frame. "
+            f"{printable(path)} holds several frames, but most of the files are one frame each. "
             "Pass this stack on its own, or move it away."
         ) from None
     except Exception as error:
@@ -42,29 +46,61 @@ def _is_rare(path: str) -> bool:
         return not file.read(8).startswith(TIFF_MAGIC + headers.COMMON_MAGIC)
 
 
+def has_image_suffix(path: str) -> bool:
+    return path.lower().endswith(_COMMON + _RARE)
+
+
+def _files_in(folder: str) -> list[str]:
+    names = [name for name in os.listdir(folder) if not name.startswith(".")]
+    return [path for name in names if os.path.isfile(path := os.path.join(folder, name))]
+
+
+def images_in(folder: str, *, but: Container[str] = ()) -> list[str]:
+    """The folder's images, by suffix or by content. The paths in `but` are known to be none."""
+    paths = [path for path in _files_in(folder) if path not in but]
+    return [path for path in paths if has_image_suffix(path) or stills.is_image(path)]
+
+
+def are_stacks(paths: list[str]) -> bool:
+    """Whether the usual file among these images holds several frames. One of middle size tells."""
+    try:
+        stills.read(sorted(paths, key=os.path.getsize)[len(paths) // 2])
+    except stills.StackError:
+        return True
+    except Exception:  # the reader of frames says what is wrong with it
+        return False
+    return False
+
+
+def frames(name: str, paths: list[str]) -> Source:
+    """These images as frames, in this order."""
+    source = _Frames(name, paths)
+    source.traits.format = _FORMAT
+    return source
+
+
 def catalog(location: Location) -> Catalog:
-    names = [name for name in os.listdir(location.path) if not name.startswith(".")]
-    paths = [path for name in names if os.path.isfile(path := os.path.join(location.path, name))]
-    named = {path for path in paths if path.lower().endswith(_COMMON + _RARE)}
-    others = {path for path in paths if path not in named and stills.is_image(path)}
-    frames = [path for path in paths if path in named or path in others]
-    if not frames:
+    paths = images_in(location.path)
+    if not paths:
         raise InputError(
-            f"{location} is a folder with no Zarr metadata and no images; pass a file inside it"
+            f"{location} is a folder with no Zarr metadata, no images and no file whose suffix is "
+            "that of data; pass a file inside it, or a glob"
         )
     natsort = require("natsort", "images", "Reading a folder of images")
-    frames = natsort.natsorted(frames, key=os.path.basename, alg=natsort.IGNORECASE)
-    source = _Frames(location, frames)
-    if len({os.path.splitext(path)[1] for path in frames}) > 1:
-        source.traits.revision |= any(map(_is_rare, frames))
-    if ignored := len(paths) - len(frames):
-        source.traits.notes = (f"{count(ignored, 'file')} in the folder ignored: not images",)
+    paths = natsort.natsorted(paths, key=os.path.basename, alg=natsort.IGNORECASE)
+    source = _Frames(str(location), paths)
+    source.traits.files = (location.path, *paths)
+    if len({os.path.splitext(path)[1] for path in paths}) > 1:
+        source.traits.revision |= any(map(_is_rare, paths))
+    source.traits.notes = channel_notes(paths)
+    if ignored := len(_files_in(location.path)) - len(paths):
+        source.traits.notes += (f"{count(ignored, 'file')} in the folder ignored: not images",)
     entry = Entry.array(source.shape, source.dtype, lambda: source)
-    return single(str(location), "image folder", entry)
+    return single(str(location), _FORMAT, entry)
 
 
 class _Frames(Source):
-    def __init__(self, location: Location, paths: list[str]):
+    def __init__(self, name: str, paths: list[str]):
         # A file that holds a stack is refused when a pass reaches it. The largest file is the
         # likeliest to be one, so it is tried now, along with the first.
         largest = max(paths, key=os.path.getsize)
@@ -74,13 +110,14 @@ class _Frames(Source):
         traits = Traits(
             layout=" to ".join(ends),
             frame_axis=0,
-            files=(location.path, *paths),
+            files=tuple(paths),
+            labeller=pictures_labeller((len(paths), *first.shape)),
             revision=int(any(still.revised for still in tried)),
             overhead=3 * first.nbytes,
             read_cost=ReadCost.DEAR,
         )
         shape = (len(paths), *first.shape)
-        super().__init__(str(location), shape, first.dtype, (1, *first.shape), traits)
+        super().__init__(name, shape, first.dtype, (1, *first.shape), traits)
         self.paths = paths
 
     def read(self, box: Box, buffers: Buffers) -> Array:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from streamsor.common.errors import InputError
 from streamsor.common.text import printable
 from streamsor.formats.objects.files import files_behind
-from streamsor.formats.objects.frame_list import list_source, refuse_paths
+from streamsor.formats.objects.frame_list import list_source
 from streamsor.formats.objects.labels import axis_names, object_labeller
 from streamsor.formats.objects.tables import table_values
 from streamsor.sources.sliced import (
@@ -34,9 +34,6 @@ def object_source(data: Any) -> Source:
     if isinstance(data, list | tuple):
         return list_source(data, name)
     refuse_sparse(data, name)
-    may_be_column = is_a(data, "numpy", "ndarray") or is_a(data, "pandas", "Series")
-    if isinstance(data, set | frozenset) or (may_be_column and data.ndim == 1):
-        refuse_paths(data, name)
     given = data
     if is_a(data, "pandas", "DataFrame"):
         data = table_values(data, name)
@@ -70,7 +67,7 @@ def _remedy(data: Any) -> str:
     elif hasattr(data, "read"):
         return "pass the file's path or URL, and not the open file"
     elif hasattr(data, "__next__"):
-        return "only `svd` and the estimators take an iterator. Pass one path, or a list of frames"
+        return "only `svd` and the estimators take an iterator. Pass a list of paths or of frames"
     elif isinstance(data, set | frozenset):
         return "it cannot be read twice in one order. Pass one path, or a list of frames"
     else:

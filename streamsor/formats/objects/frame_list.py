@@ -4,14 +4,14 @@ import itertools
 import math
 import os
 import threading
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
 from streamsor.common.errors import InputError
-from streamsor.common.text import count, format_shape
+from streamsor.common.text import format_shape
 from streamsor.common.types import Array, Box, DType, Shape, box_shape, whole
 from streamsor.formats.objects.files import files_behind
 from streamsor.formats.objects.tables import table_values
@@ -30,17 +30,7 @@ from streamsor.storage.buffers import Buffers
 _STACKED_BYTES = 2**23  # a list this small is copied, which makes each pass quicker
 
 
-def refuse_paths(items: Collection[object], name: str) -> None:
-    if len(items) and all(isinstance(item, str | os.PathLike) for item in items):
-        raise InputError(
-            f"{name} holds {count(len(items), 'path')}, and streamsor reads one file at a time. "
-            "Pass one path, a folder of images, or the files' arrays joined with "
-            "dask.array.concatenate or xarray.open_mfdataset."
-        )
-
-
 def list_source(items: Sequence[Any], name: str) -> Source:
-    refuse_paths(items, name)
     if indexed := any(map(_has_palette, items)):
         items = [np.asarray(item.convert("RGB") if _is_picture(item) else item) for item in items]
     if not any(map(_holds_arrays, items)):

@@ -1,10 +1,11 @@
 """The step that averages squares of pixels. Pixels that fill no whole square are dropped."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamsor.common.errors import InputError
+from streamsor.common.labels import Labels
 from streamsor.common.text import format_shape
 from streamsor.common.types import Array, DType, Shape
 from streamsor.matrix.stack import is_colour
@@ -13,9 +14,7 @@ from streamsor.matrix.steps.step import Step
 
 @dataclass(frozen=True)
 class Binned(Step):
-    averages = True
-
-    size: int  # pixels a side
+    size: int  # pixels a side, two or more
 
     def frame_shape(self, shape: Shape) -> Shape:
         first = _height_axis(shape)
@@ -32,10 +31,35 @@ class Binned(Step):
     def apply(self, frames: Array) -> Array:
         size, first = self.size, 1 + _height_axis(frames.shape[1:])
         height, width = (length // size for length in frames.shape[first : first + 2])
-        cropped = frames[*[slice(None)] * first, : height * size, : width * size]
-        shape = (*frames.shape[:first], height, size, width, size, *frames.shape[first + 2 :])
-        squares = cropped.reshape(shape)
-        return squares.mean(axis=(first + 1, first + 3), dtype=self.dtype(frames.dtype))
+        values = frames[*[slice(None)] * first, : height * size, : width * size]
+        # Adding whole slices is several times as fast as NumPy's mean over two short axes.
+        for axis in (first, first + 1):
+            parts = [values[*[slice(None)] * axis, start::size] for start in range(size)]
+            values = np.add(parts[0], parts[1], dtype=self.dtype(frames.dtype))
+            for part in parts[2:]:
+                values += part
+        values /= size**2
+        return values
+
+    def labels(self, labels: Labels, shape: Shape) -> Labels:
+        first, after = _height_axis(shape), self.frame_shape(shape)
+        coords = {}
+        for name, each in labels.coords.items():
+            binned = [i for i, axis in enumerate(each.axes) if axis in (first, first + 1)]
+            if binned and not each.holds_numbers:
+                continue
+            values = each.values
+            for i in binned:
+                values = self._centres(values, i, after[each.axes[i]], each.attrs.get("units", ""))
+            coords[name] = replace(each, values=values)
+        return replace(labels, coords=coords)
+
+    def _centres(self, values: Array, axis: int, length: int, units: str) -> Array:
+        bins = np.moveaxis(values, axis, -1)[..., : length * self.size].astype(float)
+        bins = bins.reshape(*bins.shape[:-1], length, self.size)
+        if units.lower().startswith("degree"):  # a bin may span the line where longitudes wrap
+            bins = np.unwrap(bins, period=360)
+        return np.moveaxis(bins.mean(axis=-1), -1, axis)
 
 
 def _height_axis(frame_shape: Shape) -> int:

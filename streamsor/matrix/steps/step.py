@@ -1,34 +1,27 @@
 """A lazy step: a change to the frames that is made as they are read, and never stored.
 
 To add one, write a file beside this one with a frozen dataclass that subclasses `Step`, and
-override only what the step changes. `grey.py` is a short model of a step that changes values, and
-`frame_range.py` of one that drops frames. One line then applies it:
+override only what the step changes. `grey.py` is a short model. One line then applies it:
 
     operator = with_steps(operator, [YourStep()])
 
-Every algorithm runs on that operator. "Adding to it" in docs/design.md says where the line goes,
-and what a step costs.
+Every algorithm runs on that operator. "Adding to it" in docs/design.md says what else a step needs
+before users can ask for it, and what it costs.
 """
 
-from typing import ClassVar
+from abc import ABC, abstractmethod
+from typing import Any
 
+from streamsor.common.labels import Labels
 from streamsor.common.types import Array, DType, Shape
 
 
-class Step:
-    """Each method's default leaves things as they are.
+class Step(ABC):
+    """The defaults leave a frame's shape, type and labels as they are.
 
-    A step that does not fit the data raises `InputError` from `kept` or `frame_shape`, which are
-    called before anything is read. A checkpoint tells steps apart by their `repr`.
+    A step that does not fit the data raises `InputError` from `frame_shape`, which is called before
+    anything is read. A checkpoint tells steps apart by their `repr`.
     """
-
-    # A step that only averages keeps the data's units and range. `convert` rounds the result of
-    # such steps back to the input's type, and keeps the type that any other step gives.
-    averages: ClassVar[bool] = False
-
-    def kept(self, numbers: range) -> range:
-        """The numbers of the frames to keep, as a forward slice of `numbers` that is not empty."""
-        return numbers
 
     def frame_shape(self, shape: Shape) -> Shape:
         """The shape that `apply` gives to a frame of this shape."""
@@ -38,15 +31,19 @@ class Step:
         """The type that `apply` gives to values of this type."""
         return dtype
 
+    @abstractmethod
     def apply(self, frames: Array) -> Array:
         """Change each of these frames, which lie along axis 0, into a new array or a view.
 
         The frames come in groups of any size, so each is changed on its own, and none is dropped.
-        They must not be written to.
+        They must not be written to. Whatever is made from a NaN must be NaN.
         """
-        return frames
 
-    @property
-    def changes_values(self) -> bool:
-        """Whether this step has an `apply` of its own. A step without one costs no copy."""
-        return type(self).apply is not Step.apply
+    def labels(self, labels: Labels, shape: Shape) -> Labels:
+        """The labels of a frame after the step, from those of a frame of this shape."""
+        after = self.frame_shape(shape)
+        return labels if after == shape else Labels.blank(len(after))
+
+    def recorded(self) -> dict[str, Any]:
+        """How a result records the step. `recorded.py` makes it again from that."""
+        return {"step": type(self).__name__.lower(), **vars(self)}

@@ -12,7 +12,6 @@ import numpy as np
 
 from streamsor.common.errors import StreamsorError
 from streamsor.common.types import Array, Box, DType, Shape, along, split
-from streamsor.matrix.stack import Stack
 from streamsor.matrix.steps.step import Step
 from streamsor.sources.source import ReadCost, Source, Wrapper
 from streamsor.storage.buffers import Buffers
@@ -24,66 +23,52 @@ _STRIP_SHARE = 1 / 16
 
 
 class Stepped(Wrapper):
-    """A source after some steps. Its frames are numbered by axis 0, wherever the inner's are."""
+    """A source after some steps. The frames of both lie along axis 0."""
 
-    def __init__(self, inner: Source, frame_axis: int, steps: Sequence[Step]):
-        stack = Stack(shape=inner.shape, frame_axis=frame_axis)
-        kept, shape, dtype = range(inner.shape[frame_axis]), stack.frame_shape, inner.dtype
+    def __init__(self, inner: Source, steps: Sequence[Step]):
+        shape, dtype = inner.shape[1:], inner.dtype
         self._changes: list[_Change] = []
         for step in steps:
-            kept = _kept(step, kept)
-            before = shape, dtype
             shape, dtype = step.frame_shape(shape), step.dtype(dtype)
-            if step.changes_values:
-                self._changes.append(_Change(step=step, shape=shape, dtype=dtype))
-            elif (shape, dtype) != before:
-                raise _faulty(step, "declares a new shape or type, but has no `apply` to make it")
-        self._stride = min(kept.step, inner.shape[frame_axis])
-        grain = inner.grain[frame_axis] // self._stride
-        super().__init__(inner, shape=(len(kept), *shape), dtype=dtype, grain=(grain, *shape))
-        self._frame_axis = frame_axis
-        self.kept = kept  # the numbers of these frames in the inner source
-        entries = math.prod(stack.frame_shape)
+            self._changes.append(_Change(step=step, shape=shape, dtype=dtype))
+        grain = (inner.grain[0], *shape)
+        super().__init__(inner, shape=(inner.shape[0], *shape), dtype=dtype, grain=grain)
+        entries = math.prod(inner.shape[1:])
         self._strip = max(1, _STRIP_ENTRIES // entries)
 
         traits = self.traits
-        traits.frame_axis = 0
         traits.steps += tuple(map(repr, steps))
-        traits.rows_only = True
-        traits.c_order = bool(self._changes)
-        # A Dask array reaches a cluster only as a graph, which a wrapper hides.
-        traits.portable &= inner.dask_array() is None
-        read_bytes = self._stride * entries * inner.dtype.itemsize
-        traits.copies *= read_bytes / (math.prod(shape) * dtype.itemsize)
-        if self._changes:
-            traits.read_cost = ReadCost.DEAR
-            traits.copies += 1
-            traits.overhead += 2 * self._strip * entries * 8  # two temporaries, in double precision
+        traits.rows_only = traits.c_order = True
+        traits.read_cost = ReadCost.DEAR
+        traits.copies *= entries * inner.dtype.itemsize / (math.prod(shape) * dtype.itemsize)
+        traits.copies += 1
+        traits.depth += 1
+        traits.overhead += 2 * self._strip * entries * 8  # two temporaries, in double precision
+
+    @classmethod
+    def onto(cls, inner: Source, step: Step) -> "Stepped":
+        """Steps that follow each other are made together, while a frame is in the cache."""
+        if isinstance(inner, Stepped):
+            return cls(inner.inner, [*(change.step for change in inner._changes), step])
+        return cls(inner, [step])
 
     def read(self, box: Box, buffers: Buffers) -> Array:
-        stored = self.inner.read(self._inner_box(box), buffers)
-        frames = np.moveaxis(stored, self._frame_axis, 0)[:: self._stride]
-        if self._changes:
-            # This view may be of the caller's own array, which no step must write to.
-            frames.flags.writeable = False
-            frames = self._changed(frames, buffers)
-        return frames[:, *box[1:]]
+        # This view may be of the caller's own array, which no step must write to.
+        frames = self.inner.read(along(self.inner.shape, 0, box[0]), buffers).view()
+        frames.flags.writeable = False
+        return self._changed(frames, buffers)[:, *box[1:]]
 
     def advise(self, box: Box) -> None:
-        self.inner.advise(self._inner_box(box))
+        self.inner.advise(along(self.inner.shape, 0, box[0]))
 
     def comfortable(self, axis: int) -> int:
-        if axis:
-            return self.shape[axis]
-        return math.ceil(self.inner.comfortable(self._frame_axis) / self._stride)
+        return self.shape[axis] if axis else self.inner.comfortable(0)
 
-    def _inner_box(self, box: Box) -> Box:
-        chosen = self.kept[box[0]]
-        return along(self.inner.shape, self._frame_axis, slice(chosen[0], chosen[-1] + 1))
+    def band_end(self, axis: int, start: int, stop: int) -> int:
+        return stop if axis else self.inner.band_end(0, start, stop)
 
     def _changed(self, frames: Array, buffers: Buffers) -> Array:
-        # The inner source may have steps too, and its buffer is in use, so the name must differ.
-        name = f"after step {len(self.traits.steps)}"
+        name = f"frames {self.traits.depth}"
         out = buffers.get(name, (len(frames), *self.shape[1:]), self.dtype)
         # Frames that are interleaved in memory go singly. NumPy would sum several in another order
         # than one, and the last bits would then depend on the budget.
@@ -99,7 +84,7 @@ class Stepped(Wrapper):
 
 @dataclass(frozen=True, kw_only=True)
 class _Change:
-    """A step that changes values, with the frame shape and the type that it has declared."""
+    """A step, with the frame shape and the type that it has declared."""
 
     step: Step
     shape: Shape
@@ -127,15 +112,6 @@ class _Change:
                 f"{self.dtype.name}; make them agree",
             )
         return values
-
-
-def _kept(step: Step, numbers: range) -> range:
-    kept = step.kept(numbers)
-    is_forward = isinstance(kept, range) and kept.step > 0 and len(kept) > 0
-    # If its first two and its last are among the numbers, then all of a range is.
-    if not (is_forward and all(number in numbers for number in (*kept[:2], kept[-1]))):
-        raise _faulty(step, f"must keep a forward slice of {numbers} that is not empty")
-    return kept
 
 
 def _faulty(step: Step, words: str) -> StreamsorError:

@@ -1,0 +1,147 @@
+"""Opens data to go with a result: by the result's choices, and after the result's steps."""
+
+import os
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from streamsor.api.open import open_quietly, warn_of_doubts
+from streamsor.common.errors import InputError
+from streamsor.common.text import format_shape
+from streamsor.common.types import StorageOptions
+from streamsor.formats.several.finding import several_files
+from streamsor.matrix.frame_axes import FrameAxis
+from streamsor.matrix.joining.fitting import check_same_grid
+from streamsor.matrix.operator import Operator, operator_framing, source_of, view_of, with_steps
+from streamsor.matrix.steps.recorded import SELECTIONS, step_from
+from streamsor.results.origin import recorded_name
+from streamsor.results.record import Record, backing_of, framing_of
+from streamsor.storage.location import Location
+
+
+def open_like(
+    record: Record,
+    data: Any,
+    *,
+    dataset: str | None,
+    frame_axis: FrameAxis | None,
+    storage_options: StorageOptions,
+) -> Operator:
+    """Open data whose frames must match the record's, once the record's steps have been applied."""
+    opened = open_for(
+        record, data, dataset=dataset, frame_axis=frame_axis, storage_options=storage_options
+    )
+    operator = _after_steps(record, opened)
+    _check_frames(record, operator)
+    if opened is not data:
+        warn_of_doubts(operator)
+    return operator
+
+
+def open_for(
+    record: Record,
+    data: Any,
+    *,
+    dataset: str | None,
+    frame_axis: FrameAxis | None,
+    storage_options: StorageOptions,
+    per_file: bool = False,
+) -> Operator:
+    """Open data with the record's choices as the defaults. No step is applied yet."""
+    is_path = isinstance(data, str | os.PathLike)
+    several = not isinstance(data, Operator) and several_files(data, storage_options)
+    name = several.name if several else str(Location.of(data)) if is_path else None
+    if dataset is None and name and name == record.source:
+        dataset = record.dataset
+    if isinstance(data, Operator) or frame_axis is not None or per_file:
+        return open_quietly(data, dataset, frame_axis, storage_options, per_file=per_file)
+    axis = record.steps[0]["frame_axis"] if record.steps else record.frame_axis
+    if several:
+        ways: list[dict[str, Any]] = [{"frame_axis": axis}, {}, {"per_file": True}]
+        if name != record.source and axis == 0:  # the files' own time axis is believed first
+            ways[:2] = ways[1::-1]
+        return _first_that_fits(record, data, dataset, storage_options, ways)
+    operator = open_quietly(data, dataset, None, storage_options)
+    source = source_of(operator)
+    with suppress(InputError):  # the data may not have that axis
+        if _fits(record, other := Operator(source, axis), flat=False):
+            # If other data name a time axis that fits too, theirs is believed.
+            named = source.traits.frame_axis is not None and _fits(record, operator, flat=False)
+            return operator if named and not _is_same(record, other) else other
+    return operator
+
+
+def _first_that_fits(
+    record: Record,
+    data: Any,
+    dataset: str | None,
+    storage_options: StorageOptions,
+    ways: list[dict[str, Any]],
+) -> Operator:
+    """Several files are opened anew for each way of finding their frames."""
+    outcomes: list[Operator | InputError] = []
+    for way in ways:
+        try:
+            operator = open_quietly(data, dataset, storage_options=storage_options, **way)
+        except InputError as error:
+            outcomes.append(error)
+            continue
+        if _fits(record, operator, flat=False):
+            return operator
+        outcomes.append(operator)
+    if isinstance(outcomes[0], InputError):
+        raise outcomes[0]
+    return outcomes[0]
+
+
+def _is_same(record: Record, operator: Operator) -> bool:
+    same_name = recorded_name(source_of(operator)) == record.source
+    return same_name and _rows_before(record) == operator.shape[0]
+
+
+def _rows_before(record: Record) -> int:
+    return next((step["of"] for step in record.steps if step["step"] == "frames"), record.shape[0])
+
+
+def _after_steps(record: Record, operator: Operator) -> Operator:
+    """A step is left out if the frames have had it, here or before they were stored."""
+    for step in record.steps:
+        if step["step"] not in SELECTIONS and list(operator.frame_shape) == step["frame_shape"]:
+            operator = with_steps(operator, [step_from(step)])
+    return operator
+
+
+def same_frames(record: Record, operator: Operator) -> Operator:
+    """The frames that were factored, if `operator` has all those that they were selected from."""
+    for step in record.steps:
+        if step["step"] == "frames" and operator.shape[0] == step["of"]:
+            frames = slice(*step["range"]) if "range" in step else np.array(step["numbers"])
+            operator = operator.select(frames=frames)
+    return operator
+
+
+def _fits(record: Record, operator: Operator, *, flat: bool) -> bool:
+    """With `flat`, a flat row stands for any frame of its size."""
+    given, fitted = _after_steps(record, operator).frame_shape, record.frame_shape
+    if flat and min(len(given), len(fitted)) == 1:
+        return bool(np.prod(given) == np.prod(fitted))
+    return given == fitted
+
+
+def _check_frames(record: Record, operator: Operator) -> None:
+    name = source_of(operator).name
+    if _fits(record, operator, flat=True):
+        if (labels := backing_of(record).labels) and operator.frame_shape == record.frame_shape:
+            fitted = labels.arranged(framing_of(record).other_axes)
+            check_same_grid(name, view_of(operator).frame_labels(), fitted)
+        return
+    shapes = [record.frame_shape, *(tuple(step["frame_shape"]) for step in record.steps[:1])]
+    remedy = "Check the array and its frame axis."
+    if operator_framing(operator).shape in shapes:
+        remedy = "Pass a single frame as frame[None]."
+    before = f" ({format_shape(shapes[-1])} before its steps)" if shapes[-1] != shapes[0] else ""
+    raise InputError(
+        f"{name} has rows of {format_shape(operator.frame_shape)}, but the result was fitted "
+        f"to rows of {format_shape(record.frame_shape)}{before}. {remedy}"
+    )

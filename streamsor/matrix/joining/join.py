@@ -1,0 +1,119 @@
+"""Joins views along their frames."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial, reduce
+
+import numpy as np
+
+from streamsor.common.labels import Labels
+from streamsor.matrix.frames.joined import Joined
+from streamsor.matrix.frames.turned import OneFrame
+from streamsor.matrix.framing import Framing
+from streamsor.matrix.joining import rows
+from streamsor.matrix.joining.fitting import Pattern
+from streamsor.matrix.joining.part import Part
+from streamsor.matrix.view import View
+from streamsor.sources.source import Source, source_labels
+
+
+def join(
+    name: str, views: Sequence[View], names: Sequence[str], *, by_time: bool
+) -> tuple[View, list[str]]:
+    """The joined view, and any doubts about it. `names` are those of the views, for messages.
+
+    With `by_time`, views that have times are put in their order.
+    """
+    pattern, parts = _checked(views, names)
+    shared = rows.shared_coordinates(parts)
+    if by_time and (time := rows.time_name(shared)):
+        order = rows.time_order(shared[time])
+        parts = [parts[index] for index in order]
+        shared = {key: [each[index] for index in order] for key, each in shared.items()}
+    notes = [rows.order_note(parts, shared) if len(parts) > 1 else None, _type_note(parts)]
+    framing = pattern.view.framing
+    axis, shape = framing.frame_axes[0], list(framing.shape)
+    shape[axis] = sum(view.framing.rows_shape[0] for view in views)
+    labels = rows.joined_rows(parts, shared).beside(pattern.labels)
+    labels = labels.arranged(framing.places)
+    masks = [view.masked for view in views if view.masked is not None]
+    view = View(
+        source=Joined(name, [part.view.frames for part in parts]),
+        axis=0,
+        framing=replace(framing, shape=tuple(shape)),
+        labels=partial(replace, labels),
+        masked=reduce(np.logical_or, masks) if masks else None,
+        steps=_shared_steps(views),
+        other_inputs=tuple(path for view in views for path in view.other_inputs),
+    )
+    return view, list(filter(None, notes))
+
+
+def as_one_frame(source: Source) -> View:
+    framed = OneFrame(source)
+    labels = partial(_one_frame_labels, source)
+    return View(source=framed, axis=0, framing=Framing.of(framed.shape, 0), labels=labels)
+
+
+def _one_frame_labels(source: Source) -> Labels:
+    """A coordinate of a single value, such as the time of a field, becomes the frame's."""
+    labels = source_labels(source)
+    single = {
+        name: replace(each, axes=(0,), values=each.values.reshape(1))
+        for name, each in labels.coords.items()
+        if each.values.size == 1 and (each.holds_dates or not each.axes)
+    }
+    time = next((name for name, each in single.items() if each.holds_dates), "")
+    dims = tuple("" if name in single else name for name in labels.dims)
+    framed = replace(labels, dims=dims).arranged([time, *range(len(dims))])
+    return replace(framed, coords={**framed.coords, **single}, frame_rate=None)
+
+
+def _checked(views: Sequence[View], names: Sequence[str]) -> tuple[Pattern, list[Part]]:
+    """This reads each view's labels, and lets go of all that the first has too."""
+    pattern, parts = None, []
+    for view, name in zip(views, names, strict=True):
+        labels, framing = view.labels(), view.framing
+        others = labels.arranged([*framing.frame_axes[1:], *framing.other_axes])
+        if pattern:
+            pattern.check(name, view, others)
+            pattern = _without_varying(pattern, others)
+        else:
+            pattern = Pattern(name=name, view=view, labels=others)
+        along = labels.arranged(framing.frame_axes[:1])
+        parts.append(Part(name=name, view=view, rows=replace(along, coords=along.along(0))))
+    assert pattern is not None
+    return pattern, parts
+
+
+def _without_varying(pattern: Pattern, labels: Labels) -> Pattern:
+    """A single value that differs between files, such as a member's number, is not the join's."""
+    kept = {
+        name: each
+        for name, each in pattern.labels.coords.items()
+        if each.axes or (name in labels.coords and each.matches(labels.coords[name]))
+    }
+    return replace(pattern, labels=replace(pattern.labels, coords=kept))
+
+
+def _shared_steps(views: Sequence[View]) -> tuple[dict[str, object], ...]:
+    """The steps that new data would need too. Which frames each part kept is no longer known."""
+    each = [[step for step in view.steps if step["step"] != "frames"] for view in views]
+    return tuple(each[0]) if all(steps == each[0] for steps in each) else ()
+
+
+def _type_note(parts: Sequence[Part]) -> str | None:
+    """Floats of any width mean the same, but counts of 8 and of 16 bits seldom do."""
+    first = parts[0].view.source.dtype
+    odd = [
+        part
+        for part in parts
+        if (own := part.view.source.dtype) != first and not own.kind == first.kind == "f"
+    ]
+    if not odd:
+        return None
+    more = f" (and {len(odd) - 1} more)" if len(odd) > 1 else ""
+    return (
+        f"{odd[0].name}{more} holds {odd[0].view.source.dtype.name}, but {parts[0].name} holds "
+        f"{first.name}. The values are used as they are, with no change of scale"
+    )
