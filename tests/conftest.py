@@ -28,6 +28,17 @@ def private_scratch(tmp_path_factory, monkeypatch):
     return folder
 
 
+@pytest.fixture(autouse=True)
+def ordinary_priority():
+    """Under root, the SVT-AV1 encoder gives its caller real-time priority, and keeps it so.
+
+    BLAS threads that spin in a later test would then starve everything else for minutes.
+    """
+    yield
+    if hasattr(os, "sched_getscheduler") and os.sched_getscheduler(0) == os.SCHED_FIFO:
+        os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
+
+
 @pytest.fixture
 def brief_waits(monkeypatch):
     monkeypatch.setattr("streamsor.storage.remote.retry.WAITS", (0.001,) * 3)
