@@ -11,6 +11,7 @@ import click
 import netCDF4
 import numpy as np
 import pytest
+import recipe_files
 import scipy.io
 import tifffile
 import writers
@@ -43,7 +44,8 @@ def type_command(cli, line):
 
 
 def write_a_user_s_files():
-    """The inputs that the first page names."""
+    """The inputs that the first pages and the help name."""
+    recipe_files.climate()
     movie = np.asarray(matrices.Scene(40, 24, 32))
     matrix = movie.reshape(len(movie), -1)
     np.save("matrix.npy", matrix)
@@ -60,12 +62,19 @@ def write_a_user_s_files():
         file.renameVariable("field", "sst")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page.name != "recipes.md"], ids=lambda page: page.name
+)
 def test_a_page_s_examples(page, cli, tmp_path, monkeypatch):
-    """Blocks marked `console` or `py` need an install or a cluster, and are not run."""
+    """Blocks marked `console` or `py` need an install or a cluster, and are not run.
+
+    `tests/cli/test_recipes.py` runs the recipes.
+    """
     monkeypatch.chdir(tmp_path)
     examples = EXAMPLE.findall(sections(START)["The example movie"])
     text, names = page.read_text(), {}
+    if page.name == "README.md":
+        recipe_files.climate()
     if page == START:
         write_a_user_s_files()
         text = text.partition("## The example movie")[0]
@@ -107,6 +116,16 @@ def test_a_page_s_links(page):
 def test_docstrings(name):
     outcome = doctest.testmod(import_module(f"streamsor.api.{name}"))
     assert outcome.attempted and not outcome.failed
+
+
+def test_every_help_page_has_examples_that_run(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_a_user_s_files()
+    for name in ["", *commands.commands]:
+        lines = re.findall(r"^ +(streamsor .*)", cli(*name.split(), "--help").stdout, re.MULTILINE)
+        assert lines and all(line.startswith(f"streamsor {name}") for line in lines)
+        for line in lines if name != "demo" else ():  # which has a test of its own
+            type_command(cli, line)
 
 
 def listed(heading):
@@ -196,7 +215,10 @@ def test_the_reference_lists_each_command_with_its_flags():
         arguments = [each.metavar for each in command.params if isinstance(each, click.Argument)]
         usage = " ".join(["streamsor", name, *arguments])
         found[usage] = {option.opts[0] for option in options(command)}
-    entries = [re.split(r" (?=-)", entry) for entry in listed("Commands")]
+    reading = " ".join(
+        re.search(r"`READING` stands for `([^`]*)`", REFERENCE.read_text())[1].split()
+    )
+    entries = [re.split(r" (?=-)", e.replace("READING", reading)) for e in listed("Commands")]
     assert {usage: set(flags) for usage, *flags in entries} == found
 
 

@@ -78,7 +78,7 @@ def test_harder_work_is_done_when_it_is_asked_for(monkeypatch):
     def error(**options):
         return np.abs(np.abs(TruncatedSVD(2, **options).fit(matrix).components_) - abs(exact)).max()
 
-    assert error() > 1e-6
+    assert error() > 1e-6 and error(algorithm="arpack") < 1e-11
     assert (
         max(error(algorithm="arpack", tol=0.1), error(n_iter=40), error(n_oversamples=400)) < 1e-7
     )
