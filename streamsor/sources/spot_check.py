@@ -1,8 +1,9 @@
 """Reads a few scattered chunks of a source, to check a fast reader or to sample the values."""
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -22,6 +23,17 @@ _SAMPLED_VALUES = 2**13  # roughly how many values `sample` takes from one chunk
 # Chunks are picked at multiples of this share of each axis. It is irrational, so the picks do not
 # fall into any regular pattern of the grid.
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_BRIEF = ContextVar("brief", default=False)
+
+
+@contextmanager
+def briefly() -> Iterator[None]:
+    """Have `agrees` compare one inner chunk, in a file like others that had the full check."""
+    token = _BRIEF.set(True)
+    try:
+        yield
+    finally:
+        _BRIEF.reset(token)
 
 
 def agrees(source: Source, read: Callable[[Box], Array], written: Array | None = None) -> bool:
@@ -33,7 +45,8 @@ def agrees(source: Source, read: Callable[[Box], Array], written: Array | None =
     entry, and only those are compared.
     """
     try:
-        return all(_same(source, read, box) for box in _boxes(source, written))
+        boxes = _boxes(source, written)[: 1 if _BRIEF.get() else None]
+        return all(_same(source, read, box) for box in boxes)
     finally:
         source.release()
 

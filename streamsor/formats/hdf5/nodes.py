@@ -178,7 +178,7 @@ def attributes(item: h5py.HLObject, names: Container[str]) -> dict[str, Any]:
 
 def has_attribute(item: h5py.HLObject, name: str) -> bool:
     try:
-        return name in item.attrs
+        return h5py.h5a.exists(item.id, name.encode())  # several times as fast as `in item.attrs`
     except UNREADABLE:
         return False
 
