@@ -101,8 +101,9 @@ def deliver(job: Job, output: Output, record: Record, parts: Parts = None) -> No
         return
     check_has_mean([name], centred=getattr(record, "mean", None) is not None)
     part = labelled_part(record, name)
-    _LOG.info("%s holds '%s', and no other part of the result", output.name, name)
     deliver_array(job, output, part, kind="scores" if name == "scores" else "stack")
+    if parts is None:
+        _LOG.info("%s holds '%s'; --parts picks another part of the result", output.name, name)
 
 
 def check_has_mean(names: Sequence[str] | None, *, centred: bool) -> None:

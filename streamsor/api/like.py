@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from streamsor.api.open import open_quietly, warn_of_doubts
-from streamsor.common.errors import InputError
+from streamsor.common.errors import InputError, InputWarning, warn
+from streamsor.common.labels import Labels
 from streamsor.common.text import format_shape
 from streamsor.common.types import StorageOptions
+from streamsor.formats.detect import source_at
+from streamsor.formats.several.file_set import FileSet
 from streamsor.formats.several.finding import several_files
 from streamsor.matrix.frame_axes import FrameAxis
-from streamsor.matrix.joining.fitting import check_same_grid
+from streamsor.matrix.grids import grid_difference, units_difference
 from streamsor.matrix.operator import Operator, operator_framing, source_of, view_of, with_steps
 from streamsor.matrix.steps.recorded import SELECTIONS, step_from
 from streamsor.results.origin import recorded_name
@@ -50,17 +53,37 @@ def open_for(
 ) -> Operator:
     """Open data with the record's choices as the defaults. No step is applied yet."""
     is_path = isinstance(data, str | os.PathLike)
-    several = not isinstance(data, Operator) and several_files(data, storage_options)
+    several = several_files(data, storage_options)
     name = several.name if several else str(Location.of(data)) if is_path else None
     if dataset is None and name and name == record.source:
         dataset = record.dataset
+    elif dataset is None and name and record.dataset:
+        how = several, frame_axis, storage_options, per_file
+        try:
+            return _opened(record, data, None, *how)
+        except InputError as error:  # the file may hold several arrays, as that of the fit did
+            with suppress(InputError):
+                return _opened(record, data, record.dataset, *how)
+            raise error from None
+    return _opened(record, data, dataset, several, frame_axis, storage_options, per_file)
+
+
+def _opened(
+    record: Record,
+    data: Any,
+    dataset: str | None,
+    several: FileSet | None,
+    frame_axis: FrameAxis | None,
+    storage_options: StorageOptions,
+    per_file: bool,
+) -> Operator:
     if isinstance(data, Operator) or frame_axis is not None or per_file:
         return open_quietly(data, dataset, frame_axis, storage_options, per_file=per_file)
     axis = record.steps[0]["frame_axis"] if record.steps else record.frame_axis
     if several:
         ways: list[dict[str, Any]] = [{"frame_axis": axis}, {}, {"per_file": True}]
-        if name != record.source and axis == 0:  # the files' own time axis is believed first
-            ways[:2] = ways[1::-1]
+        if several.name != record.source and _names_time(several, dataset):
+            ways[:2] = ways[1::-1]  # the files' own time axis is believed first
         return _first_that_fits(record, data, dataset, storage_options, ways)
     operator = open_quietly(data, dataset, None, storage_options)
     source = source_of(operator)
@@ -70,6 +93,12 @@ def open_for(
             named = source.traits.frame_axis is not None and _fits(record, operator, flat=False)
             return operator if named and not _is_same(record, other) else other
     return operator
+
+
+def _names_time(files: FileSet, dataset: str | None) -> bool:
+    with suppress(InputError):  # opening them all says what is wrong
+        return source_at(files.locations[0], dataset).traits.frame_axis is not None
+    return True
 
 
 def _first_that_fits(
@@ -134,7 +163,7 @@ def _check_frames(record: Record, operator: Operator) -> None:
     if _fits(record, operator, flat=True):
         if (labels := backing_of(record).labels) and operator.frame_shape == record.frame_shape:
             fitted = labels.arranged(framing_of(record).other_axes)
-            check_same_grid(name, view_of(operator).frame_labels(), fitted)
+            _check_labels(name, view_of(operator).frame_labels(), fitted)
         return
     shapes = [record.frame_shape, *(tuple(step["frame_shape"]) for step in record.steps[:1])]
     remedy = "Check the array and its frame axis."
@@ -145,3 +174,13 @@ def _check_frames(record: Record, operator: Operator) -> None:
         f"{name} has rows of {format_shape(operator.frame_shape)}, but the result was fitted "
         f"to rows of {format_shape(record.frame_shape)}{before}. {remedy}"
     )
+
+
+def _check_labels(name: str, labels: Labels, fitted: Labels) -> None:
+    """Another grid is not refused, since applying one region's modes to another can be meant."""
+    if not (difference := grid_difference(labels, fitted) or units_difference(labels, fitted)):
+        return
+    words = f"{name} {difference.own}, but the data of the fit {difference.other}"
+    if difference.reordered:
+        raise InputError(f"{words}. Put it in the order of the fit first.")
+    warn(f"{words}. Its columns are taken for the fit's, by position", InputWarning)

@@ -1,6 +1,7 @@
 """The commands that start from a saved result."""
 
 import time
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
@@ -25,7 +26,7 @@ def _loaded(
 @options.output
 @options.reading
 def transform(result: str, data: Sequence[str], **arguments: Any) -> None:
-    """Project new data on the components of an svd result."""
+    """Project new data on the components of an svd or a pca."""
     loaded, operator = _loaded(result, "svd", data, arguments)
     scores = loaded.transform(operator, progress=True, **arguments)
     report.wrote(arguments["output"], scores.shape, scores.dtype)
@@ -54,7 +55,7 @@ def reconstruct(result: str, data: Sequence[str], **arguments: Any) -> None:
 @options.reading
 @options.as_json
 def error(result: str, data: Sequence[str], as_json: bool, **arguments: Any) -> None:
-    """Measure the error of an svd result exactly, in one pass."""
+    """Measure the error of an svd or a pca exactly, in one pass."""
     loaded, operator = _loaded(result, "svd", data, arguments)
     report.error_summary(
         asdict(loaded.measure_error(operator, progress=True, **arguments)), as_json
@@ -72,6 +73,7 @@ def split(result: str, data: Sequence[str], as_json: bool, **arguments: Any) -> 
     """Split new frames against the background of an rpca result."""
     started = time.perf_counter()
     loaded, operator = _loaded(result, "rpca", data, arguments)
+    warnings.filterwarnings("ignore", ".* unwritten chunk")  # the summary lists that doubt itself
     with loaded.split(operator, progress=True, **arguments) as new:
         seconds = time.perf_counter() - started
         report.result_summary(

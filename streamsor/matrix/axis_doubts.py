@@ -7,6 +7,7 @@ from streamsor.common.types import Shape
 from streamsor.sources.source import Source
 
 _SMALLEST_PICTURE = 8  # pixels a side
+_SMALLEST_SCAN = 32  # positions a side; fewer may well be as many planes as time points
 _ASPECTS = ((4, 3), (3, 2), (16, 9), (16, 10), (5, 4))
 
 
@@ -25,7 +26,7 @@ def axis_notes(source: Source, axis: int) -> list[str]:
         return [
             f"nothing says which axes of {format_shape(shape)} number the frames, so axis 0 is "
             "taken. If the first two are the positions of a scan, pass --frame-axis 0,1 "
-            "(frame_axis=(0, 1) in Python). If another axis is time, pass its number"
+            "(frame_axis=(0, 1) in Python). If time is last or elsewhere, pass its axis's number"
         ]
     if _time_looks_last(source):
         return [
@@ -44,7 +45,7 @@ def _may_be_a_scan(source: Source) -> bool:
     shape = source.shape
     if len(shape) < 4 or min(shape[2], shape[-1]) <= 4:
         return False
-    two_squares = shape[0] == shape[1] >= _SMALLEST_PICTURE and shape[2] == shape[3]
+    two_squares = shape[0] == shape[1] >= _SMALLEST_SCAN and shape[2] == shape[3]
     return two_squares or _time_looks_last(source)
 
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from streamsor.common.errors import InputError
 from streamsor.common.labels import Coordinate, Labels
-from streamsor.common.text import format_shape, printable
+from streamsor.common.text import format_shape
 from streamsor.common.types import Array, Shape
 from streamsor.formats.small_array import read_small
+from streamsor.matrix.grids import grid_difference
 from streamsor.matrix.stack import is_colour
 from streamsor.matrix.view import View
 from streamsor.sources.sliced import is_a
@@ -74,23 +75,27 @@ def _read(given: object, what: str) -> tuple[Array, Labels]:
 
 
 def _own_labels(given: Any, ndim: int) -> Labels:
-    """The names and the main coordinates of an xarray array."""
+    """The names and the main coordinates of an xarray array, or the names in a pandas Series."""
+    if is_a(given, "pandas", "Series") and given.index.inferred_type == "string":
+        names = Coordinate(axes=(0,), values=np.array(list(given.index), str))
+        return Labels(dims=("",), coords={"index": names})
     if not is_a(given, "xarray", "DataArray"):
         return Labels.blank(ndim)
-    coords = {
-        str(name): Coordinate(axes=(axis,), values=given[name].values)
-        for axis, name in enumerate(given.dims)
-        if name in given.coords and given[name].dtype.kind in "iuf"
-    }
+    coords = {}
+    for axis, name in enumerate(given.dims):
+        if name in given.coords and (values := given[name].values).dtype.kind in "iufOUT":
+            values = values if values.dtype.kind in "iuf" else np.array(values.tolist(), str)
+            coords[str(name)] = Coordinate(axes=(axis,), values=values)
     return Labels(dims=tuple(map(str, given.dims)), coords=coords)
 
 
 def _per_column(values: Array, labels: Labels, view: View, what: str) -> Array:
     frame = view.framing.frame_shape
     given = values.shape
-    if any(labels.dims):
-        values = _by_name(values, labels, view.frame_labels(), what)
+    data_labels = view.frame_labels() if labels else Labels.blank(len(frame))
+    values, labels = _by_name(values, labels, data_labels)
     if (spread := _spread(values, frame)) is not None:
+        _check_grid(values.shape, labels, frame, data_labels, what)
         return spread.ravel()
     hint = ""
     if values.ndim == 1 and len(values) in frame:
@@ -98,6 +103,8 @@ def _per_column(values: Array, labels: Labels, view: View, what: str) -> Array:
             1 if axis != frame.index(len(values)) else len(values) for axis in range(len(frame))
         ]
         hint = f" To repeat it along the other axes, give it a shape such as {format_shape(along)}."
+    if any(given == tuple(step["frame_shape"]) for step in view.steps):
+        hint = " That is the shape before the steps, and these apply after them."
     raise InputError(
         f"{what} must have one value for each entry of a frame ({format_shape(frame)}), and not "
         f"the shape {format_shape(given)}.{hint}"
@@ -119,18 +126,33 @@ def _spread(values: Array, frame: Shape) -> Array | None:
         return None
 
 
-def _by_name(values: Array, labels: Labels, frame: Labels, what: str) -> Array:
+def _by_name(values: Array, labels: Labels, frame: Labels) -> tuple[Array, Labels]:
     """The values with the frame's axes in the frame's order, if their names allow that."""
-    long = [axis for axis, length in enumerate(values.shape) if length > 1]
-    names = [labels.dims[axis] for axis in long]
-    if len(set(names)) < len(names) or not all(name and name in frame.dims for name in names):
-        return values
-    for name in names:
-        own, wanted = labels.coords.get(name), frame.coords.get(name)
-        if own and wanted and own.values.shape == wanted.values.shape and not own.matches(wanted):
-            raise InputError(
-                f"the coordinate '{printable(name)}' of {what} has {own.differing(wanted)}, "
-                f"but the data's has {wanted.differing(own)}. Put them on one grid first."
-            )
+    names = [name for name, length in zip(labels.dims, values.shape, strict=True) if length > 1]
+    known = set(names) & (set(frame.dims) - {""})
+    if not names or len(known) < len(names):
+        return values, labels
     ordered = np.squeeze(values).transpose(np.argsort([frame.dims.index(name) for name in names]))
-    return ordered[tuple(slice(None) if name in names else None for name in frame.dims)]
+    ordered = ordered[tuple(slice(None) if name in names else None for name in frame.dims)]
+    return ordered, labels.arranged(
+        [labels.dims.index(n) if n in names else "" for n in frame.dims]
+    )
+
+
+def _check_grid(shape: Shape, labels: Labels, frame: Shape, data_labels: Labels, what: str) -> None:
+    """Refuse values whose coordinates are not those of the axes that they will lie along."""
+    own = [axis for axis, length in enumerate(shape) if length > 1]
+    long = [axis for axis, length in enumerate(frame) if length > 1]
+    if [shape[axis] for axis in own] == [frame[axis] for axis in long]:
+        along = long
+    elif is_colour(frame) and shape == frame[:2]:
+        along = own
+    elif len(shape) > 1:
+        along = [axis + len(frame) - len(shape) for axis in own]
+    else:
+        return
+    if difference := grid_difference(labels.arranged(own), data_labels.arranged(along)):
+        raise InputError(
+            f"the array of {what} {difference.own}, but that of the data {difference.other}. Put "
+            "them on one grid first, in one order."
+        )

@@ -145,11 +145,10 @@ def flat_labels(view: View, numbers: Numbers | None = None) -> Labels:
 
 def _picked_labels(view: View, numbers: Numbers, after: Framing) -> Labels:
     labels = flat_labels(view, numbers)
-    if not labels.along(0) and (name := labels.dims[0] or "frame") not in labels.coords:
+    if not labels.along(0) and "frame" not in (*labels.coords, *labels.dims[1:]):
         kept = Coordinate(axes=(0,), values=np.asarray(numbers))  # the frames keep their numbers
-        labels = replace(
-            labels, dims=(name, *labels.dims[1:]), coords={**labels.coords, name: kept}
-        )
+        dims = (labels.dims[0] or "frame", *labels.dims[1:])
+        labels = replace(labels, dims=dims, coords={**labels.coords, "frame": kept})
     rate = labels.frame_rate
     rate = rate / numbers.step if rate and isinstance(numbers, range) else None
     return replace(labels.arranged(after.places), frame_rate=rate)

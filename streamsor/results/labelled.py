@@ -75,7 +75,7 @@ def labelled_part(record: Record, name: str) -> Labelled:
     framing, labels = framing_of(record), labels_of(record)
     owner = backing_of(record).scratch
     if name == "scores":
-        return scores(record.U, framing, labels, values=record.s)
+        return scores(record, record.U, framing, labels, values=record.s)
     if name == "components":
         shape = (record.rank, *framing.frame_shape)
         modes = Framing(shape=shape, frame_axes=(0,))
@@ -111,7 +111,12 @@ def frames(name: str, values: Sliceable, framing: Framing, labels: Labels) -> La
 
 
 def scores(
-    left: Sliceable, framing: Framing, labels: Labels, *, values: Array | None = None
+    record: Record,
+    left: Sliceable,
+    framing: Framing,
+    labels: Labels,
+    *,
+    values: Array | None = None,
 ) -> Labelled:
     """`left` times any singular `values`, with the input's frame axes and then the modes."""
     rank, axes = left.shape[1], tuple(range(len(framing.frame_axes)))
@@ -121,9 +126,15 @@ def scores(
     return Labelled(
         name="scores",
         values=as_stack(shaped, left.dtype, read, owner=left),
-        labels=replace(kept, attrs={}),
+        labels=replace(kept, attrs=_units_of_scores(record, labels)),
         frame_axes=axes,
     )
+
+
+def _units_of_scores(record: Record, labels: Labels) -> dict[str, str]:
+    """The data's own, unless the columns were scaled or had weights of unknown units."""
+    changed = record.options.get("scale") or record.options.get("weights") == "given"
+    return {} if changed or "units" not in labels.attrs else {"units": labels.attrs["units"]}
 
 
 def _with_modes(labels: Labels, rank: int) -> Labels:

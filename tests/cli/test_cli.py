@@ -109,11 +109,11 @@ def test_convert(cli, movie):
     ("arguments", "message"),
     [
         ("svd nothing.h5 -k 2 -o a.h5", "nothing.h5 does not exist"),
-        ("svd . -k 2 -o a.h5", "no images"),
+        ("svd . -k 2 -o a.h5", "lies inside the input"),
         ("svd IN -o a.h5", "-k"),
         ("svd IN -k two -o a.h5", "not a valid integer"),
         ("svd IN -k 61 -o a.h5", "lower k"),
-        ("svd IN -k 2 -o a.npy", "must end in .h5"),
+        ("svd IN -k 2 -o a.png", "must end in .h5"),
         ("svd IN -k 2 -o no/a.h5", "does not exist; create it"),
         ("svd IN -k 2 -o IN --overwrite", "is the input"),
         ("svd IN -k 2 -o a.h5 --memory 1KB", "needs at least"),

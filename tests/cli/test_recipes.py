@@ -54,6 +54,7 @@ def test_eofs(follow):
     assert distance(abs(eofs.scores), abs(scores)) < 1e-2
     assert distance(abs(eofs.components.values[:, sea]), abs(components)) < 1e-2
     assert eofs.components.where(sst[0].isnull()).isnull().all()
+    assert eofs.scores.units == "K"
     assert Image.open("eofs.png").format == "PNG"
 
 
@@ -61,6 +62,7 @@ def test_a_recording(follow):
     movie = recipe_files.recording().reshape(44, 12, 2, 16, 2).mean(axis=(2, 4))
     assert "warning" not in follow("A microscopy recording")
     scores, components, _ = principal(movie, 10)
+    np.testing.assert_allclose(streamsor.load("recording.h5").to_xarray().time, np.arange(44) / 20)
     with tifffile.TiffFile("denoised.tif") as file:
         assert file.series[0].axes == "TYX"
         assert file.imagej_metadata["finterval"] == pytest.approx(0.05)
@@ -185,4 +187,5 @@ def test_every_command_takes_the_steps(cli, tmp_path, monkeypatch):
     assert np.load("mask.npy").shape == (3, 4, 6)
     assert "need an IN" in cli("reconstruct", "r.h5", "--grey", "-o", "x.h5", status=2).stderr
     said = cli("export", "s.h5", "--parts", "sparse", "-o", "sparse.mkv").stderr
-    assert "holds 'sparse'" in said and "(level - 32768) *" in said
+    assert "(level - 32768) *" in said
+    assert "holds 'mask'" in cli("export", "s.h5", "-o", "mask.tif").stderr

@@ -155,6 +155,24 @@ def test_single_precision_keeps_its_digits_when_the_first_rows_are_missing():
         np.testing.assert_allclose(result.s, wanted[:5], rtol=1e-5)
 
 
+def test_the_tiny_weight_of_a_pole_is_undone_too():
+    rng = np.random.default_rng(0)
+    field = (rng.normal(size=(400, 5)) @ rng.normal(size=(5, 19 * 12)) + 280).astype("f4")
+    weights = np.sqrt(np.cos(np.radians(np.linspace(-90, 90, 19)))).repeat(12)
+    result = streamsor.svd(field, 5, center=True, weights=weights)
+    np.testing.assert_allclose(result.reconstruct(), field, atol=1e-3)
+    with pytest.warns(streamsor.InputWarning, match="from 7.8e-09 to 1, so in float32"):
+        streamsor.svd(field, 5, center=True, weights=weights, dtype="f4")
+
+
+def test_the_error_needs_the_missing_rows_of_the_fit():
+    whole = decaying(40, 20)
+    gaps = [np.where(np.arange(40)[:, None] == row, np.nan, whole) for row in (3, 4)]
+    for fitted, measured in ((whole, gaps[0]), (gaps[0], whole), gaps):
+        with pytest.raises(streamsor.InputError, match="other missing rows"):
+            streamsor.svd(fitted, 2).measure_error(measured)
+
+
 def test_too_few_rows_with_data():
     matrix = np.full((20, 10), np.nan)
     with pytest.raises(streamsor.InputError, match="every value"):
@@ -242,7 +260,7 @@ def test_robust_pca_of_what_is_left(dtype):
         (2.0, "not the shape scalar"),
         (np.ones(16, complex), "real numbers"),
         ("coslat", "needs the latitudes"),
-        ("area", "must be 'coslat'"),
+        ("cos_lat", "must be 'coslat'"),
         ("absent.npy", "does not exist"),
     ],
 )

@@ -117,9 +117,11 @@ def test_single_precision_comes_back_from_a_fit_in_double():
     np.testing.assert_allclose(model.singular_values_, wanted.singular_values_, rtol=1e-4)
 
 
-def test_a_list_of_frames_is_streamed_and_a_list_of_paths_is_named():
+def test_a_list_of_frames_or_of_paths_is_streamed(tmp_path):
     stack = decaying(30, 120).reshape(30, 10, 12)
     found, wanted = PCA(3).fit(list(stack)), PCA(3).fit(stack.reshape(30, -1))
     np.testing.assert_allclose(found.components_, wanted.components_, atol=1e-9)
-    with pytest.raises(streamsor.InputError, match="2 paths"):
-        PCA(1).fit(["a.h5", "b.h5"])
+    paths = [tmp_path / "a.npy", tmp_path / "b.npy"]
+    for path, part in zip(paths, np.split(stack, [11]), strict=True):
+        np.save(path, part)
+    np.testing.assert_allclose(PCA(3).fit(paths).components_, wanted.components_, atol=1e-9)

@@ -64,8 +64,6 @@ def test_columns_that_are_not_numbers_are_named():
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (["a.npy", "https://host/b.npy?token=1"], "holds 2 paths, and [^?]*$"),
-        (np.array(["a.h5", "b.h5"]), "holds 2 paths"),
         (SPARSE, "sparse"),
         ([SPARSE, SPARSE], "sparse"),
         ([NUMBERS, SPARSE], "sparse"),

@@ -6,6 +6,7 @@ import resource
 import warnings
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 import tifffile
@@ -136,7 +137,9 @@ def test_each_file_one_frame(tmp_path):
     ("change", "words"),
     [
         (lambda x: x[:, :4], "has frames of 4 x 6, but .*a.nc has frames of 5 x 6"),
-        (lambda x: x[:, ::-1], r"has other values of 'lat' \(-20.0 at \[0\]\), but .* has 60.0"),
+        (lambda x: x[:, ::-1], r"has another order of 'lat' \(-20.0 at \[0\]\), but .* has 60.0"),
+        (lambda x: x[:, ::-1].rename(lat="latitude"), "has another order of 'latitude'"),
+        (lambda x: x.assign_coords(lon=x.lon + 1), "has other values of 'lon'"),
         (lambda x: x.assign_attrs(units="degC"), "is in 'degC', but .* is in 'K'"),
         (lambda x: x.rename("u"), "holds 'u', but .* holds 'sst'"),
         (lambda x: x.convert_calendar("noleap"), "has the calendar 'noleap'"),
@@ -155,8 +158,83 @@ def test_a_transposed_square_grid_does_not_fit():
     with pytest.raises(streamsor.InputError, match=r"part 1 .* has the axes lon, lat"):
         streamsor.concat([square, square.transpose("time", "lon", "lat")])
     fitted = streamsor.svd(square, 2)
-    with pytest.warns(streamsor.InputWarning, match="other values of 'lat'"):
+    with pytest.raises(streamsor.InputError, match="another order of 'lat'"):
         fitted.transform(square[:, ::-1])
+    with pytest.warns(streamsor.InputWarning, match="other values of 'lon'.*by position"):
+        fitted.transform(square.assign_coords(lon=square.lon + 1))
+
+
+def test_units_are_compared_though_the_first_has_none():
+    parts = [field(f"200{year}-01-01") for year in range(3)]
+    parts[0].attrs, parts[2].attrs = {}, {"units": "degC"}
+    with pytest.raises(streamsor.InputError, match=r"part 2 .* 'degC', but part 1 .* 'K'"):
+        streamsor.concat(parts)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda x: x.assign_coords(level=850), "'level' is 850 in .*b.zarr, but 500"),
+        (lambda x: x.rename("u"), "b.zarr holds 'u', but .* holds 'sst'"),
+        (lambda x: x.drop_vars("time"), "dates of the files cannot be compared"),
+        (lambda x: x.assign_coords(time=field("2001-01-02").time[::-1]), "overlap"),
+    ],
+)
+def test_differences_that_bring_a_doubt(tmp_path, change, words):
+    how = {"zarr_format": 2, "consolidated": False}
+    field("2001-01-01").assign_coords(level=500).to_zarr(tmp_path / "a.zarr", **how)
+    change(field("2002-01-01").assign_coords(level=500)).to_zarr(tmp_path / "b.zarr", **how)
+    with pytest.warns(streamsor.InputWarning, match=words):
+        streamsor.open(tmp_path)
+
+
+def test_times_under_another_name_or_in_seconds_decide_the_order(tmp_path):
+    late, early = field("2002-01-01", seed=1), field("2001-01-01")
+    wanted = np.concatenate([early, late]).reshape(8, -1)
+    late.to_netcdf(tmp_path / "a.nc")
+    early.rename(time="valid_time").to_netcdf(tmp_path / "b.nc")
+    np.testing.assert_array_equal(read_all(tmp_path), wanted)
+    late.assign_coords(time=np.arange(4) + 4.0).to_netcdf(tmp_path / "a.nc")
+    early.assign_coords(time=np.arange(4.0)).to_netcdf(tmp_path / "b.nc")
+    np.testing.assert_array_equal(read_all(tmp_path), wanted)
+
+
+@pytest.mark.parametrize(
+    ("numbers", "doubted"),
+    [
+        (["0", "0.05", "0.1", "0.25", "0.5", "10"], True),
+        (["1.1", "1.2", "1.9", "1.10", "1.11", "2.1"], False),
+        (["2001.01", "2001.02", "2001.10", "2001.12", "2002.01", "2002.02"], False),
+    ],
+)
+def test_names_with_a_point(tmp_path, numbers, doubted):
+    for number, part in zip(numbers, np.split(MOVIE, 6), strict=True):
+        np.save(tmp_path / f"t{number}.npy", part)
+    (tmp_path / "latest.npy").symlink_to(f"t{numbers[-1]}.npy")
+    np.testing.assert_array_equal(read_all(tmp_path), MATRIX)
+    with warnings.catch_warnings(action="ignore"):
+        assert any("decimals" in note for note in streamsor.open(tmp_path).notes) == doubted
+
+
+def test_tables_with_their_columns_in_another_order(tmp_path):
+    table = pd.DataFrame(decaying(20, 3), columns=["a", "b", "c"])
+    table.to_parquet(tmp_path / "1.parquet")
+    table[["b", "a", "c"]].to_parquet(tmp_path / "2.parquet")
+    with pytest.raises(streamsor.InputError, match="2.parquet has another order"):
+        streamsor.open(tmp_path)
+    with pytest.raises(streamsor.InputError, match="another order"):
+        streamsor.svd(table, 1).transform(tmp_path / "2.parquet")
+    weights = pd.Series([0.0, 1, 2], ["c", "b", "a"])
+    with pytest.raises(streamsor.InputError, match="another order"):
+        streamsor.svd(tmp_path / "1.parquet", 1, weights=weights)
+    assert streamsor.svd(table, 1, weights=weights[::-1]).weights.tolist() == [2, 1, 0]
+
+
+def test_new_files_use_the_array_of_the_fit(tmp_path):
+    for name, start in (("a", "2001-01-01"), ("b", "2002-01-01")):
+        xr.Dataset({"sst": (sst := field(start)), "ice": -sst}).to_netcdf(tmp_path / f"{name}.nc")
+    fit = streamsor.svd(tmp_path / "a.nc", 2, dataset="sst")
+    np.testing.assert_allclose(fit.transform(tmp_path / "b.nc"), fit.U * fit.s, atol=1e-9)
 
 
 def test_faults_name_their_file(tmp_path):

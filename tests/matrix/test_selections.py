@@ -135,8 +135,11 @@ def test_weights_by_latitude_and_by_name(tmp_path):
         result = streamsor.svd(data, 3, center=True, weights=weights, **EXACT)
         np.testing.assert_allclose(result.s, wanted)
         assert np.isfinite(result.reconstruct()).all()
-    with pytest.raises(streamsor.InputError, match=r"'lat' of weights has -60.0 at \[0\]"):
-        streamsor.svd(data, 3, weights=area[::-1])
+    renamed = whole.transpose("lon", "lat").rename(lat="latitude", lon="longitude")
+    assert streamsor.svd(data, 3, weights=renamed).weights.max() == 1
+    for flipped in (area[::-1], renamed[:, ::-1]):
+        with pytest.raises(streamsor.InputError, match=r"order of 'lat\w*' \(-60.0 at \[0\]"):
+            streamsor.svd(data, 3, weights=flipped)
     with pytest.raises(streamsor.InputError, match="beyond 90"):
         streamsor.svd(grid(np.arange(6) * 30.0), 3, weights="coslat")
 

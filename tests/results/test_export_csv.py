@@ -174,6 +174,3 @@ def test_dates_that_cannot_be_decoded_stay_numbers(tmp_path, monkeypatch):
     assert dates(tmp_path, [59], units="days since 2000-01-01", calendar="360_day")[0] == [
         "2000-02-30T00:00:00"
     ]
-    monkeypatch.setitem(sys.modules, "cftime", None)
-    found, said = dates(tmp_path, [59], units="days since 2000-01-01", calendar="360_day")
-    assert found == ["59"] and "streamsor[xarray]" in said

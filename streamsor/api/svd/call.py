@@ -180,7 +180,7 @@ def svd(
     request = resolve(operator, given)
     working = working_dtype(operator.dtype, dtype)
     inputs = input_files(operator) + files_named(weights)
-    weights = checked_weights(weights, view_of(operator), working)
+    weights = checked_weights(weights, view_of(operator), working, may_double=dtype is None)
     checked = checked_output(output, overwrite=overwrite, inputs=inputs, settings=settings)
     check_ahead("svd", checked, parts, operator_framing(operator), working, settings.memory)
     return run(operator, request, wishes, settings, dtype=dtype, weights=weights, output=checked)

@@ -43,7 +43,8 @@ def run_once(
     operator = Operator(batches, 0)
     request = resolve(operator, given)
     working = working_dtype(batches.dtype, dtype)
-    weights = checked_weights(weights, view_of(operator), working)
+    weights = checked_weights(weights, view_of(operator), working, may_double=dtype is None)
+    working = weights.dtype if weights else working
     check_ahead("svd", output, wishes.parts, operator_framing(operator), working, settings.memory)
     if _is_followed(batches, given, request, wishes.cache):
         # The rows are in this process, and a single pass leaves nothing to resume.

@@ -11,6 +11,7 @@ from streamsor.algorithms.svd.residual import measure
 from streamsor.api.arguments import working_dtype
 from streamsor.api.delivery import check_ahead, deliver_array
 from streamsor.api.orientation import ShortVectors, Triplets, streamed_factors, users_scores
+from streamsor.common.errors import InputError
 from streamsor.common.labels import Labels
 from streamsor.common.lazy_array import Sliceable, settle
 from streamsor.common.types import DType, precise
@@ -47,7 +48,7 @@ def transform(
     with start(settings) as job:
         scores = _scores(job, record, operator)
         if output:
-            part = labelled.scores(scores, operator_framing(operator), _labels(operator))
+            part = labelled.scores(record, scores, operator_framing(operator), _labels(operator))
             deliver_array(job, output, part, kind="scores")
     return scores
 
@@ -94,9 +95,20 @@ def measure_error(
             long, short = streamed_factors(a, Triplets(U=record.U, s=record.s, Vt=record.Vt))
             guess = onward.on(a) if onward else None
             frobenius, spectral = measure(a, long, short, guess, vectors)  # one pass
+    _check_same_gaps(record, a)
     # Against a matrix of zeros, any error at all is infinitely large.
     relative = frobenius / record.norm if record.norm else (math.inf if frobenius else 0.0)
     return MeasuredError(frobenius=frobenius, relative_error=relative, spectral=spectral)
+
+
+def _check_same_gaps(record: SvdRecord, a: Stream) -> None:
+    """A row that is missing on one side only would count as zero there."""
+    blank = np.empty(0, int) if a.columns.blank is None else a.columns.blank
+    if len(blank) != record.missing_rows or not np.isnan(record.U[blank, 0]).all():
+        raise InputError(
+            f"{a.ledger.name} has other missing rows than the data of the fit; pass the data that "
+            "was factored"
+        )
 
 
 def _scores(job: Job, record: SvdRecord, operator: Operator) -> Sliceable:

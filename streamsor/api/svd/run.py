@@ -17,7 +17,7 @@ from streamsor.api.svd.request import Request, Wishes
 from streamsor.api.svd.result import SvdResult
 from streamsor.api.svd.route import Route, route_in, sketch_vectors
 from streamsor.api.svd.shortfall import flat_noise, shortfall
-from streamsor.common.errors import ConvergenceWarning, InputError, warn
+from streamsor.common.errors import ConvergenceWarning, InputError, InputWarning, warn
 from streamsor.common.text import count
 from streamsor.common.types import Array, DType
 from streamsor.engine.blocks.source_feed import SourceFeed
@@ -33,6 +33,7 @@ from streamsor.engine.tiles.kept import open_kept
 from streamsor.formats.objects.batches import Batches
 from streamsor.matrix.operator import Operator, source_of
 from streamsor.matrix.view import digest
+from streamsor.matrix.weights import COSLAT, Weights
 from streamsor.results.origin import origin
 from streamsor.results.outputs.output import Output
 
@@ -44,11 +45,11 @@ def run(
     settings: Settings,
     *,
     dtype: DTypeLike | None = None,
-    weights: Array | None = None,
+    weights: Weights | None = None,
     output: Output | None = None,
 ) -> SvdResult:
     """`dtype` is the working precision as the caller gave it. Without one, it may be doubled."""
-    working = working_dtype(operator.dtype, dtype)
+    working = weights.dtype if weights else working_dtype(operator.dtype, dtype)
     dtype_given = dtype is not None
 
     def in_job(job: Job) -> tuple[SvdResult, str | None]:
@@ -58,18 +59,23 @@ def run(
         result = _result(operator, a, factors, request)
         kept = isinstance(a.ledger, SourceLedger) and not a.ledger.at_source
         result.options |= {"start": route.start, "cache": kept}
+        if weights:
+            result.options["weights"] = COSLAT if weights.by_latitude else "given"
+            result.notes += weights.notes
         if note := flat_noise(result, factors):
             result.notes.append(note)
         if output:
             deliver(job, output, result, wishes.parts)
         return result, shortfall(result, factors, request, wishes, dtype_given=dtype_given)
 
+    for doubt in weights.notes if weights else ():
+        warn(f"{source_of(operator).name}: {doubt}", InputWarning)
     asked = {"job": "svd", **asdict(request), "dtype": working.name, "cache": wishes.cache}
     result, warning = resumable(
         in_job,
         settings,
         operator=operator,
-        request=asked | {"weights": None if weights is None else digest(weights)},
+        request=asked | {"weights": weights and digest(weights.values)},
         output_folder=output.folder if output else None,
     )
     if warning:
@@ -94,7 +100,7 @@ def _opened(
         yield stream, route
 
 
-def _prepare(a: Stream, request: Request, wishes: Wishes, weights: Array | None) -> None:
+def _prepare(a: Stream, request: Request, wishes: Wishes, weights: Weights | None) -> None:
     """Say what is to be done to the rows and columns."""
     a.most_passes = None if request.tol else request.passes
     if wishes.skips_rows:
@@ -103,8 +109,8 @@ def _prepare(a: Stream, request: Request, wishes: Wishes, weights: Array | None)
         a.columns.center_and_scale(*a.moments())  # one pass
     elif request.center:
         a.columns.center()
-    if weights is not None:
-        a.columns.weigh(weights)
+    if weights:
+        a.columns.weigh(weights.values)
 
 
 def _factor(

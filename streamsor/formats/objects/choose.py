@@ -67,7 +67,7 @@ def _remedy(data: Any) -> str:
     elif hasattr(data, "read"):
         return "pass the file's path or URL, and not the open file"
     elif hasattr(data, "__next__"):
-        return "only `svd` and the estimators take an iterator. Pass a list of paths or of frames"
+        return "only `svd` and the estimators take an iterator. Pass a list of frames or of paths"
     elif isinstance(data, set | frozenset):
         return "it cannot be read twice in one order. Pass one path, or a list of frames"
     else:

@@ -55,13 +55,13 @@ def several_files(data: Any, storage_options: StorageOptions) -> FileSet | None:
     listed = not isinstance(data, set | frozenset)
     if isinstance(data, ShellWords) and _sorted_by_shell(data):
         listed = False
-    given = given if listed else in_natural_order(given)
+    given, notes = (given, ()) if listed else in_natural_order(given)
     with naming(str(given[0])):
         each = [_expanded(one) or FileSet(name=str(one), locations=[one]) for one in given]
     if len(each) == 1:
         return each[0]
     locations = [location for one in each for location in one.locations]
-    notes = tuple(note for one in each for note in one.notes)
+    notes += tuple(note for one in each for note in one.notes)
     if not listed and len(locations) == len(given):
         notes += channel_notes([str(location) for location in locations])
     return FileSet(
@@ -123,9 +123,18 @@ def _remote_glob(location: Location) -> FileSet:
 def _matches(pattern: Location, found: list[Location]) -> FileSet:
     if not found:
         raise MissingFileError(f"no file matches {pattern}; check the path")
-    found = in_natural_order(found)
-    notes = channel_notes([str(location) for location in found])
+    found, notes = in_natural_order(_without_aliases(found))
+    notes += channel_notes([str(location) for location in found])
     return FileSet(name=str(pattern), locations=found, notes=notes)
+
+
+def _without_aliases(found: list[Location]) -> list[Location]:
+    """A link such as "latest.nc" to another of the files would have that joined twice."""
+    links = {each for each in found if not each.remote and os.path.islink(each.path)}
+    if not links:
+        return found
+    real = {os.path.realpath(each.path) for each in found if each not in links}
+    return [each for each in found if each not in links or os.path.realpath(each.path) not in real]
 
 
 def _folder(path: str) -> FileSet | None:
@@ -151,8 +160,8 @@ def _folder(path: str) -> FileSet | None:
             f"such as '{printable(os.path.join(path, '*' + suffixes[0]))}'"
         )
     [paths] = kinds.values()
-    locations = in_natural_order([Location(each) for each in paths])
-    notes = channel_notes([location.path for location in locations])
+    locations, notes = in_natural_order(_without_aliases([Location(each) for each in paths]))
+    notes += channel_notes([location.path for location in locations])
     # Spark and Dask leave markers such as _SUCCESS beside the parts of a table.
     if ignored := len({os.path.join(path, n) for n in names if n[0] != "_"} - set(paths)):
         notes += (f"{count(ignored, 'file')} in the folder ignored: not like the others",)

@@ -22,7 +22,7 @@ from streamsor.storage.buffers import Buffers
 from streamsor.storage.faults import naming
 
 _MOST_IDLE = 16  # members that stay open between their reads
-_MEMBER_BYTES = 4000  # about what each member's own objects take
+_PLAIN_BYTES, _CODED_BYTES = 4000, 12000  # about what a member's own objects take
 # A band that has this many bytes in one member ends with that member, so that it can be mapped or
 # decoded in place. Shorter ones are put together, since short blocks multiply slowly.
 _WORTH_A_BAND = 2 * 2**20
@@ -136,7 +136,9 @@ def _traits(members: Sequence[Source], loaded: Sequence[Source], dtype: DType) -
         depth=1 + max(traits.depth for traits in each),
         read_cost=ReadCost.DEAR if loaded else max(traits.read_cost for traits in each),
         overhead=max(traits.overhead for traits in each) + largest,
-        resident=lasting + largest + _MEMBER_BYTES * len(members),
+        resident=lasting
+        + largest
+        + sum(_CODED_BYTES if t.read_cost else _PLAIN_BYTES for t in each),
         sequential=any(traits.sequential for traits in each),
         latent=any(traits.latent for traits in each),
         rows_only=bool(loaded) or any(traits.rows_only for traits in each),

@@ -1,8 +1,10 @@
 """Opens several files as one operator."""
 
 import os
+import re
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from streamsor.common.errors import InputError
 from streamsor.common.text import count, printable
@@ -13,9 +15,11 @@ from streamsor.matrix.frame_axes import FrameAxis, frame_axes
 from streamsor.matrix.joining.join import as_one_frame, join
 from streamsor.matrix.operator import Operator, joined_operator, unwritten_note
 from streamsor.matrix.view import View
+from streamsor.sources import spot_check
 from streamsor.sources.source import Source
 
 _MOST_NOTES = 10
+_CHECKED_IN_FULL = 3  # files; five chunks from each of many would add up to much of a pass
 
 
 def open_files(
@@ -32,7 +36,7 @@ def open_files(
         operator = Operator(sources[0], frame_axis)
         operator.notes += notes
         return operator
-    _check_datasets(sources)
+    notes += _dataset_notes(sources)
     views = list(map(as_one_frame, sources)) if per_file else _views(sources, frame_axis)
     names = [source.name for source in sources]
     view, doubts = join(files.name, views, names, by_time=not files.listed)
@@ -62,10 +66,15 @@ def _sources(files: FileSet, dataset: str | None) -> list[Source]:
     """A file whose array takes in other files, as one of an OME-TIFF set does, stands for them."""
     sources: list[Source] = []
     covered: set[str] = set()
+    doubted = False
     for location in files.locations:
-        if not files.listed and os.path.realpath(location.path) in covered:
+        if covered and not files.listed and os.path.realpath(location.path) in covered:
             continue
-        source = source_at(location, dataset)
+        # If a full check has found a reader misled, then all the later files get one too.
+        brief = len(sources) >= _CHECKED_IN_FULL and not doubted
+        with spot_check.briefly() if brief else nullcontext():
+            source = source_at(location, dataset)
+        doubted |= bool(source.traits.revision)
         if fetched := source.traits.fetched:  # this may hold a descriptor, and there are too many
             fetched.close()
         source.release()
@@ -77,17 +86,24 @@ def _sources(files: FileSet, dataset: str | None) -> list[Source]:
     return [source for source in sources if os.path.realpath(source.name) not in covered]
 
 
-def _check_datasets(sources: Sequence[Source]) -> None:
-    """Files of one variable each, such as u and v, have the same shape and would join unnoticed."""
-    first = sources[0]
-    for source in sources:
-        names = source.traits.dataset, first.traits.dataset
-        if source.traits.format.startswith("NetCDF") and all(names) and names[0] != names[1]:
+def _dataset_notes(sources: Sequence[Source]) -> list[str]:
+    """Files of one variable each, such as u and v, have the same shape and would join unnoticed.
+
+    Outside NetCDF an array's name often just counts the files, so there it brings only a doubt.
+    """
+    named = [source for source in sources if source.traits.dataset]
+    for source in named:
+        names = [str(each.traits.dataset) for each in (source, named[0])]
+        words = f"{source.name} holds '{printable(names[0])}', but {named[0].name} holds "
+        words += f"'{printable(names[1])}'"
+        if names[0] != names[1] and source.traits.format.startswith("NetCDF"):
             raise InputError(
-                f"{source.name} holds '{printable(names[0])}', but {first.name} holds "
-                f"'{printable(names[1])}'. Pick the files of one variable with a glob, or join "
-                "them with streamsor.concat if they are the same quantity."
+                f"{words}. Pick the files of one variable with a glob, or join them with "
+                "streamsor.concat if they are the same quantity."
             )
+        if len({re.sub(r"[0-9]+", "", name) for name in names}) > 1:
+            return [f"{words}, and the frames of both are used"]
+    return []
 
 
 def _views(sources: Sequence[Source], frame_axis: FrameAxis | None) -> list[View]:

@@ -1,67 +1,76 @@
 """Refuses an array that does not fit the first one, and says how it differs."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
-from streamsor.common.errors import InputError, InputWarning, warn
+from streamsor.common.errors import InputError
 from streamsor.common.labels import Labels
 from streamsor.common.text import format_shape, printable
+from streamsor.matrix.grids import grid_difference, units_difference
 from streamsor.matrix.view import View
 
 _REMEDY = "Leave it out, for instance with a narrower glob, or make it like the others."
-# Spellings of one unit that turn up within a single archive.
-_SAME_UNITS = {"kelvin": "k", "degk": "k", "celsius": "c", "degc": "c", "degreec": "c"}
 
 
-@dataclass(frozen=True, kw_only=True)
 class Pattern:
-    """The first array. `labels` are those of all its axes but the one along which it is joined."""
+    """What all the arrays must be like. Any label that the first lacks comes from a later one.
 
-    name: str
-    view: View
-    labels: Labels
+    `labels` are those of all the axes but the one along which the arrays are joined.
+    """
 
-    def check(self, name: str, view: View, labels: Labels) -> None:
-        if difference := self._difference(view, labels):
-            own, first, remedy = difference
-            raise InputError(f"{name} {own}, but {self.name} {first}. {remedy}")
+    def __init__(self, name: str, view: View, labels: Labels):
+        self.view = view
+        self.labels = labels
+        self.notes: list[str] = []
+        self._first = self._grid_from = self._units_from = name
 
-    def _difference(self, view: View, labels: Labels) -> tuple[str, str, str] | None:
+    def admit(self, name: str, view: View, labels: Labels) -> None:
+        self._check_shape(name, view)
+        if difference := grid_difference(labels, self.labels):
+            hint = " If the files follow each other along it, make it the frame axis."
+            remedy = _REMEDY if difference.reordered else _REMEDY + hint
+            raise _refusal(name, difference.own, self._grid_from, difference.other, remedy)
+        if difference := units_difference(labels, self.labels):
+            remedy = f"{_REMEDY} If these are one unit, spell it alike."
+            raise _refusal(name, difference.own, self._units_from, difference.other, remedy)
+        self._drop_varying(name, labels)
+        if "units" in labels.attrs and "units" not in self.labels.attrs:
+            self.labels, self._units_from = replace(self.labels, attrs=labels.attrs), name
+        if _has_grid(labels) and not _has_grid(self.labels):
+            self.labels = replace(self.labels, dims=labels.dims, coords=labels.coords)
+            self._grid_from = name
+
+    def _check_shape(self, name: str, view: View) -> None:
         own, first = view.framing, self.view.framing
         if own.frame_shape != first.frame_shape:
-            said = (f"has frames of {format_shape(each.frame_shape)}" for each in (own, first))
-            return next(said), next(said), f"{_REMEDY}{_other_axis(view, self.view)}"
+            said = [f"has frames of {format_shape(each.frame_shape)}" for each in (own, first)]
+            remedy = _REMEDY + _other_axis(view, self.view)
+            raise _refusal(name, said[0], self._first, said[1], remedy)
         if own.rows_shape[1:] != first.rows_shape[1:]:
-            said = (f"has frame axes of {format_shape(each.rows_shape)}" for each in (own, first))
-            return next(said), next(said), "Arrays are joined along the first; give that one first."
-        return _other_labels(labels, self.labels)
+            said = [f"has frame axes of {format_shape(each.rows_shape)}" for each in (own, first)]
+            remedy = "Arrays are joined along the first; give that one first."
+            raise _refusal(name, said[0], self._first, said[1], remedy)
+
+    def _drop_varying(self, name: str, labels: Labels) -> None:
+        """A single value that differs, such as a level or a member's number, is not the join's."""
+        for key, wanted in self.labels.coords.items():
+            own = labels.coords.get(key)
+            if wanted.axes or (own and own.matches(wanted)):
+                continue
+            coords = {other: each for other, each in self.labels.coords.items() if other != key}
+            self.labels = replace(self.labels, coords=coords)
+            if own and not own.holds_dates:
+                self.notes.append(
+                    f"'{printable(key)}' is {printable(own.values)} in {name}, but "
+                    f"{printable(wanted.values)} in {self._first}, and the frames of both are used"
+                )
 
 
-def check_same_grid(name: str, labels: Labels, fitted: Labels) -> None:
-    """Warn of frames that have the shape of a result's, but other coordinates or units.
-
-    They are not refused, since applying one region's modes to another can be meant.
-    """
-    if difference := _other_labels(labels, fitted):
-        own, first, _ = difference
-        warn(f"{name} {own}, but the data of the fit {first}", InputWarning)
+def _has_grid(labels: Labels) -> bool:
+    return any(each.axes for each in labels.coords.values())
 
 
-def _other_labels(labels: Labels, first: Labels) -> tuple[str, str, str] | None:
-    named = all(labels.dims) and sorted(labels.dims) == sorted(first.dims)
-    if named and labels.dims != first.dims:
-        said = (f"has the axes {printable(', '.join(each.dims))}" for each in (labels, first))
-        return next(said), next(said), _REMEDY
-    for key, wanted in first.coords.items():
-        found = labels.coords.get(key)
-        if found and wanted.axes and not found.matches(wanted):
-            words = f"has other values of '{printable(key)}' ({found.differing(wanted)})"
-            remedy = f"{_REMEDY} If the files follow each other along it, make it the frame axis."
-            return words, f"has {wanted.differing(found)}", remedy
-    units = [each.attrs.get("units", "") for each in (labels, first)]
-    if all(units) and _plain(units[0]) != _plain(units[1]):
-        said = (f"is in '{printable(each)}'" for each in units)
-        return next(said), next(said), f"{_REMEDY} If these are one unit, spell it alike."
-    return None
+def _refusal(name: str, own: str, first: str, other: str, remedy: str) -> InputError:
+    return InputError(f"{name} {own}, but {first} {other}. {remedy}")
 
 
 def _other_axis(view: View, first: View) -> str:
@@ -73,10 +82,3 @@ def _other_axis(view: View, first: View) -> str:
     if differing != [len(shapes[0]) - 1]:
         return ""
     return f" If the frames lie along the last axis, pass --frame-axis {differing[0]}."
-
-
-def _plain(units: str) -> str:
-    """Case is kept apart from the spellings above, since mK is not MK."""
-    bare = "".join(letter for letter in units if letter not in " _*^.")
-    lower = bare.lower().replace("degrees", "degree").replace("celsius", "c")
-    return _SAME_UNITS.get(lower, lower if lower in ("k", "c") else bare)

@@ -30,7 +30,7 @@ def join(
         order = rows.time_order(shared[time])
         parts = [parts[index] for index in order]
         shared = {key: [each[index] for index in order] for key, each in shared.items()}
-    notes = [rows.order_note(parts, shared) if len(parts) > 1 else None, _type_note(parts)]
+    notes = [*pattern.notes, *rows.doubts(parts, shared), _type_note(parts), _mask_note(views)]
     framing = pattern.view.framing
     axis, shape = framing.frame_axes[0], list(framing.shape)
     shape[axis] = sum(view.framing.rows_shape[0] for view in views)
@@ -63,7 +63,7 @@ def _one_frame_labels(source: Source) -> Labels:
         for name, each in labels.coords.items()
         if each.values.size == 1 and (each.holds_dates or not each.axes)
     }
-    time = next((name for name, each in single.items() if each.holds_dates), "")
+    time = next((name for name, each in single.items() if rows.is_time(name, each)), "")
     dims = tuple("" if name in single else name for name in labels.dims)
     framed = replace(labels, dims=dims).arranged([time, *range(len(dims))])
     return replace(framed, coords={**framed.coords, **single}, frame_rate=None)
@@ -76,30 +76,24 @@ def _checked(views: Sequence[View], names: Sequence[str]) -> tuple[Pattern, list
         labels, framing = view.labels(), view.framing
         others = labels.arranged([*framing.frame_axes[1:], *framing.other_axes])
         if pattern:
-            pattern.check(name, view, others)
-            pattern = _without_varying(pattern, others)
+            pattern.admit(name, view, others)
         else:
-            pattern = Pattern(name=name, view=view, labels=others)
+            pattern = Pattern(name, view, others)
         along = labels.arranged(framing.frame_axes[:1])
         parts.append(Part(name=name, view=view, rows=replace(along, coords=along.along(0))))
     assert pattern is not None
     return pattern, parts
 
 
-def _without_varying(pattern: Pattern, labels: Labels) -> Pattern:
-    """A single value that differs between files, such as a member's number, is not the join's."""
-    kept = {
-        name: each
-        for name, each in pattern.labels.coords.items()
-        if each.axes or (name in labels.coords and each.matches(labels.coords[name]))
-    }
-    return replace(pattern, labels=replace(pattern.labels, coords=kept))
-
-
 def _shared_steps(views: Sequence[View]) -> tuple[dict[str, object], ...]:
     """The steps that new data would need too. Which frames each part kept is no longer known."""
     each = [[step for step in view.steps if step["step"] != "frames"] for view in views]
     return tuple(each[0]) if all(steps == each[0] for steps in each) else ()
+
+
+def _mask_note(views: Sequence[View]) -> str | None:
+    masks = {None if view.masked is None else view.masked.tobytes() for view in views}
+    return "a column that any part's mask leaves out is left out of all" if len(masks) > 1 else None
 
 
 def _type_note(parts: Sequence[Part]) -> str | None:

@@ -1,15 +1,18 @@
 """The coordinates of the joined axis: put end to end, and used to order the arrays by time."""
 
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from streamsor.common.errors import InputError, require
+from streamsor.common.errors import InputError
 from streamsor.common.labels import LARGEST_COORDINATE, Coordinate, Labels
 from streamsor.common.text import printable
 from streamsor.common.types import Array
 from streamsor.matrix.joining.part import Part
+from streamsor.sources.time_axis import TIME_NAMES
 
 _CALENDARS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
 _REAL_CALENDARS = {"standard", "proleptic_gregorian"}  # they agree on dates from 1582 on
@@ -21,16 +24,25 @@ def shared_coordinates(parts: Sequence[Part]) -> Columns:
     """The coordinates that every part has, each in the first part's units."""
     shared: Columns = {}
     for name, first in parts[0].rows.coords.items():
-        if not all(name in part.rows.coords for part in parts):
-            continue
-        own = [_in_units_of(first, name, part, parts[0]) for part in parts]
+        found = [_counterpart(part, name, first) for part in parts]
+        pairs = zip(found, parts, strict=True)
+        own = [each and _in_units_of(first, each, part, parts[0]) for each, part in pairs]
         if all(own):
             shared[name] = list(filter(None, own))
     return shared
 
 
-def _in_units_of(first: Coordinate, name: str, part: Part, first_part: Part) -> Coordinate | None:
-    own = part.rows.coords[name]
+def _counterpart(part: Part, name: str, first: Coordinate) -> Coordinate | None:
+    """Dates may go by another name, as "time" and "valid_time" do within one archive."""
+    dated = [each for each in part.rows.coords.values() if each.holds_dates]
+    return part.rows.coords.get(name) or (
+        dated[0] if first.holds_dates and len(dated) == 1 else None
+    )
+
+
+def _in_units_of(
+    first: Coordinate, own: Coordinate, part: Part, first_part: Part
+) -> Coordinate | None:
     if own.holds_numbers != first.holds_numbers:
         return None
     if not (own.holds_dates and first.holds_dates):
@@ -43,7 +55,8 @@ def _in_units_of(first: Coordinate, name: str, part: Part, first_part: Part) -> 
         )
     if own.attrs["units"] == first.attrs["units"]:
         return own
-    cftime = require("cftime", "xarray", "Joining files whose times count from different dates")
+    import cftime
+
     try:
         dates = cftime.num2date(own.values, own.attrs["units"], calendars[1])
         values = cftime.date2num(dates, first.attrs["units"], calendars[1])
@@ -57,12 +70,22 @@ def _calendar(coordinate: Coordinate) -> str:
     return _CALENDARS.get(name, name)
 
 
+def is_time(name: str, coordinate: Coordinate) -> bool:
+    """Dates, or a simulation's seconds. Frame numbers are no time, since any file may have them."""
+    marks = name.lower(), coordinate.attrs.get("standard_name"), coordinate.attrs.get("axis")
+    marked = marks[0] in TIME_NAMES and "frame" not in marks[0]
+    marked = marked or marks[1] == "time" or marks[2] == "T"
+    return coordinate.holds_dates or (marked and coordinate.holds_numbers)
+
+
 def time_name(shared: Columns) -> str | None:
     """The coordinate that tells the parts' times apart. Some models leave the main one at zero."""
-    times = [name for name, each in shared.items() if each[0].holds_dates]
-    for name in times:
+    times = [name for name, each in shared.items() if is_time(name, each[0])]
+    for name in sorted(times, key=lambda name: not shared[name][0].holds_dates):
         starts = _starts(shared[name])
-        if np.isfinite(starts).all() and len(np.unique(starts)) == len(starts):
+        different = len(np.unique(starts))
+        enough = different > 1 if shared[name][0].holds_dates else different == len(starts)
+        if np.isfinite(starts).all() and enough:
             return name
     return None
 
@@ -72,27 +95,45 @@ def time_order(times: list[Coordinate]) -> list[int]:
 
 
 def _starts(times: list[Coordinate]) -> Array:
-    return np.array([each.values[0] for each in times])
+    return np.array([each.values.min() for each in times])
 
 
-def order_note(parts: Sequence[Part], shared: Columns) -> str | None:
-    """A doubt, if the parts overlap in time or do not follow each other."""
-    dated = [name for name, each in shared.items() if each[0].holds_dates]
-    if (name := time_name(shared) or next(iter(dated), None)) is None:
-        return _repeated_note(parts, shared)
-    times = shared[name]
-    for index in range(1, len(parts)):
-        before, after = times[index - 1].values, times[index].values
-        if after[0] > before[-1]:
-            continue
-        names = f"{parts[index].name} and {parts[index - 1].name}"
-        if after[-1] < before[0]:
-            return f"{names} are joined as listed, which is not the order of their times"
-        return (
-            f"the times in {names} overlap, and all their frames are used. If they are not the "
-            "members of an ensemble, leave one out"
+def doubts(parts: Sequence[Part], shared: Columns) -> Iterator[str | None]:
+    if len(parts) == 1:
+        return
+    rated = [part for part in parts if part.rows.frame_rate]
+    if other := next((p for p in rated if not _same_rate(p, rated[0])), None):
+        yield (
+            f"{other.name} has {other.rows.frame_rate:g} frames a second, but {rated[0].name} has "
+            f"{rated[0].rows.frame_rate:g}, so the result has no frame rate"
         )
-    return None
+    dated = [name for name, each in shared.items() if each[0].holds_dates]
+    if name := time_name(shared) or next(iter(dated), None):
+        yield from _order_notes(parts, shared[name])
+    elif any(each.holds_dates for part in parts for each in part.rows.coords.values()):
+        yield (
+            "the dates of the files cannot be compared, since some have none or count in units "
+            "such as months. They have not been used to order the files, and the result has none"
+        )
+    else:
+        yield _repeated_note(parts, shared)
+
+
+def _same_rate(part: Part, other: Part) -> bool:
+    return math.isclose(part.rows.frame_rate or 0, other.rows.frame_rate or 0, rel_tol=1e-3)
+
+
+def _order_notes(parts: Sequence[Part], times: list[Coordinate]) -> Iterator[str]:
+    if (falling := np.flatnonzero(np.diff(_starts(times).astype(float)) < 0)).size:
+        names = f"{parts[falling[0] + 1].name} and {parts[falling[0]].name}"
+        yield f"{names} are joined as listed, which is not the order of their times"
+    for before, after in itertools.pairwise(time_order(times)):
+        if times[after].values.min() <= times[before].values.max():
+            yield (
+                f"the times in {parts[after].name} and {parts[before].name} overlap, and all their "
+                "frames are used. If they are not the members of an ensemble, leave one out"
+            )
+            return
 
 
 def _repeated_note(parts: Sequence[Part], shared: Columns) -> str | None:
@@ -114,15 +155,26 @@ def joined_rows(parts: Sequence[Part], shared: Columns) -> Labels:
         if sum(part.values.nbytes for part in each) <= LARGEST_COORDINATE
     }
     first = parts[0].rows
-    # A coordinate that starts again in every file would mislead. One of dates takes its place.
-    main, time = first.dims[0], time_name(shared)
-    if main in coords and coords[main].holds_numbers and _restarts(shared[main]):
+    rate = first.frame_rate if all(_same_rate(part, parts[0]) for part in parts) else None
+    dims, time = first.dims, time_name(shared)
+    main = coords.get(dims[0])
+    # A coordinate that starts again in every file would mislead, so it is made to run on.
+    if main and main.holds_numbers and time != dims[0] and _restarts(shared[dims[0]]):
         if time in coords:
-            coords[main] = coords[time]
-        elif not coords[main].holds_dates:
-            del coords[main]
-    same_rate = all(part.rows.frame_rate == first.frame_rate for part in parts)
-    return replace(first, coords=coords, frame_rate=first.frame_rate if same_rate else None)
+            coords[dims[0]] = coords[time]
+        elif rate and not main.holds_dates and (step := _step(shared[dims[0]])):
+            running = main.values[0] + step * np.arange(len(main.values))
+            coords[dims[0]] = replace(main, values=running)
+        elif not main.holds_dates:
+            del coords[dims[0]]
+            dims = ("",)
+    return replace(first, dims=dims, coords=coords, frame_rate=rate)
+
+
+def _step(shares: list[Coordinate]) -> float | None:
+    """The one spacing that all these have."""
+    steps = np.concatenate([np.diff(each.values.astype(float)) for each in shares])
+    return float(steps.mean()) if steps.size and np.allclose(steps, steps[0], 1e-3, 0) else None
 
 
 def _restarts(shares: list[Coordinate]) -> bool:

@@ -49,15 +49,18 @@ class Binned(Step):
             if binned and not each.holds_numbers:
                 continue
             values = each.values
+            wraps = (
+                each.attrs.get("units", "").lower().startswith("degree") or "lon" in name.lower()
+            )
             for i in binned:
-                values = self._centres(values, i, after[each.axes[i]], each.attrs.get("units", ""))
+                values = self._centres(values, i, after[each.axes[i]], wraps=wraps)
             coords[name] = replace(each, values=values)
         return replace(labels, coords=coords)
 
-    def _centres(self, values: Array, axis: int, length: int, units: str) -> Array:
+    def _centres(self, values: Array, axis: int, length: int, *, wraps: bool) -> Array:
         bins = np.moveaxis(values, axis, -1)[..., : length * self.size].astype(float)
         bins = bins.reshape(*bins.shape[:-1], length, self.size)
-        if units.lower().startswith("degree"):  # a bin may span the line where longitudes wrap
+        if wraps:  # a bin may span the line where longitudes wrap
             bins = np.unwrap(bins, period=360)
         return np.moveaxis(bins.mean(axis=-1), -1, axis)
 

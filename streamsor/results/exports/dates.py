@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamsor.common.errors import require
 from streamsor.common.labels import Coordinate
 from streamsor.common.types import Array
 
@@ -31,8 +30,7 @@ _FARTHEST = 9e18  # microseconds that NumPy can count
 def date_writer(coordinate: Coordinate) -> Callable[[Array], list[str]]:
     """A function from some of the coordinate's values to their text, which is empty for NaN.
 
-    This raises a ValueError if the values cannot be decoded, and an ImportError if that takes
-    cftime and it is absent.
+    This raises a ValueError if the values cannot be decoded.
     """
     units = " ".join(coordinate.attrs["units"].split())
     calendar = coordinate.attrs.get("calendar", "standard").lower()
@@ -46,7 +44,7 @@ def date_writer(coordinate: Coordinate) -> Callable[[Array], list[str]]:
             return np.datetime_as_string(decode(values), coarsest)  # type: ignore[call-overload]
 
     else:
-        cftime = require("cftime", "xarray", "decoding these dates")
+        import cftime
 
         def text(values: Array) -> Array:
             dates = cftime.num2date(values, units, calendar)

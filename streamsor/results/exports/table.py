@@ -121,7 +121,7 @@ def _key(labels: Labels, name: str, sentences: list[str]) -> _Key:
     if each.holds_dates:
         try:
             write = date_writer(each)
-        except (ValueError, ImportError) as error:
+        except ValueError as error:
             # The values are worth more than the look of their dates, so this is no failure.
             units, cause = printable(each.attrs["units"]), printable(error).rstrip(".")
             sentences.append(f"'{printable(name)}' is left in {units}: {cause}.")

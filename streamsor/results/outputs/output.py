@@ -43,7 +43,10 @@ class Output:
         check_apart(self.name, "output", self._inputs)
         suffix = os.path.splitext(self.name)[1].lower()
         if suffix not in formats:
-            raise InputError(f"the output {self.name} must end in {' or '.join(formats)}")
+            listed = f"{', '.join(list(formats)[:-1])} or {list(formats)[-1]}"
+            hint = " For a picture, save the result and use `streamsor plot`."
+            hint = hint if suffix in (".png", ".pdf", ".svg") else ""
+            raise InputError(f"the output {self.name} must end in {listed}.{hint}")
         self.format = formats[suffix]
         self.folder = os.path.dirname(self.path)
         if not os.path.isdir(self.folder):

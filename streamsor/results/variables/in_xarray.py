@@ -22,7 +22,6 @@ _CHUNKS_IN_BUDGET = 32  # several threads each hold a few copies of one
 def to_xarray(record: Record) -> "xarray.Dataset":
     """What the record holds in memory is shared with it, and the rest is in Dask arrays."""
     xr = require("xarray", "xarray", "to_xarray()")
-    require("cftime", "xarray", "to_xarray()")
     parts = available_parts(record) if isinstance(record, RpcaRecord) else ()
     variables = collection.of_record(record, parts)
     coords = {name: (each.dims, each.values, each.attrs) for name, each in variables.coords.items()}
