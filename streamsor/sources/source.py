@@ -48,6 +48,7 @@ class Traits:
     # This reads the labels of the source's own axes, and is None if it has none. It is called only
     # when they are wanted, and never on a cluster's worker, but it has to pickle like the source.
     labeller: Callable[[], Labels] | None = None
+    logged: bool = False  # the file says that the values are logarithms already
 
     # What outputs and checkpoints are checked against.
     files: tuple[str, ...] = ()  # local paths that hold the data, which no output may replace

@@ -32,6 +32,7 @@ class Buffers:
         self.for_products = for_products
         self._memory: dict[str, Array] = {}
         self._offered: Array | None = None
+        self._apart: dict[str, Buffers] = {}
         self.unwritten = 0  # how many chunks reads have replaced by their fill value
         # The caller of a read sets this if it accepts mapped pages in place of a copy.
         self.window: Window | None = None
@@ -60,6 +61,17 @@ class Buffers:
             yield
         finally:
             self._offered, self.window = before
+
+    @contextmanager
+    def apart(self, name: str, *, mapped: bool) -> Iterator["Buffers"]:
+        """Buffers of their own, for one of several arrays whose reads must last together."""
+        own = self._apart.setdefault(name, Buffers())
+        own.window, own.threads, own.unwritten = self.window if mapped else None, self.threads, 0
+        try:
+            yield own
+        finally:
+            own.window = None
+            self.unwritten += own.unwritten
 
     def staggered(self, name: str, shape: Sequence[int], dtype: DType) -> Array:
         """Like `get`, but with a gap after each entry of axis 0 if its size is whole pages."""

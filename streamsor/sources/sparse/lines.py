@@ -1,0 +1,132 @@
+"""Some consecutive lines of a sparse matrix: rows if it is stored as CSR, and columns if as CSC."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from streamsor.common.types import Array, DType
+
+INDEX = np.dtype(np.int32)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Lines:
+    """Line i has the values data[ends[i] : ends[i + 1]], at the places that `indices` gives.
+
+    Compiled code relies on the rest. The arrays are contiguous and in the machine's byte order,
+    `ends` runs from 0 to their length without falling, and every index is below `width`. No index
+    is repeated within a line, but they may come in any order. Nobody writes to the arrays.
+    """
+
+    data: Array
+    indices: Array  # of the type INDEX, like `ends`
+    ends: Array
+    width: int
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Lines":
+        """The rows of a dense array, or of a SciPy matrix that has no repeated entry."""
+        from scipy.sparse import csr_array
+
+        rows = csr_array(matrix)
+        return cls(
+            data=np.ascontiguousarray(rows.data),
+            indices=rows.indices.astype(INDEX, copy=False),
+            ends=rows.indptr.astype(INDEX, copy=False),
+            width=rows.shape[1],
+        )
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Lines"]) -> "Lines":
+        """The lines of each part in turn."""
+        if len(parts) == 1:
+            return parts[0]
+        lengths = np.concatenate([[0], *(part.lengths for part in parts)])
+        return cls(
+            data=np.concatenate([part.data for part in parts]),
+            indices=np.concatenate([part.indices for part in parts]),
+            ends=lengths.cumsum().astype(INDEX),
+            width=parts[0].width,
+        )
+
+    def __len__(self) -> int:
+        return len(self.ends) - 1
+
+    def __getitem__(self, part: slice) -> "Lines":
+        """Consecutive lines, as a view."""
+        ends = self.ends[part.start : part.stop + 1]
+        entries = slice(ends[0], ends[-1])
+        return replace(
+            self, data=self.data[entries], indices=self.indices[entries], ends=ends - ends[0]
+        )
+
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.ends)
+
+    @property
+    def nbytes(self) -> int:
+        """Those of the entries, which is what counts as read."""
+        return self.data.nbytes + self.indices.nbytes
+
+    def matrix(self) -> Any:
+        """A SciPy CSR array on the same memory. SciPy's constructor would copy views."""
+        from scipy.sparse import csr_array
+
+        matrix = csr_array((len(self), self.width), dtype=self.data.dtype)
+        matrix.data, matrix.indices, matrix.indptr = self.data, self.indices, self.ends
+        return matrix
+
+    def astype(self, dtype: DType) -> "Lines":
+        return self if self.data.dtype == dtype else replace(self, data=self.data.astype(dtype))
+
+    def place(self, entry: int) -> tuple[int, int]:
+        """The line of a stored entry, and its index in that line."""
+        return int(np.searchsorted(self.ends, entry, "right")) - 1, int(self.indices[entry])
+
+    def spread(self, values: Array, *, by_line: bool) -> Array:
+        """A value for each entry, from one for each line or else for each index."""
+        return np.repeat(values, self.lengths) if by_line else values.take(self.indices)
+
+    def sums(self, values: Array, *, by_line: bool) -> Array:
+        """The reverse of `spread`: the entries' values added up in double precision."""
+        if values.dtype.kind == "c":
+            real, imaginary = (self.sums(v, by_line=by_line) for v in (values.real, values.imag))
+            return real + 1j * imaginary
+        if not by_line:
+            return np.bincount(self.indices, values, self.width).astype(float, copy=False)
+        sums, filled = np.zeros(len(self)), self.lengths > 0
+        sums[filled] = np.add.reduceat(values, self.ends[:-1][filled], dtype=float)
+        return sums
+
+    def only(self, kept: Array) -> "Lines":
+        """The same lines with just the entries that `kept` marks."""
+        entries = np.flatnonzero(kept)
+        return replace(
+            self,
+            data=self.data.take(entries),
+            indices=self.indices.take(entries),
+            ends=np.searchsorted(entries, self.ends).astype(INDEX),
+        )
+
+    def picked(self, numbers: Array) -> "Lines":
+        """Just the lines that have these numbers."""
+        return Lines.of(self.matrix()[numbers])
+
+    def narrowed(self, places: Array, width: int) -> "Lines":
+        """Index i becomes places[i], and its entries are dropped if that is negative."""
+        moved = places.take(self.indices)
+        return replace(self, indices=moved, width=width).only(moved >= 0)
+
+    def turned(self) -> "Lines":
+        """The lines of the transpose, with their indices in order."""
+        return Lines.of(self.matrix().T.tocsr())
+
+
+def places_of(numbers: Array, width: int) -> Array:
+    """What `Lines.narrowed` needs in order to keep just these indices, out of so many."""
+    places = np.full(width, -1, INDEX)
+    places[numbers] = np.arange(len(numbers))
+    return places
