@@ -12,7 +12,6 @@ from streamsor.common.errors import InputError
 from streamsor.common.lazy_array import LazyArray
 from streamsor.common.text import format_shape
 from streamsor.common.types import Array, Box, DType, Shape, box_shape
-from streamsor.sources.catalog import SPARSE
 from streamsor.sources.limits import check_limits, unusable
 from streamsor.sources.source import Source, Traits
 from streamsor.storage.buffers import Buffers
@@ -38,17 +37,39 @@ def is_array(data: object) -> bool:
     return all(hasattr(data, needed) for needed in ("shape", "dtype", "__getitem__"))
 
 
-def refuse_sparse(data: Any, name: str) -> None:
+def is_scipy_sparse(data: object) -> bool:
+    return is_a(data, "scipy.sparse", "sparray") or is_a(data, "scipy.sparse", "spmatrix")
+
+
+def refuse_sparse(data: Any, name: str, *, among_others: bool = False) -> None:
+    """Refuse sparse values where dense ones are to be sliced, with a way to have them read."""
+    path = ""  # from the caller's object to the sparse one
     if is_a(data, "xarray", "DataArray"):
-        data = data.variable._data  # the public `.data` would load a lazy array from its file
-    if is_a(data, "dask.array", "Array"):
-        data = data._meta
+        # The public `.data` would load a lazy array from its file.
+        data, path = data.variable._data, ".data"
+    if lazy := is_a(data, "dask.array", "Array"):
+        data, path = data._meta, f"{path}.compute()"
     elif isinstance(data, np.ndarray) and data.dtype.kind == "O" and data.size:
-        data = data.flat[0]  # `numpy.asarray` wraps a sparse matrix in an array of one object
-    tensor = is_a(data, "torch", "Tensor") and "sparse" in str(data.layout)
+        # `numpy.asarray` wraps a sparse matrix in an array of one object.
+        among_others |= data.size > 1
+        data, path = data.flat[0], f"{path}.item()" * (data.size == 1)
+    if is_a(data, "torch", "Tensor") and "sparse" in str(data.layout):
+        remedy = (
+            "With t = tensor.detach().cpu().to_sparse_coo().coalesce(), pass scipy.sparse."
+            "coo_array((t.values().numpy(), tuple(t.indices().numpy())), shape=tuple(t.shape))"
+        )
+    elif is_scipy_sparse(data):
+        remedy = f"Pass its {path}" if path else ""
     # Sparse matrices have `nnz`. A plain `hasattr` would also find a table's column of that name.
-    if tensor or hasattr(type(data), "nnz") or "nnz" in getattr(data, "__dict__", ()):
-        raise InputError(f"{name} {SPARSE}")
+    elif hasattr(type(data), "nnz") or "nnz" in getattr(data, "__dict__", ()):
+        remedy = f"Pass it as a SciPy matrix of two axes, such as its {path}.tocsr()"
+    else:
+        return
+    if lazy:
+        remedy += ", or if that is too large for memory, the path of the file that it comes from"
+    join = "Join sparse blocks by their rows with streamsor.concat(blocks)" * among_others
+    cause = "a sparse matrix in a form that is not read" if remedy else "a sparse matrix"
+    raise InputError(f"{name} is {cause}. {'. '.join(filter(None, [remedy, join]))}.")
 
 
 def shape_and_dtype(data: Any, name: str, *, alone: bool = True) -> tuple[Shape, DType]:

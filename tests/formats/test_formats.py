@@ -350,11 +350,10 @@ def test_other_arrays_are_named_for_what_they_are(tmp_path, values, message):
 
 
 def test_sparse_and_archives(tmp_path):
-    scipy.sparse.save_npz(tmp_path / "a.npz", matrix := scipy.sparse.eye(3).tocsr())
+    scipy.sparse.save_npz(tmp_path / "a.npz", scipy.sparse.eye(3).tocsr())
     with zipfile.ZipFile(tmp_path / "b.zip", "w") as archive:
         archive.writestr("a.csv", "1,2")
     for data, message in (
-        (matrix, "sparse"),
         (tmp_path / "a.npz", "sparse"),
         (tmp_path / "b.zip", "Unpack"),
         (3, "pass a path"),

@@ -64,12 +64,11 @@ def test_columns_that_are_not_numbers_are_named():
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (SPARSE, "sparse"),
-        ([SPARSE, SPARSE], "sparse"),
+        ([SPARSE, SPARSE], "sparse.*streamsor.concat"),
         ([NUMBERS, SPARSE], "sparse"),
-        (np.asarray(SPARSE), "sparse"),
+        (np.asarray(SPARSE), r"sparse.*\.item\(\)"),
         (pd.DataFrame({"row": [SPARSE, SPARSE]}), "sparse"),
-        (da.from_array(NUMBERS).map_blocks(scipy.sparse.csr_array), "sparse"),
+        (da.from_array(NUMBERS).map_blocks(scipy.sparse.csr_array), r"sparse.*\.compute"),
         (xr.Dataset({"sst": (("y", "x"), NUMBERS)}), r"collection of arrays \(sst\)"),
         (iter(FRAMES), "list of frames"),
         ([FRAMES[0], FRAMES[1], FRAMES[2].T], "Item 0 is 12 x 10 and item 2 is 10 x 12"),

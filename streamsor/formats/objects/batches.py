@@ -121,7 +121,7 @@ class Batches(Source):
 
 def _as_rows(item: Any, name: str) -> Array:
     """An item as an array whose first axis numbers rows. A vector is a single row."""
-    refuse_sparse(item, name)
+    refuse_sparse(item, name, among_others=True)
     if isinstance(item, str | bytes | os.PathLike):
         raise InputError(f"{name} is a path or text. Yield each file's values, or pass one path")
     if is_a(item, "pandas", "DataFrame"):

@@ -9,6 +9,7 @@ from streamsor.common.text import printable
 from streamsor.formats.objects.files import files_behind
 from streamsor.formats.objects.frame_list import list_source
 from streamsor.formats.objects.labels import axis_names, object_labeller
+from streamsor.formats.objects.sparse import is_sparse_table, scipy_source, sparse_table_source
 from streamsor.formats.objects.tables import table_values
 from streamsor.sources.sliced import (
     ArraySource,
@@ -16,6 +17,7 @@ from streamsor.sources.sliced import (
     is_a,
     is_array,
     is_exactly,
+    is_scipy_sparse,
     refuse_sparse,
     shape_and_dtype,
 )
@@ -33,6 +35,13 @@ def object_source(data: Any) -> Source:
     name = f"the {type(data).__name__}"
     if isinstance(data, list | tuple):
         return list_source(data, name)
+    if is_scipy_sparse(data):
+        return scipy_source(data, name)
+    source: Source
+    if is_sparse_table(data):
+        source = sparse_table_source(data, name)
+        source.traits.labeller = object_labeller(data, source)
+        return source
     refuse_sparse(data, name)
     given = data
     if is_a(data, "pandas", "DataFrame"):
@@ -42,7 +51,6 @@ def object_source(data: Any) -> Source:
     shape_and_dtype(data, name)  # refuses an array that cannot be factored
     if is_exactly(data, "dask.array", "Array"):
         return DaskSource(data, files_behind(data))
-    source: Source
     if is_exactly(data, "xarray", "DataArray") and data.chunks:
         source = DaskSource(data.data, files_behind(data.data) + files_behind(data))
     else:

@@ -89,7 +89,7 @@ def _flattened(items: Sequence[Any], name: str) -> tuple[Shape, list[Any]]:
 def _array(item: Any, name: str) -> Any:
     if type(item) is np.ndarray and item.dtype.kind != "O":
         return item
-    refuse_sparse(item, f"an item of {name}")
+    refuse_sparse(item, f"an item of {name}", among_others=True)
     if is_a(item, "pandas", "Series"):
         return table_values(item.to_frame(), f"a Series in {name}")[:, 0]
     if is_a(item, "pandas", "DataFrame"):

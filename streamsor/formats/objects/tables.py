@@ -8,7 +8,6 @@ import numpy as np
 from streamsor.common.errors import InputError
 from streamsor.common.text import count, printable
 from streamsor.common.types import Array, DType
-from streamsor.sources.catalog import SPARSE
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,7 +26,10 @@ def table_values(table: "pd.DataFrame", name: str) -> Array:
     dtypes = [_numeric_dtype(column) for column in columns]
     if refused := [column for column, dtype in zip(columns, dtypes, strict=True) if dtype is None]:
         if any(hasattr(column.iloc[0], "nnz") for column in refused if len(column)):
-            raise InputError(f"{name} {SPARSE}")
+            raise InputError(
+                f"{name} holds sparse matrices in its cells. Join them with "
+                "streamsor.concat(list(column)), or with scipy.sparse.vstack."
+            )
         listed = ", ".join(f"'{printable(each.name)}' ({each.dtype})" for each in refused[:_NAMED])
         more = f" and {len(refused) - _NAMED} more" if len(refused) > _NAMED else ""
         raise InputError(
