@@ -23,7 +23,7 @@ format, name it in the manual and in the last message of `refusals.py`.
 FORMATS = [
     "streamsor.formats.safetensors.signature",  # it has no magic to spare it the search for HDF5
     "streamsor.formats.hdf5.signature",  # early, because any bytes may precede its signature
-    "streamsor.formats.sparse_pickle",  # before .npy, which may hold such a pickle
+    "streamsor.formats.sparse.pickled",  # before .npy, which may hold such a pickle
     "streamsor.formats.npy",
     "streamsor.formats.matlab",
     "streamsor.formats.netcdf3.signature",

@@ -31,7 +31,7 @@ class Entry:
     description: str  # for listings; usually the shape and the dtype
     build: Callable[[], Source] | None = None  # called only if this entry is chosen
     problem: str | None = None  # why it cannot be used, as the end of a sentence about it
-    # Whether this may be the array that the user means. Data that is absent or sparse is still a
+    # Whether this may be the array that the user means. Data that is absent or damaged is still a
     # candidate, so that it is refused by name and no other array is silently taken in its place.
     candidate: bool = True
     # The rest matter only when a mask or weights are sought.
@@ -111,7 +111,7 @@ def listing(entries: Mapping[str, Entry], *, vectors: bool = False) -> str:
     lines = []
     for key, entry in list(entries.items())[:_LISTED]:
         problem = f": {entry.problem}" if entry.problem and not (vectors and entry.vector) else ""
-        lines.append(f"\n  {printable(key)}  ({printable(entry.description)}){problem}")
+        lines.append(f"\n  {printable(key) or '/'}  ({printable(entry.description)}){problem}")
     if len(entries) > _LISTED:
         lines.append(f"\n  and {len(entries) - _LISTED} more, which `streamsor info` lists")
     return "".join(lines)

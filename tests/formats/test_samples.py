@@ -48,6 +48,9 @@ def test_clips_with_the_defaults(name):
         ("dectris/test_00_master.h5", [16, 36864], 0),
         ("nwb_imageseries.nwb", [3, 9], 5.196152),
         ("pbmc_dense_legacy.h5ad", [700, 765], 167.9618),
+        ("anndata_csr.h5ad", [50, 100], 67.97870),
+        ("cellrank_csr.h5ad", [100, 278], 127.0398),
+        ("10x_v3.h5", [1107, 507], 310.5034),
         ("v2_fortran_blosc.zarr", [10, 10], 572.8373),
         ("ome_v05.zarr", [1, 4096], None),
         ("car-detection.mp4 --passes 1", [377, 432 * 768 * 3], None),
@@ -72,7 +75,6 @@ def test_other_software_s_files(cli, tmp_path, arguments, shape, largest):
         ("goes16_cloud_top.nc", "missing value"),
         ("ascat_soil_moisture.nc", "missing value"),
         ("nexus_vds_missing_source.nxs", "Therm_6_2_000001.h5"),
-        ("anndata_csr.h5ad", "sparse"),
     ],
 )
 def test_other_software_s_files_that_are_refused(cli, tmp_path, name, message):

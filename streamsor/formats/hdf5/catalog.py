@@ -15,6 +15,7 @@ import numpy as np
 from streamsor.common.text import printable
 from streamsor.formats import matlab
 from streamsor.formats.hdf5.conventions.dialect import dialect_of, is_bare_dimension, nwb_series
+from streamsor.formats.hdf5.conventions.sparse import is_sparse, is_sparse_root, sparse_group_entry
 from streamsor.formats.hdf5.dataset import dataset_source, numeric_dtype
 from streamsor.formats.hdf5.file import UNREADABLE, collector_paused
 from streamsor.formats.hdf5.nodes import (
@@ -27,8 +28,9 @@ from streamsor.formats.hdf5.nodes import (
     label,
 )
 from streamsor.formats.hdf5.values import decoded
+from streamsor.formats.sparse.anndata import mark_logged
 from streamsor.sources.attributes import CF_ROLES, cf_roles, text
-from streamsor.sources.catalog import SPARSE, Catalog, Entry
+from streamsor.sources.catalog import Catalog, Entry
 from streamsor.sources.source import Source
 from streamsor.storage.location import Location
 
@@ -58,11 +60,14 @@ def _list(location: Location, only: str | None, *, is_matlab: bool) -> Catalog:
     result.attributes = partial(_plain_attributes, root.item)
     # A dataset that is asked for by name is opened directly, which spares a walk of the file.
     direct = _look(root, wanted) if wanted else None
-    if isinstance(direct, Exception) or (direct and isinstance(direct.item, h5py.Dataset)):
-        result.entries[wanted] = _entry(direct, result.format)
-        return result
-    nodes = dict(_walk(root, prefix="", seen=set()))
-    result.entries = {path: _entry(node, result.format) for path, node in nodes.items()}
+    if isinstance(direct, Exception) or (direct and _is_array(direct.item)):
+        nodes: dict[str, Found] = {wanted: direct}
+    else:
+        nodes = {"": root} if is_sparse_root(root) else {}
+        nodes.update(_walk(root, prefix="", seen=set()))
+    result.entries = {path: _entry(node, result, path) for path, node in nodes.items()}
+    if result.format == "AnnData":
+        mark_logged(result, lambda path: root.get(path) is not None)
     if only is None:
         _apply_dialect(result, root, nodes)
         if result.default is None:
@@ -82,6 +87,8 @@ def _apply_dialect(result: Catalog, root: Node, nodes: dict[str, Found]) -> None
         result.entries.setdefault(
             "X", Entry(description="absent", problem="is absent; choose a layer")
         )
+    elif result.format == "10x HDF5":
+        result.default = "matrix"  # an older file has a group for each genome in its place
     elif result.format == "NeXus":
         result.default = _nexus_signal(root, result)
     elif result.format == "NWB":
@@ -129,9 +136,8 @@ def _look(group: Node, path: Name) -> Found | None:
         return error
 
 
-def _is_sparse(group: h5py.Group) -> bool:
-    marked = any(has_attribute(group, mark) for mark in ("h5sparse_format", "MATLAB_sparse"))
-    return marked or all(name in group for name in ("data", "indices", "indptr"))
+def _is_array(item: h5py.HLObject) -> bool:
+    return isinstance(item, h5py.Dataset) or (isinstance(item, h5py.Group) and is_sparse(item))
 
 
 def _walk(group: Node, prefix: str, seen: set[object]) -> Iterator[tuple[str, Found]]:
@@ -147,7 +153,7 @@ def _walk(group: Node, prefix: str, seen: set[object]) -> Iterator[tuple[str, Fo
                 yield path, node
             elif node is None or isinstance(node.item, h5py.Datatype) or node.item.id in seen:
                 continue
-            elif isinstance(node.item, h5py.Group) and not _is_sparse(node.item):
+            elif not _is_array(node.item):
                 yield from _walk(node, path + "/", seen)
             else:
                 seen.add(node.item.id)
@@ -156,15 +162,15 @@ def _walk(group: Node, prefix: str, seen: set[object]) -> Iterator[tuple[str, Fo
             yield path, error.with_traceback(None)
 
 
-def _entry(node: Found, dialect: str) -> Entry:
+def _entry(node: Found, result: Catalog, path: str) -> Entry:
     if isinstance(node, BrokenLinkError):
         return Entry(description="broken link", problem=str(node))
     if isinstance(node, Exception):
         problem = f"cannot be opened by h5py ({printable(node)}); choose another array"
         return Entry(description=_UNOPENED, problem=problem, candidate=False)
-    dataset = node.item
+    dataset, dialect = node.item, result.format
     if isinstance(dataset, h5py.Group):
-        return Entry(description="sparse", problem=SPARSE)
+        return sparse_group_entry(node, result.name, path)
     try:
         dtype = numeric_dtype(dataset)
         shape = dataset.shape
@@ -216,7 +222,7 @@ def _nexus_signal(root: Node, result: Catalog) -> str | None:
     if signal in numbered and len(numbered) > 1:
         return None
     if path + signal not in result.entries:  # the walk listed this dataset under another name
-        result.entries[path + signal] = _entry(node, "NeXus")
+        result.entries[path + signal] = _entry(node, result, path + signal)
     return path + signal
 
 

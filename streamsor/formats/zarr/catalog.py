@@ -5,20 +5,24 @@ import warnings
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import zarr
 
 from streamsor.common.errors import InputError, MissingFileError
 from streamsor.common.label_text import FRAME_DIMENSIONS
 from streamsor.common.text import format_shape, printable
 from streamsor.formats.labels.own import mark_frames
+from streamsor.formats.sparse.anndata import mark_logged
+from streamsor.formats.sparse.group import ARRAYS
 from streamsor.formats.zarr.array import array_source
-from streamsor.formats.zarr.axes import levels, named_time, own_names, plain_names
+from streamsor.formats.zarr.axes import levels, named_time, own_names, plain_names, unless_refused
 from streamsor.formats.zarr.bridge import open_array
 from streamsor.formats.zarr.encoding import cf_attributes
 from streamsor.formats.zarr.labels import labeller
+from streamsor.formats.zarr.sparse import sparse_group_entry
 from streamsor.formats.zarr.tree import Node, Tree
 from streamsor.sources.attributes import cf_roles
-from streamsor.sources.catalog import SPARSE, Catalog, Entry
+from streamsor.sources.catalog import Catalog, Entry
 from streamsor.sources.packing import apply_cf
 from streamsor.sources.source import Source
 from streamsor.sources.time_axis import set_time_axis
@@ -41,13 +45,18 @@ def catalog(tree: Tree, only: str | None) -> Catalog:
     result = Catalog(name=str(tree.store.location), format=f"Zarr v{tree.version}")
     result.attributes = root.attrs.copy
     image = _ome_image(tree, root) if root.is_group else None
+    marked = root.attrs.get("encoding-type") == "anndata"
     if image:
         result.format = f"OME-{result.format}"
         result.default = image.path
-    elif root.attrs.get("encoding-type") == "anndata":
+    elif marked:
+        result.default = "X"
+    nodes = _nodes(tree, root, only, result.default) if root.is_group else {"": root}
+    has = partial(_has, tree)
+    # Before AnnData 0.8, nothing marked the root.
+    if anndata := not image and (marked or ("X" in nodes and has("obs") and has("var"))):
         result.format = f"AnnData in {result.format}"
         result.default = "X"
-    nodes = _nodes(tree, only, result.default) if root.is_group else {"": root}
     roles = cf_roles(node.attrs for node in nodes.values())
     for path, node in nodes.items():
         entry = _entry(tree, path, node, image.axes if image else [])
@@ -55,6 +64,8 @@ def catalog(tree: Tree, only: str | None) -> Catalog:
         entry.coordinate = entry.vector and own_names(node) == [name]
         entry.take_role(name, roles)
         result.entries[path] = entry
+    if anndata:
+        mark_logged(result, has)
     if result.default and only is None:
         absent = Entry(
             description="absent", problem="is absent; choose another array with --dataset"
@@ -63,13 +74,22 @@ def catalog(tree: Tree, only: str | None) -> Catalog:
     return result
 
 
-def _nodes(tree: Tree, only: str | None, default: str | None) -> dict[str, Node]:
+def _has(tree: Tree, path: str) -> bool:
+    return unless_refused(tree, path) is not None
+
+
+def _nodes(tree: Tree, root: Node, only: str | None, default: str | None) -> dict[str, Node]:
     """The arrays of a group by path. `only` and `default` are found even without a listing."""
     wanted = (only or "").strip("/")
     inside = wanted and not {".", ".."} & set(wanted.split("/"))
     if inside and (node := tree.node(wanted)) and (not node.is_group or node.is_sparse):
         return {wanted: node}
+    if root.is_sparse:
+        return {"": root}
     nodes = dict(sorted(tree.walk(), key=lambda item: item[0]))
+    # An unmarked store whose `data` is a dense matrix merely has arrays of the same names.
+    if nodes.keys() >= set(ARRAYS) and np.size(nodes["data"].document.get("shape", ())) == 1:
+        nodes = {"": root, **nodes}
     if default and (node := tree.node(default)) and (not node.is_group or node.is_sparse):
         nodes.setdefault(default, node)
     if not (tree.listed or default in nodes):
@@ -98,7 +118,7 @@ def _entry(tree: Tree, path: str, node: Node, image_axes: list[str]) -> Entry:
     if node.fault:
         return Entry(description="unreadable", problem=node.fault)
     if node.is_group:
-        return Entry(description="sparse", problem=SPARSE)
+        return sparse_group_entry(tree, path, node)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about codecs and types outside the specification

@@ -11,12 +11,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from streamsor.formats.sparse.group import ARRAYS, is_marked
 from streamsor.formats.zarr.store import METADATA, Store
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.remote.retry import ServerError
 
 _MAX_DEPTH = 16  # of nested groups; the limit also ends a loop of symbolic links
-_SPARSE_TYPES = ("csr_matrix", "csc_matrix")  # how AnnData marks a group that is a sparse matrix
 _NOT_NODES = (*METADATA, ".zattrs", ".zmetadata")
 
 
@@ -40,7 +40,7 @@ class Node:
 
     @property
     def is_sparse(self) -> bool:
-        return self.is_group and self.attrs.get("encoding-type") in _SPARSE_TYPES
+        return self.is_group and is_marked(self.attrs.get)
 
 
 class _UnreadableError(Exception):
@@ -100,6 +100,9 @@ class Tree:
             if self.store.parallel > 1:  # fetch the documents together, for the loop below
                 with ThreadPoolExecutor(self.store.parallel) as pool:
                     list(pool.map(self.node, paths))
+        if path and all(prefix + name in paths for name in ARRAYS):  # sparse, though not marked
+            yield path, self.node(path) or Node()
+            return
         for each in paths:
             if (node := self.node(each)) is None:
                 continue

@@ -1,8 +1,12 @@
 """Tells which of the formats that are built on HDF5 a file is in, and knows their marks."""
 
+from contextlib import suppress
+
 import h5py
 
+from streamsor.formats.hdf5.file import UNREADABLE
 from streamsor.formats.hdf5.nodes import Node, attribute, has_attribute, label
+from streamsor.formats.sparse import tenx
 from streamsor.sources.attributes import text
 
 _MEMBERS_INSPECTED = 100  # how many of the root's members are searched for signs of a dialect
@@ -28,7 +32,17 @@ def dialect_of(root: Node, wanted: str) -> str:
     marks = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
     if any(has_attribute(item, mark) for item in (file, *children) for mark in marks):
         return "NetCDF-4"
+    if any(map(_is_10x, children)):
+        return "10x HDF5"
     return "HDF5"
+
+
+def _is_10x(item: h5py.HLObject) -> bool:
+    with suppress(*UNREADABLE):
+        return (
+            isinstance(item, h5py.Group) and "indptr" in item and tenx.is_matrix(item.__contains__)
+        )
+    return False
 
 
 def is_bare_dimension(dataset: h5py.Dataset) -> bool:
