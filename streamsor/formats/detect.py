@@ -16,6 +16,7 @@ from streamsor.formats.zarr.signature import is_store_folder, store_catalog
 from streamsor.formats.zarr.store import Store
 from streamsor.formats.zarr.tree import Tree
 from streamsor.sources.catalog import Catalog
+from streamsor.sources.container import Container
 from streamsor.sources.source import ReadCost, Source
 from streamsor.storage.faults import naming
 from streamsor.storage.location import Location
@@ -27,11 +28,9 @@ def open_source(
 ) -> Source:
     """The source for what the user passed: a path, a URL, or an object that holds an array."""
     if not isinstance(data, str | os.PathLike):
-        if dataset is not None:
-            raise InputError("dataset= picks an array inside a file; pass the file's path with it")
         if storage_options is not None and storage_options != {}:
             raise InputError("storage_options= is for a URL; leave it out for an array in memory")
-        return object_source(data)
+        return object_source(data, dataset)
     return source_at(Location.of(data, storage_options), dataset)
 
 
@@ -42,6 +41,9 @@ def source_at(location: Location, dataset: str | None) -> Source:
         source = list_arrays(location, dataset).choose(dataset)
     source.traits.files = tuple(dict.fromkeys((*location.files, *source.traits.files)))
     source.name = str(location)
+    if key := source.traits.dataset:
+        anew = replace(location, fetched=None)
+        source.traits.container = Container(name=source.name, dataset=key, location=anew)
     if location.fetched:
         location.fetched.stop_keeping()
         source.traits.fetched = location.fetched

@@ -41,8 +41,17 @@ def is_scipy_sparse(data: object) -> bool:
     return is_a(data, "scipy.sparse", "sparray") or is_a(data, "scipy.sparse", "spmatrix")
 
 
+def is_backed_sparse(data: object) -> bool:
+    """Whether this is a sparse matrix that anndata reads from a file as it is sliced."""
+    return is_a(data, "anndata._core.sparse_dataset", "BaseCompressedSparseDataset") or any(
+        is_a(data, "anndata.abc", name) for name in ("CSRDataset", "CSCDataset")
+    )
+
+
 def refuse_sparse(data: Any, name: str, *, among_others: bool = False) -> None:
     """Refuse sparse values where dense ones are to be sliced, with a way to have them read."""
+    if among_others and is_a(data, "anndata", "AnnData"):
+        raise InputError(f"{name} is an AnnData object. Join those with streamsor.concat(objects).")
     path = ""  # from the caller's object to the sparse one
     if is_a(data, "xarray", "DataArray"):
         # The public `.data` would load a lazy array from its file.
@@ -58,7 +67,7 @@ def refuse_sparse(data: Any, name: str, *, among_others: bool = False) -> None:
             "With t = tensor.detach().cpu().to_sparse_coo().coalesce(), pass scipy.sparse."
             "coo_array((t.values().numpy(), tuple(t.indices().numpy())), shape=tuple(t.shape))"
         )
-    elif is_scipy_sparse(data):
+    elif is_scipy_sparse(data) or is_backed_sparse(data):
         remedy = f"Pass its {path}" if path else ""
     # Sparse matrices have `nnz`. A plain `hasattr` would also find a table's column of that name.
     elif hasattr(type(data), "nnz") or "nnz" in getattr(data, "__dict__", ()):

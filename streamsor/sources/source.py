@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 from streamsor.common.errors import MissingFileError
 from streamsor.common.labels import Labels
 from streamsor.common.types import Array, Box, DType, Shape
+from streamsor.sources.container import Container
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.remote.fetched import Fetched
 
@@ -48,6 +49,7 @@ class Traits:
     # This reads the labels of the source's own axes, and is None if it has none. It is called only
     # when they are wanted, and never on a cluster's worker, but it has to pickle like the source.
     labeller: Callable[[], Labels] | None = None
+    container: Container | None = None  # where a mask that is named without a file is sought
     logged: bool = False  # the file says that the values are logarithms already
 
     # What outputs and checkpoints are checked against.

@@ -6,16 +6,19 @@ from typing import TYPE_CHECKING, Any
 
 from streamsor.common.errors import InputError
 from streamsor.common.text import printable
+from streamsor.formats.objects.annotated import annotated_source, is_annotated
 from streamsor.formats.objects.files import files_behind
 from streamsor.formats.objects.frame_list import list_source
 from streamsor.formats.objects.labels import axis_names, object_labeller
 from streamsor.formats.objects.sparse import is_sparse_table, scipy_source, sparse_table_source
+from streamsor.formats.objects.stored import backed_sparse_source, stored_source
 from streamsor.formats.objects.tables import table_values
 from streamsor.sources.sliced import (
     ArraySource,
     DaskSource,
     is_a,
     is_array,
+    is_backed_sparse,
     is_exactly,
     is_scipy_sparse,
     refuse_sparse,
@@ -31,12 +34,24 @@ if TYPE_CHECKING:
 _NAMED = 8  # the most arrays that an error names
 
 
-def object_source(data: Any) -> Source:
-    name = f"the {type(data).__name__}"
+def object_source(data: Any, dataset: str | None = None) -> Source:
+    if is_annotated(data):
+        return annotated_source(data, dataset, _array_source)
+    if dataset is not None:
+        raise InputError(
+            "dataset= picks an array inside a file or an AnnData object; pass the file's path "
+            "with it"
+        )
+    return _array_source(data, f"the {type(data).__name__}")
+
+
+def _array_source(data: Any, name: str) -> Source:
     if isinstance(data, list | tuple):
         return list_source(data, name)
     if is_scipy_sparse(data):
         return scipy_source(data, name)
+    if is_backed_sparse(data):
+        return backed_sparse_source(data)
     source: Source
     if is_sparse_table(data):
         source = sparse_table_source(data, name)
@@ -54,7 +69,7 @@ def object_source(data: Any) -> Source:
     if is_exactly(data, "xarray", "DataArray") and data.chunks:
         source = DaskSource(data.data, files_behind(data.data) + files_behind(data))
     else:
-        source = _stored_source(data) or ArraySource(data, name, files_behind(data))
+        source = stored_source(data) or ArraySource(data, name, files_behind(data))
     _find_time_axis(source, data)
     source.traits.labeller = object_labeller(given, source)
     return source
@@ -62,8 +77,6 @@ def object_source(data: Any) -> Source:
 
 def _remedy(data: Any) -> str:
     """Advice on what to pass in place of `data`, which is not an array."""
-    if is_a(data, "anndata", "AnnData"):
-        return "pass its matrix, .X, or one of its .layers"
     if is_a(data, "zarr", "Group") or isinstance(data, Mapping):
         keys = list(data.keys())
     elif is_a(data, "netCDF4", "Dataset"):
@@ -130,26 +143,3 @@ def _file_attributes(coordinate: "xarray.DataArray") -> dict[str, Any]:
         coordinate.dtype.kind == "O" and hasattr(coordinate.values[0], "year")
     )
     return {**coordinate.attrs, **({"units": "days since 1970"} if dated else {})}
-
-
-def _stored_source(data: Any) -> Source | None:
-    """The format's own fast source for an h5py or Zarr array, if its values are on local disk.
-
-    An HDF5 file must be open only for reading, or h5py may hold values that the file lacks. The
-    driver "sec2" is that of an ordinary file.
-    """
-    source = None
-    if is_exactly(data, "h5py", "Dataset") and data.file.driver == "sec2" and data.file.mode == "r":
-        from streamsor.formats.hdf5.dataset import dataset_source
-
-        source = dataset_source(data, Location.of(data.file.filename))
-        source.traits.format = "HDF5"
-        source.traits.dataset = data.name.strip("/")
-    elif is_exactly(data, "zarr", "Array") and is_exactly(data.store, "zarr.storage", "LocalStore"):
-        from streamsor.formats.zarr.array import array_source
-        from streamsor.formats.zarr.store import Store
-
-        source = array_source(data, Store(Location.of(data.store.root)), data.path)
-        source.traits.format = "Zarr"
-        source.traits.dataset = data.path or None
-    return source

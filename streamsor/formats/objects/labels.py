@@ -27,7 +27,7 @@ _MOST_TASKS = 10**4  # in the graph of a coordinate that is a Dask array
 
 
 @dataclass(frozen=True)
-class _StaysHere(Labeller):
+class StaysHere(Labeller):
     """A labeller that is not sent along with its source, because it holds what the source drops."""
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:
@@ -48,7 +48,7 @@ def _labeller(data: Any, source: Source) -> Labeller | None:
         labelled = not all(_only_counts(index) and index.name is None for index in data.axes)
         return Labeller(shape, partial(_table_draft, *data.axes)) if labelled else None
     if is_a(data, "xarray", "DataArray"):
-        return (Labeller if sliced else _StaysHere)(shape, partial(_xarray_draft, data))
+        return (Labeller if sliced else StaysHere)(shape, partial(_xarray_draft, data))
     if is_a(data, "h5py", "Dataset"):
         from streamsor.formats.hdf5.conventions.labels import open_labeller
 

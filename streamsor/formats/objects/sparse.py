@@ -101,7 +101,9 @@ def _keys(matrix: Any, checks: Checks) -> Compressed:
     places = np.array(list(matrix.keys()) or np.empty((0, 2), int))
     if places.shape[1:] != (2,):
         raise checks.damaged("its keys are not pairs of a row and a column")
-    return _from_entries(np.array(list(matrix.values()), matrix.dtype), *places.T, checks)
+    return _from_entries(
+        np.array(list(matrix.values()), matrix.dtype), places[:, 0], places[:, 1], checks
+    )
 
 
 def _lists(matrix: Any, checks: Checks) -> Compressed:
