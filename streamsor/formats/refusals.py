@@ -3,19 +3,25 @@
 Each description is the end of a sentence that starts with the file's name.
 """
 
+import zlib
+from contextlib import suppress
 from importlib.util import find_spec
 
 from streamsor.common.errors import missing_extra
 from streamsor.formats.images.headers import IMAGE_MAGIC
-from streamsor.sources.catalog import SPARSE
 
 PICKLE_MAGIC = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")  # protocols 2 to 5
 _COMPRESSED_MAGIC = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")  # gzip, bzip2, xz, zstd
+_MATRIX_MARKET = b"%%MatrixMarket matrix coordinate"
 _MAYBE_ANIMATED_MAGIC = (b"\x89PNG", b"RIFF", b"GIF8")
 _UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
 _SAVE = "Load it in Python and pass the array, or save that as .npy, HDF5 or Zarr."
 _DESCRIPTIONS: dict[bytes | tuple[bytes, ...], str] = {
-    b"%%MatrixMarket matrix coordinate": f"{SPARSE}.",
+    _MATRIX_MARKET: (
+        "is a sparse matrix as MatrixMarket text, which cannot be read in blocks. Load it with "
+        "scipy.io.mmread, and pass the matrix or save its .tocsr() with scipy.sparse.save_npz. "
+        "10x Genomics puts the genes in the rows, so transpose such a matrix first."
+    ),
     b"\x0e\x03\x13\x01": "is HDF4. Convert it with `h4toh5`.",
     _COMPRESSED_MAGIC: "is a compressed archive. Unpack it.",
     (b"ARROW1", b"FEA1"): "is an Arrow or Feather table. Write it as Parquet.",
@@ -56,6 +62,10 @@ def describe_unreadable(head: bytes) -> str:
     """The description of a file that starts with `head`."""
     if not head:
         return "is empty. Copy or write it again."
+    with suppress(zlib.error):
+        gzip = zlib.decompressobj(16 + zlib.MAX_WBITS)
+        if gzip.decompress(head, len(_MATRIX_MARKET)) == _MATRIX_MARKET:
+            return _DESCRIPTIONS[_MATRIX_MARKET]
     for magic, description in _DESCRIPTIONS.items():
         if head.startswith(magic):
             maybe_animated = head.startswith(_MAYBE_ANIMATED_MAGIC)

@@ -25,10 +25,11 @@ FORMATS = [
     "streamsor.formats.hdf5.signature",  # early, because any bytes may precede its signature
     "streamsor.formats.sparse.pickled",  # before .npy, which may hold such a pickle
     "streamsor.formats.npy",
-    "streamsor.formats.matlab",
+    "streamsor.formats.matlab.version5",
     "streamsor.formats.netcdf3.signature",
     "streamsor.formats.tiff.signature",
     "streamsor.formats.parquet.signature",
     "streamsor.formats.zip_archive",  # .npz, or a Zarr store
+    "streamsor.formats.matlab.version4",  # late, because it has no magic
     "streamsor.formats.video.signature",
 ]

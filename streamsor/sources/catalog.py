@@ -16,11 +16,6 @@ from streamsor.sources.attributes import Roles
 from streamsor.sources.limits import unusable
 from streamsor.sources.source import Source
 
-# The end of a sentence that refuses a sparse matrix.
-SPARSE = (
-    "is a sparse matrix, and streamsor reads dense arrays. Use scipy.sparse.linalg.svds, "
-    "or store it dense"
-)
 _LISTED = 30  # the most arrays that an error lists
 
 

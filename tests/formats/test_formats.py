@@ -85,8 +85,7 @@ def test_matlab_keeps_its_orientation_and_types(tmp_path):
         scipy.io.savemat(tmp_path / "b.mat", variables, do_compression=compress)
         np.testing.assert_array_equal(read_all(tmp_path / "b.mat", dataset="z"), values)
         assert streamsor.open(tmp_path / "b.mat", "x").dtype == "f8"
-    with pytest.raises(InputError, match="sparse"):
-        streamsor.open(tmp_path / "b.mat", "s")
+    np.testing.assert_array_equal(read_all(tmp_path / "b.mat", dataset="s"), np.eye(3))
 
 
 @pytest.mark.parametrize("format", ["NETCDF3_CLASSIC", "NETCDF4"])
@@ -349,12 +348,10 @@ def test_other_arrays_are_named_for_what_they_are(tmp_path, values, message):
             streamsor.open(data)
 
 
-def test_sparse_and_archives(tmp_path):
-    scipy.sparse.save_npz(tmp_path / "a.npz", scipy.sparse.eye(3).tocsr())
+def test_archives_and_numbers(tmp_path):
     with zipfile.ZipFile(tmp_path / "b.zip", "w") as archive:
         archive.writestr("a.csv", "1,2")
     for data, message in (
-        (tmp_path / "a.npz", "sparse"),
         (tmp_path / "b.zip", "Unpack"),
         (3, "pass a path"),
     ):

@@ -304,9 +304,9 @@ def test_matlab_objects_do_not_block_their_siblings(tmp_path, compressed):
     path.write_bytes(saved[:128] + table + saved[128:])
     for name in "zb":
         np.testing.assert_array_equal(read_all(path, dataset=name), variables[name])
-    for name, kind in (("table", "MATLAB object"), ("mask", "sparse")):
-        with pytest.raises(InputError, match=kind):
-            streamsor.open(path, name)
+    np.testing.assert_array_equal(read_all(path, dataset="mask"), np.eye(3))
+    with pytest.raises(InputError, match="MATLAB object"):
+        streamsor.open(path, "table")
 
 
 def scale(name, label="", title="", **attrs):

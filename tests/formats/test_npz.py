@@ -81,9 +81,9 @@ def test_the_choice_among_arrays(tmp_path):
 @pytest.mark.parametrize("layout", ["csr", "csc", "bsr", "coo", "dia"])
 def test_sparse_matrices_are_told_from_dense_ones(tmp_path, layout):
     scipy.sparse.save_npz(path := tmp_path / "a.npz", scipy.sparse.eye_array(4, format=layout))
-    for dataset in (None, "data"):
-        with pytest.raises(InputError, match="is a sparse matrix"):
-            streamsor.open(path, dataset)
+    assert streamsor.open(path).shape == (4, 4)
+    with pytest.raises(InputError, match="one unnamed array"):
+        streamsor.open(path, "data")
     np.savez(path, data=np.eye(3), shape=[3, 3], format=layout)
     assert streamsor.open(path).dataset == "data"
 

@@ -13,7 +13,6 @@ import h5py
 import numpy as np
 
 from streamsor.common.text import printable
-from streamsor.formats import matlab
 from streamsor.formats.hdf5.conventions.dialect import dialect_of, is_bare_dimension, nwb_series
 from streamsor.formats.hdf5.conventions.sparse import is_sparse, is_sparse_root, sparse_group_entry
 from streamsor.formats.hdf5.dataset import dataset_source, numeric_dtype
@@ -28,6 +27,7 @@ from streamsor.formats.hdf5.nodes import (
     label,
 )
 from streamsor.formats.hdf5.values import decoded
+from streamsor.formats.matlab_classes import hdf5_entry
 from streamsor.formats.sparse.anndata import mark_logged
 from streamsor.sources.attributes import CF_ROLES, cf_roles, text
 from streamsor.sources.catalog import Catalog, Entry
@@ -182,7 +182,7 @@ def _entry(node: Found, result: Catalog, path: str) -> Entry:
         kind = text(attribute(dataset, "MATLAB_class"))
         empty = text(attribute(dataset, "MATLAB_empty")) not in ("", "0")
         build = partial(dataset_source, dataset, node.location)
-        return matlab.hdf5_entry(kind, (0, 0) if empty else shape or (), dtype, build)
+        return hdf5_entry(kind, (0, 0) if empty else shape or (), dtype, build)
     entry = Entry.array(shape, dtype, partial(decoded, node, dialect))
     if entry.vector and has_attribute(dataset, "CLASS"):
         entry.coordinate = text(attribute(dataset, "CLASS")) == "DIMENSION_SCALE"

@@ -29,6 +29,10 @@ class LayoutError(Exception):
             f"is a damaged sparse matrix: {words}. Write it again, or restore it from a good copy."
         )
 
+    @classmethod
+    def unknown(cls, layout: str) -> "LayoutError":
+        return cls(f"is a sparse matrix in the layout '{shown(layout)}'; write it as CSR")
+
     def entry(self) -> Entry:
         return Entry(description="sparse", problem=str(self))
 
@@ -55,6 +59,10 @@ class Member:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def nbytes(self) -> int:
+        return self.size * self.dtype.itemsize
+
     def source(self) -> Source:
         if self.shape and self.size and self.dtype.kind in "biufc":
             return self.build()
@@ -69,7 +77,7 @@ class _Unread(Source):
         super().__init__("", shape, numeric, shape, Traits(unwritten=0))
 
     def read(self, box: Box, buffers: Buffers) -> Array:
-        return np.empty(self.shape, self.dtype)
+        return np.zeros(self.shape, self.dtype)
 
     def stamp(self) -> str:
         return "empty"
@@ -96,9 +104,8 @@ def small_values(name: str, member: Member | None) -> Any:
 
 
 def shown(value: Any) -> str:
-    return printable(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)[
-        :_SHOWN
-    ]
+    plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    return printable(plain)[:_SHOWN]
 
 
 def shape_of(given: Any) -> Shape:
@@ -118,6 +125,22 @@ def shape_of(given: Any) -> Shape:
 
 def _is_length(value: Any) -> bool:
     return (type(value) is int or (type(value) is float and value.is_integer())) and value >= 0
+
+
+def evident_layout(shape: Shape, member: Callable[[str], Member | None], remedy: str) -> str:
+    """The one layout that the length of `indptr` allows. `remedy` is for a square matrix."""
+    length = needed("indptr", member("indptr")).size
+    fitting = [layout for layout, axis in AXES.items() if shape[axis] + 1 == length]
+    if not fitting:
+        raise LayoutError.damaged(
+            f"'indptr' has {length} values, which suits neither its {shape[0]} rows nor its "
+            f"{shape[1]} columns"
+        )
+    if len(fitting) > 1:
+        raise LayoutError(
+            f"is a square sparse matrix, and nothing says whether it is CSR or CSC. {remedy}"
+        )
+    return fitting[0]
 
 
 def subject_of(file: str, path: str) -> str:

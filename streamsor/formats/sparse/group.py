@@ -13,6 +13,7 @@ from streamsor.formats.sparse.arrays import (
     AXES,
     LayoutError,
     Member,
+    evident_layout,
     needed,
     shape_of,
     shown,
@@ -27,6 +28,7 @@ ARRAYS = ("data", "indices", "indptr")
 MATLAB_NAMES = Names(indices="ir", indptr="jc")
 _MATLAB_ROWS = "MATLAB_sparse"
 _ENCODINGS = ("csr_matrix", "csc_matrix")
+_MARK_IT = "Set its attribute 'encoding-type' to 'csr_matrix' or 'csc_matrix'."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +57,7 @@ def group_entry(group: Group) -> Entry:
         if layout is None and tenx.is_matrix(group.has):
             # 10x stores genes x cells as CSC, and the same arrays are cells x genes as CSR.
             return entry(shape[::-1], "csr", notes=partial(tenx.notes, group.member))
-        return entry(shape, layout or _evident_layout(group, shape))
+        return entry(shape, layout or evident_layout(shape, group.member, _MARK_IT))
     except LayoutError as error:
         return error.entry()
 
@@ -70,7 +72,7 @@ def _stated_layout(group: Group) -> str | None:
     if not stated:
         return None
     if (layout := stated.pop()) not in AXES:
-        raise LayoutError(f"is a sparse matrix in the layout '{shown(layout)}'; write it as CSR")
+        raise LayoutError.unknown(layout)
     return layout
 
 
@@ -80,23 +82,6 @@ def _shape(group: Group) -> Shape:
             return shape_of(given)
     member = group.member("shape")
     return shape_of(member and small_values("shape", member))
-
-
-def _evident_layout(group: Group, shape: Shape) -> str:
-    """The one layout that the length of `indptr` allows."""
-    length = needed("indptr", group.member("indptr")).size
-    fitting = [layout for layout, axis in AXES.items() if shape[axis] + 1 == length]
-    if not fitting:
-        raise LayoutError.damaged(
-            f"'indptr' has {length} values, which suits neither its {shape[0]} rows nor its "
-            f"{shape[1]} columns"
-        )
-    if len(fitting) > 1:
-        raise LayoutError(
-            "is a square sparse matrix, and nothing says whether it is CSR or CSC. Set its "
-            "attribute 'encoding-type' to 'csr_matrix' or 'csc_matrix'."
-        )
-    return fitting[0]
 
 
 def _matlab_entry(group: Group) -> Entry:

@@ -1,4 +1,4 @@
-"""A pickled SciPy sparse matrix, which is recognised only so that its refusal can say "sparse"."""
+"""A pickled SciPy sparse matrix, which is recognised only so that it gets the right remedy."""
 
 from typing import NoReturn
 
@@ -6,7 +6,6 @@ from streamsor.common.errors import InputError
 from streamsor.formats import npy
 from streamsor.formats.format import Format, InputFile
 from streamsor.formats.refusals import PICKLE_MAGIC
-from streamsor.sources.catalog import SPARSE
 
 
 def _recognises(file: InputFile) -> bool:
@@ -16,7 +15,10 @@ def _recognises(file: InputFile) -> bool:
 
 
 def _refuse(file: InputFile) -> NoReturn:
-    raise InputError(f"{file.location} {SPARSE}.")
+    raise InputError(
+        f"{file.location} is a sparse matrix in a Python pickle, which is never loaded. Load it "
+        "in Python and pass the matrix, or save that with scipy.sparse.save_npz."
+    )
 
 
 FORMAT = Format(recognises=_recognises, catalog=_refuse)

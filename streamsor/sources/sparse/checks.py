@@ -3,13 +3,15 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import psutil
 
 from streamsor.common.errors import InputError
-from streamsor.common.text import format_shape
+from streamsor.common.text import format_shape, format_size
 from streamsor.common.types import Array, DType, Shape
 from streamsor.sources.sparse.lines import INDEX, Lines
 
 LONGEST_SIDE = int(np.iinfo(INDEX).max)
+_LINE_BYTES = 32  # `indptr` as it is stored, in 64 bits, and as lengths
 _REMEDY = "Write it again, or restore it from a good copy."
 
 
@@ -43,6 +45,16 @@ class Checks:
             raise InputError(
                 f"{self.subject} declares a shape of {format_shape(self.shape)}, past the limit of "
                 f"{LONGEST_SIDE} on a side of a sparse matrix. Check the program that wrote it."
+            )
+
+    def check_room(self) -> None:
+        """A few bytes of a file can declare more lines than there is memory to list."""
+        lines = self.shape[self.axis]
+        if lines * _LINE_BYTES > psutil.virtual_memory().total:
+            raise InputError(
+                f"{self.subject} declares {lines} {self._line}s, and a list of them would take "
+                f"{format_size(lines * _LINE_BYTES)}, more than this machine's memory. Check the "
+                "program that wrote it, or split it into several files."
             )
 
     def check_array(self, name: str, shape: Shape, dtype: DType, *, whole: bool) -> None:

@@ -44,13 +44,14 @@ class StoredSparse(SparseSource):
         checks.check_array(names.indices, indices.shape, indices.dtype, whole=True)
         checks.check_array(names.indptr, indptr.shape, indptr.dtype, whole=True)
         checks.check_line_count(indptr.shape[0])
+        checks.check_room()
         try:
             starts = indptr.read(whole(indptr.shape), Buffers())
         finally:
             indptr.release()
         ends = checks.checked_ends(starts, data.shape[0], indices.shape[0], spare=spare)
         traits = _traits(data, indices, indptr, axis, ends)
-        super().__init__(name, shape, _usable(data.dtype), traits, axis=axis, ends=ends)
+        super().__init__(name, shape, usable_dtype(data.dtype), traits, axis=axis, ends=ends)
         self._checks = checks
         self._data, self._indices, self._indptr = data, indices, indptr
         self.least_entries = max(
@@ -92,7 +93,7 @@ class StoredSparse(SparseSource):
         self._indices.release()
 
 
-def _usable(dtype: DType) -> DType:
+def usable_dtype(dtype: DType) -> DType:
     """SciPy has no sparse matrices of half precision."""
     return np.dtype(np.float32) if dtype == np.float16 or dtype.kind not in "biufc" else dtype
 
