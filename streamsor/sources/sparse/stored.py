@@ -99,7 +99,7 @@ def usable_dtype(dtype: DType) -> DType:
 
 
 def _plain(values: Array, dtype: DType) -> Array:
-    return np.require(values, dtype, "CA")
+    return np.require(values, dtype, ["C", "A"])
 
 
 def _traits(data: Source, indices: Source, indptr: Source, axis: int, ends: Array) -> Traits:
