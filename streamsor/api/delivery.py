@@ -11,17 +11,21 @@ import numpy as np
 
 from streamsor.common.checks import choice
 from streamsor.common.errors import InputError
+from streamsor.common.labels import Labels
+from streamsor.common.lazy_array import Sliceable
 from streamsor.common.types import DType, Shape
 from streamsor.engine.runtime.job import Job
 from streamsor.matrix.framing import Framing
 from streamsor.matrix.stack import is_colour
-from streamsor.results import saving
+from streamsor.results import annotated, saving
 from streamsor.results.exports import export
-from streamsor.results.labelled import SVD_PARTS, Labelled, labelled_part
+from streamsor.results.labelled import SVD_PARTS, Labelled, labelled_part, labels_of, scores
 from streamsor.results.outputs import output as outputs
+from streamsor.results.outputs import writer
 from streamsor.results.outputs.output import Output
-from streamsor.results.record import Record
+from streamsor.results.record import Record, framing_of
 from streamsor.results.robust import PARTS
+from streamsor.results.svd import SvdRecord
 
 SUFFIXES = {**outputs.SUFFIXES, **export.SUFFIXES}
 _FACTORS = SVD_PARTS[:3]
@@ -79,6 +83,7 @@ def check_ahead(
 ) -> None:
     """Refuse a part that the output cannot hold, before the work that makes it."""
     checked_parts(kind, parts)
+    _check_annotated(kind, output, parts, dtype)
     if output is None or (name := lone_part(kind, output, parts)) is None:
         return
     shape, axes = framing.shape, framing.frame_axes
@@ -95,8 +100,26 @@ def check_ahead(
     export.check(output.format, name, *shapes.get(name, (shape, axes)), dtype, memory=memory)
 
 
+def _check_annotated(kind: str, output: Output | None, parts: Parts, dtype: DType) -> None:
+    if output and output.format == "h5ad":
+        part = lone_part(kind, output, parts) if kind == "svd" else None
+        annotated.check(output, kind, part, dtype)
+
+
 def deliver(job: Job, output: Output, record: Record, parts: Parts = None) -> None:
-    if (name := lone_part(record.kind, output, parts)) is None:
+    _check_annotated(record.kind, output, parts, record.Vt.dtype)
+    name = lone_part(record.kind, output, parts)
+    if output.format == "h5ad":
+        assert isinstance(record, SvdRecord)
+        rows = labels_of(record).arranged(framing_of(record).frame_axes)
+        if name is None:
+            said = annotated.sentences(output, record, rows, record.missing_rows)
+            saving.save(job, output, record)
+            _say(said)
+        else:
+            _deliver_annotated(job, output, record, annotated.scores_of(record), rows)
+        return
+    if name is None:
         saving.save(job, output, record, beside_factors(parts))
         return
     check_has_mean([name], centred=getattr(record, "mean", None) is not None)
@@ -104,6 +127,29 @@ def deliver(job: Job, output: Output, record: Record, parts: Parts = None) -> No
     deliver_array(job, output, part, kind="scores" if name == "scores" else "stack")
     if parts is None:
         _LOG.info("%s holds '%s'; --parts picks another part of the result", output.name, name)
+
+
+def deliver_scores(
+    job: Job, output: Output, record: SvdRecord, matrix: Sliceable, framing: Framing, labels: Labels
+) -> None:
+    """Write the scores of new data, which have this framing and these labels."""
+    if output.format == "h5ad":
+        _deliver_annotated(job, output, record, matrix, labels.arranged(framing.frame_axes))
+    else:
+        deliver_array(job, output, scores(record, matrix, framing, labels), kind="scores")
+
+
+def _deliver_annotated(
+    job: Job, output: Output, record: SvdRecord, matrix: Sliceable, rows: Labels
+) -> None:
+    said = annotated.sentences(output, record, rows, missing_rows=0)
+    writer.write(job, output, kind="scores", datasets=annotated.of_scores(record, matrix, rows))
+    _say(said)
+
+
+def _say(sentences: list[str]) -> None:
+    for sentence in sentences:
+        _LOG.info("%s", sentence)
 
 
 def check_has_mean(names: Sequence[str] | None, *, centred: bool) -> None:
@@ -125,9 +171,9 @@ def deliver_array(
     verify: Callable[[], None] | None = None,
 ) -> None:
     """`saving.save_array` explains the arguments."""
+    _check_annotated("svd", output, "low_rank", array.values.dtype)
     if output.format in _USUAL_PARTS:
-        for sentence in export.export(job, output, array, in_order=in_order, verify=verify):
-            _LOG.info("%s", sentence)
+        _say(export.export(job, output, array, in_order=in_order, verify=verify))
         return
     saving.save_array(
         job, output, array, kind=kind, attrs=attrs, chunks=chunks, in_order=in_order, verify=verify

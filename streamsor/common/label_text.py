@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from streamsor.common.labels import LARGEST_COORDINATE, Coordinate, Labels
-from streamsor.common.types import Shape
+from streamsor.common.types import Array, Shape
+from streamsor.common.words import Batch, Words
 
 # The attributes in which an output says what no convention has a place for.
 LABELS_ATTRIBUTE = "streamsor_labels"  # the text, for an array beside which nothing can lie
@@ -21,18 +22,28 @@ _MOST_BYTES = 64 * LARGEST_COORDINATE
 
 
 def labels_to_text(labels: Labels) -> str:
+    return labels_to_bytes(labels).decode()
+
+
+def labels_to_bytes(labels: Labels) -> bytearray:
+    """The text is built a piece at a time, so that millions of names are not held several times."""
     coords = {
-        name: {
-            "axes": list(map(int, each.axes)),
-            "attrs": dict(each.attrs),
-            "dtype": each.values.dtype.str,
-            "values": base64.b64encode(zlib.compress(each.values.tobytes(), 1)).decode(),
-        }
+        name: {"axes": list(map(int, each.axes)), "attrs": dict(each.attrs), **_stored(each.values)}
         for name, each in labels.coords.items()
     }
     rate = labels.frame_rate and float(labels.frame_rate)
     described = {"dims": labels.dims, "attrs": dict(labels.attrs), "frame_rate": rate}
-    return json.dumps(described | {"coords": coords})
+    encoder = json.JSONEncoder(default=lambda data: base64.b64encode(data).decode())
+    text = bytearray()
+    for piece in encoder.iterencode(described | {"coords": coords}):
+        text += piece.encode()
+    return text
+
+
+def _stored(values: Words | Array) -> dict[str, Any]:
+    if isinstance(values, Words):
+        return {"dtype": values.dtype.str, "batches": values.packed}
+    return {"dtype": values.dtype.str, "values": zlib.compress(values.tobytes(), 1)}
 
 
 def labels_from_text(text: str | bytes, shape: Shape) -> Labels:
@@ -55,6 +66,11 @@ def labels_from_text(text: str | bytes, shape: Shape) -> Labels:
 def _coordinate(found: dict[str, Any], shape: Shape) -> Coordinate:
     axes, dtype = tuple(found["axes"]), np.dtype(found["dtype"])
     own = [shape[axis] for axis in axes]
+    if "batches" in found:
+        words = _words(found["batches"], dtype.itemsize // np.dtype("U1").itemsize)
+        if list(words.shape) != own:
+            raise ValueError("a coordinate is not of its declared size")
+        return Coordinate(axes=axes, values=words, attrs=_texts(found["attrs"]))
     nbytes = min(math.prod(own) * dtype.itemsize, _MOST_BYTES)
     stream = zlib.decompressobj()
     data = stream.decompress(base64.b64decode(found["values"]), nbytes + 1)
@@ -62,6 +78,17 @@ def _coordinate(found: dict[str, Any], shape: Shape) -> Coordinate:
         raise ValueError("a coordinate is not of its declared size")
     values = np.frombuffer(data, dtype).reshape(own).copy()
     return Coordinate(axes=axes, values=values, attrs=_texts(found["attrs"]))
+
+
+def _words(stored: list[Any], width: int) -> Words:
+    """Each batch is unpacked once now, so that damage cannot show up later."""
+    for index, (length, text) in enumerate(stored):
+        stored[index] = batch = Batch(int(length), base64.b64decode(text))
+        stream = zlib.decompressobj()
+        words = stream.decompress(batch.data, LARGEST_COORDINATE).decode()
+        if not stream.eof or words.count("\0") + 1 != batch.length:
+            raise ValueError("a coordinate is not of its declared size")
+    return Words(stored, width)
 
 
 def _texts(attrs: dict[str, Any]) -> dict[str, str]:

@@ -6,19 +6,22 @@ its results.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from streamsor.common.text import format_shape, printable
 from streamsor.common.types import Array
+from streamsor.common.words import Words
 
 Attributes: TypeAlias = Mapping[str, str]
 
-# A larger coordinate is left out, because labels are held in memory beside the budget.
+# A larger coordinate is left out, because labels are held in memory beside the budget. A long
+# vector of names is kept all the same, as `Words`.
 LARGEST_COORDINATE = 64 * 10**6  # bytes
 # The attributes that are kept, of an array and of a coordinate.
 KEPT_ATTRIBUTES = ("units", "calendar", "standard_name", "long_name", "axis", "positive")
+CELLS, GENES = "obs", "var"  # the axes of single-cell data, as AnnData calls them
 _SINGLE_PRECISION = 2e-7
 
 
@@ -31,7 +34,7 @@ class Coordinate:
     """
 
     axes: tuple[int, ...]  # the array's axis for each axis of `values`; none for a single value
-    values: Array
+    values: Any  # an array, or `Words` for a long vector of text
     attrs: Attributes = field(default_factory=dict)
 
     @property
@@ -56,7 +59,7 @@ class Coordinate:
     def _apart(self, other: "Coordinate") -> Array:
         ours, theirs = self.values, other.values
         if not (self.holds_numbers and other.holds_numbers):
-            return np.asarray(ours.astype(str) != theirs.astype(str))
+            return np.asarray(np.asarray(ours, str) != np.asarray(theirs, str))
         if np.array_equal(ours, theirs):
             return np.zeros(ours.shape, bool)
         exact = self.holds_dates or "f" not in (ours.dtype.kind, theirs.dtype.kind)
@@ -104,10 +107,10 @@ class Labels:
         dims, coords = self.dims + other.dims, {**self.coords, **moved}
         return replace(self, dims=dims, coords=coords, attrs=other.attrs)
 
-    def taken(self, axis: int, indices: Array) -> "Labels":
+    def taken(self, axis: int, indices: range | Array) -> "Labels":
         """The labels of an array that has only these entries of one axis."""
         coords = {
-            name: replace(each, values=np.take(each.values, indices, each.axes.index(axis)))
+            name: replace(each, values=_taken(each.values, indices, each.axes.index(axis)))
             if axis in each.axes
             else each
             for name, each in self.coords.items()
@@ -118,3 +121,11 @@ class Labels:
         """The coordinates that lie along just this axis, with the axis's own first."""
         found = {name: each for name, each in self.coords.items() if each.axes == (axis,)}
         return dict(sorted(found.items(), key=lambda item: item[0] != self.dims[axis]))
+
+
+def _taken(values: Words | Array, indices: range | Array, axis: int) -> Words | Array:
+    if isinstance(values, Words):
+        return values.taken(indices)
+    if isinstance(indices, range):  # NumPy would make a Python number of each
+        indices = np.arange(indices.start, indices.stop, indices.step)
+    return np.take(values, indices, axis)

@@ -131,7 +131,7 @@ def flat_labels(view: View, numbers: Numbers | None = None) -> Labels:
     framing, labels = view.framing, view.labels()
     if len(framing.frame_axes) == 1:
         flat = labels.arranged([*framing.frame_axes, *framing.other_axes])
-        return flat if numbers is None else flat.taken(0, np.asarray(numbers))
+        return flat if numbers is None else flat.taken(0, numbers)
     rows = np.arange(math.prod(framing.rows_shape)) if numbers is None else np.asarray(numbers)
     places = dict(zip(framing.frame_axes, np.unravel_index(rows, framing.rows_shape), strict=True))
     flat = labels.arranged(["", *framing.other_axes])

@@ -18,6 +18,7 @@ from streamsor.common.lazy_array import LazyArray, Sliceable, settle
 from streamsor.common.types import Array, Box, Shape, shifted
 from streamsor.formats.detect import list_arrays
 from streamsor.matrix.framing import Framing
+from streamsor.results import annotated
 from streamsor.results.outputs.output import OWN_GROUP
 from streamsor.results.outputs.writer import FORMAT_VERSION
 from streamsor.results.record import Backing, Record, scalar_fields
@@ -43,12 +44,13 @@ def read_record(location: Location, kinds: Sequence[type[R]], budget: int) -> R:
         kind = _kind(location, attrs, kinds)
         values = _scalars(kind, attrs)
         framing = Framing.of(values["input_shape"], values["frame_axis"])
-        arrays = _Arrays(catalog=catalog, framing=framing, rank=attrs["rank"])
+        wanted = set(attrs.get(REQUIRED, "").split())
+        layout = _Annotated if catalog.format == "AnnData" else _Arrays
+        arrays = layout(catalog=catalog, framing=framing, rank=attrs["rank"], required=wanted)
         values["s"] = np.asarray(arrays.singular_values())
         values["U"] = settle(arrays.left(), budget)
         values["Vt"] = settle(arrays.right(), budget)
         # The attributes say which of the others must be there, so one that was lost is noticed.
-        wanted = set(attrs.get(REQUIRED, "").split())
         wanted |= {name for name, option in _BY_OPTION.items() if values["options"].get(option)}
         if issubclass(kind, RpcaRecord) and "offset" in catalog.entries:
             wanted.add("offset")  # the first release did not list it
@@ -103,6 +105,7 @@ class _Arrays:
     catalog: Catalog
     framing: Framing
     rank: int
+    required: set[str]
 
     @property
     def _is_netcdf(self) -> bool:
@@ -133,12 +136,54 @@ class _Arrays:
         return stored
 
     def labels(self) -> Labels:
-        name = "labels" if self.catalog.format == "HDF5" else OWN_LABELS
-        stored = np.asarray(_array(self.catalog, name, shape=None))
+        places = {"HDF5": "labels", "AnnData": f"{annotated.OWN}/labels"}
+        name = places.get(self.catalog.format, OWN_LABELS)
+        stored = _array(self.catalog, name, shape=None)
         try:
-            return labels_from_text(stored.tobytes(), self.framing.shape)
+            return labels_from_text(str(np.asarray(stored).data, "utf-8"), self.framing.shape)
         except ValueError as error:
             raise _incomplete(self.catalog.name, name) from error
+
+
+class _Annotated(_Arrays):
+    """Finds the arrays where `annotated.py` put them."""
+
+    def singular_values(self) -> Sliceable:
+        return _factor(self.catalog, f"{annotated.OWN}/s", (self.rank,))
+
+    def left(self) -> Sliceable:
+        rows, s = self.framing.matrix_shape[0], np.asarray(self.singular_values())
+        scores = _factor(self.catalog, annotated.SCORES, (rows, self.rank))
+        first = annotated.divisible(s, scores.dtype)
+        last = None
+        if first < self.rank:
+            name = f"{annotated.OWN}/{annotated.LAST_OF_U}"
+            last = _array(self.catalog, name, (rows, self.rank - first))
+        return LazyArray(scores.shape, scores.dtype, partial(_divided, scores, s[:first], last))
+
+    def right(self) -> Sliceable:
+        shape = (self.rank, self.framing.matrix_shape[1])
+        loadings = _factor(self.catalog, annotated.LOADINGS, shape[::-1])
+        left_out = np.zeros(shape[1], bool)
+        if annotated.LEFT_OUT in self.required:
+            left_out = self.columns(annotated.LEFT_OUT).astype(bool)
+        return LazyArray(shape, loadings.dtype, partial(_components, loadings, left_out), axis=1)
+
+    def columns(self, name: str) -> Array:
+        return super().columns(f"{annotated.OWN}/{name}")
+
+
+def _divided(scores: Sliceable, s: Array, last: Sliceable | None, box: Box) -> Array:
+    """Any part of U. The values `s` are those of its first columns, and the `last` are stored."""
+    rows, columns = box
+    values = (scores[rows, : len(s)] / s).astype(scores.dtype, copy=False)
+    return (values if last is None else np.hstack([values, last[rows]]))[:, columns]
+
+
+def _components(loadings: Sliceable, left_out: Array, box: Box) -> Array:
+    values = np.array(loadings[box[::-1]].T, order="C")
+    values[:, left_out[box[1]]] = np.nan
+    return values
 
 
 def _flattened(frames: Sliceable, box: Box) -> Array:

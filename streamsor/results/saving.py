@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from streamsor.common.label_text import labels_to_text
+from streamsor.common.label_text import labels_to_bytes
 from streamsor.common.types import DType, Shape
 from streamsor.engine.runtime.job import Job
+from streamsor.results import annotated
 from streamsor.results.labelled import MODE, Labelled
 from streamsor.results.outputs import writer
 from streamsor.results.outputs.output import OWN_GROUP, Output
@@ -36,15 +37,19 @@ def save(job: Job, output: Output, record: Record, parts: Sequence[str] | None =
     if _COMPRESSED in datasets:
         datasets[_COMPRESSED] = replace(datasets[_COMPRESSED], compressed=True)
     required: list[str] = [name for name in ("weights", "offset") if name in arrays(record)]
+    if f"{annotated.OWN}/{annotated.LEFT_OUT}" in datasets:
+        required.append(annotated.LEFT_OUT)
     if labels := backing_of(record).labels:
-        text = np.frombuffer(labels_to_text(labels).encode(), np.uint8)
+        text = np.frombuffer(labels_to_bytes(labels), np.uint8)
         if output.format == "hdf5":
             datasets["labels"] = Dataset(values=text)
+        elif output.format == "h5ad":
+            datasets[f"{annotated.OWN}/labels"] = Dataset(values=text)
         else:
             datasets[OWN_LABELS] = Dataset(values=text, dims=("byte",))
         required.append("labels")
     attrs = collection.attributes(record) | {REQUIRED: " ".join(required) or None}
-    version = _version(record)
+    version = max(_version(record), 2 if output.format == "h5ad" else 1)
     writer.write(job, output, kind=record.kind, datasets=datasets, attrs=attrs, version=version)
 
 
@@ -110,4 +115,8 @@ def _in_zarr(record: Record, parts: Sequence[str]) -> dict[str, Dataset]:
     return datasets
 
 
-_LAYOUTS = {"hdf5": _in_hdf5, "netcdf": _in_netcdf, "zarr": _in_zarr}
+def _in_h5ad(record: Record, parts: Sequence[str]) -> dict[str, Dataset]:
+    return annotated.of_result(record)
+
+
+_LAYOUTS = {"hdf5": _in_hdf5, "netcdf": _in_netcdf, "zarr": _in_zarr, "h5ad": _in_h5ad}

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamsor.algorithms.svd.residual import measure
 from streamsor.api.arguments import working_dtype
-from streamsor.api.delivery import check_ahead, deliver_array
+from streamsor.api.delivery import check_ahead, deliver_array, deliver_scores
 from streamsor.api.orientation import ShortVectors, Triplets, streamed_factors, users_scores
 from streamsor.common.errors import InputError
 from streamsor.common.labels import Labels
@@ -48,8 +48,8 @@ def transform(
     with start(settings) as job:
         scores = _scores(job, record, operator)
         if output:
-            part = labelled.scores(record, scores, operator_framing(operator), _labels(operator))
-            deliver_array(job, output, part, kind="scores")
+            framing = operator_framing(operator)
+            deliver_scores(job, output, record, scores, framing, _labels(operator))
     return scores
 
 

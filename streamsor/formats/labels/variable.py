@@ -9,7 +9,8 @@ import numpy as np
 
 from streamsor.common.label_text import UNDECODED_UNITS
 from streamsor.common.labels import KEPT_ATTRIBUTES, LARGEST_COORDINATE
-from streamsor.common.types import Array, DType, Shape, whole
+from streamsor.common.types import Array, DType, Shape, split, whole
+from streamsor.common.words import BATCH, Words
 from streamsor.sources.attributes import text
 from streamsor.sources.packing import CF_ATTRIBUTES, Unpacked, apply_cf
 from streamsor.sources.sliced import ArraySource
@@ -19,6 +20,7 @@ from streamsor.storage.buffers import Buffers
 LABEL_ATTRIBUTES = (*KEPT_ATTRIBUTES, *CF_ATTRIBUTES, "coordinates", "unit", UNDECODED_UNITS)
 # At a URL each piece of a variable may take a request, so one in more pieces is left out.
 MOST_PIECES = 2**12
+_LONGEST_NAME = 256  # characters; a large vector of longer text is content, and is left out
 # The attributes by which CF and NWB pack values, each with the value at which it does nothing.
 PACKING = {"scale_factor": 1, "add_offset": 0, "conversion": 1, "offset": 0}
 _SECONDS = {
@@ -44,6 +46,9 @@ class Variable:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     dims: tuple[Hashable, ...] = ()  # what identifies each of its dimensions in the file
     netcdf: bool = False  # the NetCDF library's default fill value applies
+    read_part: Callable[[slice], Any] | None = None  # gives some values of a vector
+    grain: int = 1  # the length of a vector's chunks
+    packed: bool = False  # `read` gives `Words`
 
     @classmethod
     def holding(cls, values: Array, attrs: Mapping[str, Any]) -> "Variable":
@@ -62,11 +67,41 @@ class Variable:
         def read() -> Array:
             return np.ascontiguousarray(self.read()).view(dtype)[..., 0]
 
-        return replace(self, shape=self.shape[:-1], dims=self.dims[:-1], dtype=dtype, read=read)
+        shape, dims = self.shape[:-1], self.dims[:-1]
+        return replace(self, shape=shape, dims=dims, dtype=dtype, read=read, read_part=None)
 
-    def values(self) -> Array | None:
+    def part(self, part: slice) -> Array:
+        return np.asarray(self.read_part(part) if self.read_part else self.read()[part])
+
+    def as_names(self) -> "Variable":
+        """A vector of text is read now and in batches, so that it is kept whatever its size."""
+        if len(self.shape) != 1 or self.dtype.kind not in "SUTO":
+            return self
+        words = self._packed()
+        return replace(self, read=lambda: words, read_part=None, packed=True)
+
+    def _packed(self) -> Words:
+        whole = self if self.read_part else self.holding(np.asarray(self.read()), {})
+        # A read takes whole chunks, so that none is decoded twice.
+        reads = map(whole.part, split(0, self.shape[0], -(-BATCH // self.grain) * self.grain))
+        return Words.of(
+            _decoded(some[part]) for some in reads for part in split(0, len(some), BATCH)
+        )
+
+    def values(self) -> Array | Words | None:
         """The decoded numbers or text. None if they are neither, are too many or are all absent."""
-        if self.too_large or 0 in self.shape:
+        if 0 in self.shape:
+            return None
+        if self.packed:
+            return _unless_blank(self.read())
+        if len(self.shape) == 1 and self.shape[0] > BATCH and self.dtype.kind in "SUTO":
+            # Text of a fixed length shows beforehand that it is too wide.
+            if self.too_large and self.dtype.itemsize > 4 * _LONGEST_NAME:
+                return None
+            words = self._packed()
+            is_content = words.nbytes > LARGEST_COORDINATE and words.width > _LONGEST_NAME
+            return None if is_content else _unless_blank(words)
+        if self.too_large:
             return None
         stored = np.asarray(self.read())
         if stored.shape != self.shape:
@@ -90,6 +125,19 @@ class Variable:
             changed = (source.scale, source.offset) != (1, 0) or np.isnan(decoded).any()
             row = decoded.copy() if changed else row.view(source.view)
         return row.reshape(stored.shape)
+
+
+def _decoded(stored: Array) -> list[str]:
+    """Bytes that are not UTF-8 become escapes, so that one odd name does not cost all the rest."""
+    items = stored.tolist()
+    return [
+        item if isinstance(item, str) else item.decode("utf-8", "backslashreplace")
+        for item in items
+    ]
+
+
+def _unless_blank(words: Words) -> Array | Words | None:
+    return words.settled() if any(words) else None
 
 
 def _words(stored: Array) -> Array | None:

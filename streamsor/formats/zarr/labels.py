@@ -13,7 +13,8 @@ import zarr
 
 from streamsor.common.label_text import LABELS_ATTRIBUTE
 from streamsor.common.labels import LARGEST_COORDINATE
-from streamsor.formats.labels.anndata import annotated_axes
+from streamsor.common.types import Shape
+from streamsor.formats.labels.anndata import anndata_draft, annotated_axes
 from streamsor.formats.labels.cf import cf_draft
 from streamsor.formats.labels.draft import Draft, Labeller, positive
 from streamsor.formats.labels.own import stored_draft
@@ -64,7 +65,13 @@ class _Members:
         dims = own_names(node) or [posixpath.basename(path)][: array.ndim]
         read = partial(array.__getitem__, ...)
         return Variable(
-            shape=array.shape, dtype=array.dtype, read=read, attrs=attrs, dims=tuple(dims)
+            shape=array.shape,
+            dtype=array.dtype,
+            read=read,
+            attrs=attrs,
+            dims=tuple(dims),
+            read_part=array.__getitem__,
+            grain=(array.chunks or (1,))[0],
         )
 
     def nearest(self, path: str, name: str) -> Variable | None:
@@ -90,7 +97,8 @@ class _Members:
 def labeller(tree: Tree, path: str, node: Node, *, unpacked: bool) -> Labeller | None:
     """For the array at `path`, whose values are read either `unpacked` or as they are stored."""
     conventions = {"ome", "multiscales", "encoding-type"} & set((tree.root or node).attrs)
-    if not (conventions or _has_signs(node, path or str(tree.store.location))):
+    annotated = any(annotated_axes(path, 2)[1])
+    if not (conventions or annotated or _has_signs(node, path or str(tree.store.location))):
         return None
     # A copy of a store leaves its open archive behind.
     read = partial(_reopened, copy.copy(tree.store), path, unpacked=unpacked)
@@ -152,17 +160,24 @@ def _draft(members: _Members, path: str, node: Node, *, unpacked: bool) -> Draft
     if level := level_at(members.node, path, len(shape)):
         names = [_field(axis, "name") for axis in level.axes]
         return _image_draft(Draft(shape, names, attrs), level)
-    names, tables = annotated_axes(path, len(shape))
-    if any(tables) and (members.node("") or Node()).attrs.get("encoding-type") == "anndata":
-        draft = Draft(shape, names, attrs)
-        for axis, table in enumerate(tables):
-            with suppress(Exception):
-                if table and (group := members.node(table)):
-                    index = f"{table}/{group.attrs.get('_index', '_index')}"
-                    found = members.variable(index) or members.variable(f"{index}/values")
-                    draft.add(names[axis], (axis,), found)
-        return draft
+    if any(annotated_axes(path, len(shape))[1]) and _is_anndata(members.node):
+        return _annotated_draft(members, path, shape, attrs)
     return cf_draft(shape, own_names(node), attrs, partial(members.nearest, path))
+
+
+def _is_anndata(node: Callable[[str], Node | None]) -> bool:
+    """An old store has no mark, but only its three members."""
+    marked = (node("") or Node()).attrs.get("encoding-type") == "anndata"
+    return marked or all(map(node, ("X", "obs", "var")))
+
+
+def _annotated_draft(
+    members: _Members, path: str, shape: Shape, attrs: Mapping[str, Any] | None
+) -> Draft:
+    def index_of(table: str) -> object:
+        return (members.node(table) or Node()).attrs.get("_index")
+
+    return anndata_draft(path, shape, attrs, members.variable, index_of)
 
 
 def _field(axis: Any, key: str) -> Any:

@@ -80,7 +80,7 @@ def _checked(views: Sequence[View], names: Sequence[str]) -> tuple[Pattern, list
         else:
             pattern = Pattern(name, view, others)
         along = labels.arranged(framing.frame_axes[:1])
-        parts.append(Part(name=name, view=view, rows=replace(along, coords=along.along(0))))
+        parts.append(Part(name=name, view=view, rows=rows.compact(along)))
     assert pattern is not None
     return pattern, parts
 

@@ -4,13 +4,15 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from streamsor.common.errors import InputError
-from streamsor.common.labels import LARGEST_COORDINATE, Coordinate, Labels
-from streamsor.common.text import printable
+from streamsor.common.labels import CELLS, LARGEST_COORDINATE, Coordinate, Labels
+from streamsor.common.text import count, printable
 from streamsor.common.types import Array
+from streamsor.common.words import Words, as_words
 from streamsor.matrix.joining.part import Part
 from streamsor.sources.time_axis import TIME_NAMES
 
@@ -18,6 +20,15 @@ _CALENDARS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap
 _REAL_CALENDARS = {"standard", "proleptic_gregorian"}  # they agree on dates from 1582 on
 
 Columns = dict[str, list[Coordinate]]  # for each coordinate, every part's share of it
+
+
+def compact(labels: Labels) -> Labels:
+    """Those along the one axis, with text packed, since every part's are held at the same time."""
+    coords = {
+        name: replace(each, values=as_words(each.values)) if each.values.dtype.kind == "U" else each
+        for name, each in labels.along(0).items()
+    }
+    return replace(labels, coords=coords)
 
 
 def shared_coordinates(parts: Sequence[Part]) -> Columns:
@@ -115,8 +126,33 @@ def doubts(parts: Sequence[Part], shared: Columns) -> Iterator[str | None]:
             "the dates of the files cannot be compared, since some have none or count in units "
             "such as months. They have not been used to order the files, and the result has none"
         )
+    elif any(CELLS in part.rows.coords for part in parts):
+        yield _names_note(parts, shared)
     else:
         yield _repeated_note(parts, shared)
+
+
+def _names_note(parts: Sequence[Part], shared: Columns) -> str | None:
+    """Barcodes are drawn from one list, so the cells of different samples can share them."""
+    if CELLS not in shared:
+        lacking = next((part for part in parts if CELLS not in part.rows.coords), parts[-1])
+        return f"{lacking.name} does not name its rows as the others do, so the result has no names"
+    # A hash stands for each name, and takes a tenth of the memory.
+    hashes, end = np.empty(sum(len(each.values) for each in shared[CELLS]), np.int64), 0
+    for each in shared[CELLS]:
+        own = hashes[end : end + len(each.values)]
+        own[:] = np.fromiter(map(hash, each.values), np.int64, len(own))
+        own.sort()
+        distinct = own[np.append(True, own[1:] != own[:-1])]
+        own[: len(distinct)] = distinct
+        end += len(distinct)
+    hashes[:end].sort()
+    if not (repeats := int(np.count_nonzero(hashes[1:end] == hashes[: end - 1]))):
+        return None
+    return (
+        f"the files share names: an earlier file has the name of {count(repeats, 'row')}. The "
+        "names are kept as they are, so match rows by their position"
+    )
 
 
 def _same_rate(part: Part, other: Part) -> bool:
@@ -150,9 +186,9 @@ def _repeated_note(parts: Sequence[Part], shared: Columns) -> str | None:
 
 def joined_rows(parts: Sequence[Part], shared: Columns) -> Labels:
     coords = {
-        name: replace(each[0], values=np.concatenate([part.values for part in each]))
+        name: replace(each[0], values=values)
         for name, each in shared.items()
-        if sum(part.values.nbytes for part in each) <= LARGEST_COORDINATE
+        if (values := _end_to_end([part.values for part in each])) is not None
     }
     first = parts[0].rows
     rate = first.frame_rate if all(_same_rate(part, parts[0]) for part in parts) else None
@@ -169,6 +205,13 @@ def joined_rows(parts: Sequence[Part], shared: Columns) -> Labels:
             del coords[dims[0]]
             dims = ("",)
     return replace(first, dims=dims, coords=coords, frame_rate=rate)
+
+
+def _end_to_end(shares: list[Any]) -> Array | Words | None:
+    if isinstance(shares[0], Words):
+        return Words.joined(shares).settled()
+    fits = sum(share.nbytes for share in shares) <= LARGEST_COORDINATE
+    return np.concatenate(shares) if fits else None
 
 
 def _step(shares: list[Coordinate]) -> float | None:

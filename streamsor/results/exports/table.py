@@ -4,12 +4,14 @@ import codecs
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from streamsor.common.labels import Labels
 from streamsor.common.text import count, printable
 from streamsor.common.types import Array, Box, DType, Shape, box_shape, whole
+from streamsor.common.words import batches
 from streamsor.matrix.framing import Framing
 from streamsor.results.exports import cells
 from streamsor.results.exports.dates import date_writer
@@ -150,7 +152,11 @@ def _survey(header: list[str], keys: list[_Key]) -> tuple[int, str, bool]:
     """How many names get a guard, the first of them, and whether all names are ASCII."""
     guarded, example, is_ascii = 0, "", True
     columns: list[Iterable[object]] = [header]
-    columns += [key.values.flat for key in keys if key.is_text and key.values is not None]
+    columns += [
+        chain.from_iterable(batches(key.values))
+        for key in keys
+        if key.is_text and key.values is not None
+    ]
     for names in columns:
         for name in map(str, names):
             is_ascii = is_ascii and name.isascii()

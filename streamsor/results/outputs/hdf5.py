@@ -3,6 +3,7 @@
 That keeps the writing outside h5py's lock, so that all the workers can take part.
 """
 
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +11,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from streamsor.common.lazy_array import Sliceable
 from streamsor.common.types import Array, Box, DType, Shape, shifted
+from streamsor.common.words import Words
 from streamsor.engine.disk.filed import Filed
 from streamsor.engine.disk.writing import writing
 from streamsor.results.outputs.deflated import LEVEL, DeflatedSink, chunk_shape
@@ -77,7 +80,18 @@ def _size(dataset: Dataset) -> int:
     values = dataset.values
     if dataset.compressed:
         return _DATASET_BYTES
-    return _DATASET_BYTES + values.nbytes + _TEXT_BYTES * values.size * (values.dtype.kind == "U")
+    return (
+        _DATASET_BYTES
+        + _value_bytes(values)
+        + _TEXT_BYTES * values.size * (values.dtype.kind == "U")
+    )
+
+
+def _value_bytes(values: Sliceable | Words) -> int:
+    """The longest of millions of names says little about their total."""
+    if isinstance(values, Words):
+        return sum(len(zlib.decompress(batch.data)) for batch in values.packed)
+    return values.nbytes
 
 
 def lay_out(
@@ -95,7 +109,9 @@ def lay_out(
     values = dataset.values
     create = partial(file.create_dataset, name, shape=values.shape, track_order=track_order)
     if values.dtype.kind == "U":
-        create(dtype=h5py.string_dtype(), data=storable_texts(values))
+        stored = create(dtype=h5py.string_dtype())
+        for place, texts in storable_texts(values):
+            stored[place] = texts
         return {}
     if not (values.ndim and values.size):
         create(dtype=dtype)[...] = np.asarray(values)

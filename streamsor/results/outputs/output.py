@@ -14,7 +14,7 @@ from streamsor.results.robust import PARTS
 from streamsor.storage.location import Location
 
 REMEDY = "Free some space, or choose another output. Any earlier output is unchanged."
-SUFFIXES = {".h5": "hdf5", ".hdf5": "hdf5", ".zarr": "zarr", ".nc": "netcdf"}
+SUFFIXES = {".h5": "hdf5", ".hdf5": "hdf5", ".zarr": "zarr", ".nc": "netcdf", ".h5ad": "h5ad"}
 OWN_GROUP = "streamsor"  # this holds what only `load` needs, where xarray does not show it
 MEMBERS = "members"  # the attribute in which a Zarr group lists all that was written into it
 # A folder that has no such list is replaced only if it holds nothing but these.

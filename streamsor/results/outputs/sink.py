@@ -1,7 +1,7 @@
 """What the writer asks of an output format: to lay out some arrays, and a sink to fill each."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from streamsor.common.lazy_array import Sliceable
 from streamsor.common.types import Array, Box, Shape
+from streamsor.common.words import Words, batches
 from streamsor.results.outputs.output import Output
 
 # A sink is called with some boxes and a function that makes their values. It is pickled for a
@@ -18,7 +19,7 @@ Sink = Callable[[Sequence[Box], Callable[[Box], Array]], None]
 
 @dataclass(frozen=True, kw_only=True)
 class Dataset:
-    values: Sliceable
+    values: Any  # `Sliceable`, or `Words`
     chunks: Shape | None = None  # given for a stack that is meant to be read as input
     in_order: bool = False  # its boxes can only be made one after another
     frame_axis: int | None = None  # this axis is labelled as the frames, if there are no `dims`
@@ -61,6 +62,12 @@ def storable_text(text: str) -> str:
     return text.encode(errors="backslashreplace").decode().replace("\0", "\\0")
 
 
-def storable_texts(values: Sliceable) -> Array:
-    texts = [storable_text(each) for each in np.ravel(values).tolist()]
-    return np.array(texts, object).reshape(values.shape)
+def storable_texts(values: Sliceable | Words) -> Iterator[tuple[Any, Array]]:
+    """An array of text in pieces, each with the index of its place."""
+    if not isinstance(values, Words):
+        texts = [storable_text(each) for each in np.ravel(values).tolist()]
+        yield ..., np.array(texts, object).reshape(values.shape)
+        return
+    start = 0
+    for words in batches(values):
+        yield slice(start, start := start + len(words)), np.array(words, object)

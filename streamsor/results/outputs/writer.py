@@ -12,6 +12,7 @@ from streamsor.common.types import Array, Box, Shape, box_shape, split
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.work import Work, Worker, joined
 from streamsor.results.outputs.deflated import whole_chunks
+from streamsor.results.outputs.h5ad import create_h5ad
 from streamsor.results.outputs.hdf5 import create_hdf5
 from streamsor.results.outputs.netcdf import create_netcdf
 from streamsor.results.outputs.output import Output
@@ -19,7 +20,7 @@ from streamsor.results.outputs.sink import Dataset, Draft, Sink, cut_to, storabl
 from streamsor.results.outputs.zarr import create_zarr
 
 FORMAT_VERSION = 2  # the newest; a file has the lowest version whose readers understand it
-_CREATORS = {"hdf5": create_hdf5, "netcdf": create_netcdf, "zarr": create_zarr}
+_CREATORS = {"hdf5": create_hdf5, "netcdf": create_netcdf, "zarr": create_zarr, "h5ad": create_h5ad}
 _SMALLEST_BOX, _LARGEST_BOX = 2**16, 16 * 2**20  # in bytes
 _COPIES = 10  # making and encoding a box may take this many times its size
 _TASKS_PER_WORKER = 4

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from streamsor.common.types import Array, Box
+from streamsor.common.words import BATCH, Words
 from streamsor.engine.disk.writing import writing
 from streamsor.results.outputs.output import MEMBERS, REMEDY
 from streamsor.results.outputs.sink import Draft, Sink, storable_texts
@@ -33,13 +34,14 @@ def create_zarr(draft: Draft) -> dict[str, Sink]:
             name=None if lone else name,
             shape=values.shape,
             dtype=str if is_text else values.dtype,
-            chunks=draft.box_shapes[name],
+            chunks=(BATCH,) if isinstance(values, Words) else draft.box_shapes[name],
             attributes=dataset.attrs | (draft.attrs if lone else {}),
             zarr_format=3,
             dimension_names=dataset.axis_names if is_named else None,
         )
         if is_text:
-            array[...] = storable_texts(values)
+            for place, texts in storable_texts(values):
+                array[place] = texts
         else:
             path = draft.path if lone else os.path.join(draft.path, name)
             sinks[name] = partial(_write, path, draft.output.name)

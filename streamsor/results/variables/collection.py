@@ -9,6 +9,7 @@ import numpy as np
 
 from streamsor.common.labels import Labels
 from streamsor.common.lazy_array import LazyArray, Sliceable, cheap_axis
+from streamsor.common.words import Words
 from streamsor.results.labelled import MODE, Labelled, labelled_part, labels_of, one_frame
 from streamsor.results.outputs.output import OWN_GROUP
 from streamsor.results.outputs.sink import Dataset
@@ -93,7 +94,7 @@ def _gathered(arrays: Sequence[Labelled], origin: Labels, names: Names) -> Colle
             attrs["coordinates"] = " ".join(others)
         data[array.name] = Dataset(values=array.values, dims=labels.dims, attrs=attrs)
         for name, each in labels.coords.items():
-            values = np.asarray(each.values)
+            values: Any = each.values if isinstance(each.values, Words) else np.asarray(each.values)
             if values.dtype == np.float16:  # pandas cannot index by these
                 values = values.astype(np.float32)
             own = tuple(labels.dims[axis] for axis in each.axes)

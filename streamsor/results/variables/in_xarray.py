@@ -7,6 +7,7 @@ import numpy as np
 
 from streamsor.common.errors import require
 from streamsor.common.lazy_array import LazyArray, Sliceable, cheap_axis
+from streamsor.common.words import Words
 from streamsor.results.outputs.sink import cut_to, storable_text
 from streamsor.results.record import Record, backing_of
 from streamsor.results.robust import RpcaRecord, available_parts
@@ -24,7 +25,10 @@ def to_xarray(record: Record) -> "xarray.Dataset":
     xr = require("xarray", "xarray", "to_xarray()")
     parts = available_parts(record) if isinstance(record, RpcaRecord) else ()
     variables = collection.of_record(record, parts)
-    coords = {name: (each.dims, each.values, each.attrs) for name, each in variables.coords.items()}
+    coords = {
+        name: (each.dims, _whole(each.values), each.attrs)
+        for name, each in variables.coords.items()
+    }
     with warnings.catch_warnings():
         # xarray remarks on dates that it decodes with cftime, which is nothing to act on.
         warnings.simplefilter("ignore", xr.SerializationWarning)
@@ -38,6 +42,11 @@ def to_xarray(record: Record) -> "xarray.Dataset":
     attrs = {name: _for_netcdf(value) for name, value in described.items()}
     dataset: xarray.Dataset = xr.Dataset(data, decoded.coords, attrs)
     return dataset
+
+
+def _whole(values: Any) -> Any:
+    """pandas keeps names as objects, so an array of a fixed width would only be a larger copy."""
+    return np.asarray(values, object) if isinstance(values, Words) else values
 
 
 def _chunked(values: Sliceable, memory: int) -> Any:

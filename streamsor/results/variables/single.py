@@ -4,8 +4,10 @@ import re
 from dataclasses import replace
 from typing import Any
 
+from streamsor.common.errors import InputWarning, warn
 from streamsor.common.label_text import FRAME_DIMENSIONS, LABELS_ATTRIBUTE, labels_to_text
 from streamsor.common.labels import Labels
+from streamsor.common.text import printable
 from streamsor.results.labelled import MODE, Labelled
 from streamsor.results.outputs.sink import Dataset
 from streamsor.results.variables import collection
@@ -43,6 +45,11 @@ def _short_text(labels: Labels) -> str:
     """The labels as text, without as many of the largest coordinates as it takes."""
     while len(text := labels_to_text(labels)) > _LONGEST_ATTRIBUTE and labels.coords:
         coords = dict(labels.coords)
-        del coords[max(coords, key=lambda name: coords[name].values.nbytes)]
+        del coords[largest := max(coords, key=lambda name: coords[name].values.nbytes)]
+        warn(
+            f"'{printable(largest)}' is too large for a lone Zarr array, and is left out. "
+            "A .h5 or .nc output keeps it",
+            InputWarning,
+        )
         labels = replace(labels, coords=coords)
     return text

@@ -34,6 +34,8 @@ def variable_of(
         attrs=attributes(dataset, LABEL_ATTRIBUTES),
         dims=dims,
         netcdf=netcdf,
+        read_part=dataset.__getitem__ if _is_plain(dataset, location) else None,
+        grain=(dataset.chunks or (1,))[0],
     )
 
 
@@ -41,6 +43,12 @@ def member(group: Node | None, name: str) -> Variable | None:
     """The dataset `name` of a group, as a variable."""
     found = group.get(name) if group and name else None
     return variable_of(found.item, found.location) if found else None
+
+
+def _is_plain(dataset: h5py.Dataset, location: Location) -> bool:
+    """Whether h5py can be left to read any part of it."""
+    scattered = location.remote and dataset.chunks and dataset.id.get_num_chunks() > MOST_PIECES
+    return not (scattered or dataset.is_virtual or dataset.external)
 
 
 def _read(dataset: h5py.Dataset, location: Location) -> Any:

@@ -8,7 +8,7 @@ import h5py
 from streamsor.formats.hdf5.axes import NAMING_ATTRIBUTES
 from streamsor.formats.hdf5.conventions.dialect import dialect_of, nwb_series
 from streamsor.formats.hdf5.conventions.named import named_draft, netcdf_draft
-from streamsor.formats.hdf5.conventions.nearby import anndata_draft, emd_draft, is_emd, nwb_draft
+from streamsor.formats.hdf5.conventions.nearby import annotated_draft, emd_draft, is_emd, nwb_draft
 from streamsor.formats.hdf5.file import UNREADABLE, collector_paused
 from streamsor.formats.hdf5.nodes import Name, Node, attribute, attributes, label
 from streamsor.formats.labels.draft import Draft, Labeller, positive
@@ -102,7 +102,7 @@ def _draft(node: Node, dialect: str) -> Draft:
         return nwb_draft(node, series)
     elif dialect == "AnnData":
         root, names = _route(node)
-        return anndata_draft(node, root, "/".join(map(label, names)))
+        return annotated_draft(node, root, "/".join(map(label, names)), node.item.shape)
     else:
         draft = emd_draft(node) if is_emd(node) else named_draft(node)
     rates = (positive(attribute(node.item, name)) for name in _RATE_ATTRIBUTES)

@@ -2,15 +2,17 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from streamsor.common.types import Shape
 from streamsor.formats.hdf5.conventions.datasets import member
 from streamsor.formats.hdf5.file import UNREADABLE
-from streamsor.formats.hdf5.nodes import Node, attribute, attributes, has_attribute, label
-from streamsor.formats.labels.anndata import annotated_axes
+from streamsor.formats.hdf5.nodes import Node, attribute, attributes, has_attribute
+from streamsor.formats.labels.anndata import anndata_draft
 from streamsor.formats.labels.draft import Draft, positive
-from streamsor.formats.labels.variable import LABEL_ATTRIBUTES, Variable, plain_text
+from streamsor.formats.labels.variable import LABEL_ATTRIBUTES, plain_text
 
 # Timestamps give a frame rate if no interval is further than this share from their mean.
 _JITTER = 0.05
@@ -74,22 +76,12 @@ def _emd_units(units: object) -> str:
     return written.replace("][", " ").strip("[]").replace("_", "")
 
 
-def anndata_draft(node: Node, root: Node, path: str) -> Draft:
-    names, tables = annotated_axes(path, node.item.ndim)
-    draft = Draft(node.item.shape, names, attributes(node.item, LABEL_ATTRIBUTES))
-    for axis, table in enumerate(tables):
-        with suppress(*UNREADABLE):
-            if table and (found := root.get(table)):
-                draft.add(names[axis], (axis,), _index(found))
-    return draft
+def annotated_draft(node: Node, root: Node, path: str, shape: Shape) -> Draft:
+    """For a matrix of an AnnData file, which is a dataset or a sparse group."""
 
+    def index_of(table: str) -> object:
+        found = root.get(table)
+        return attribute(found.item, "_index") if found else None
 
-def _index(table: Node) -> Variable | None:
-    """The names of a table's rows. An old table is one dataset of records, which start with it."""
-    if fields := getattr(getattr(table.item, "dtype", None), "names", None):
-        column = table.item.fields(fields[0])
-        dtype = table.item.dtype[0]
-        return Variable(shape=table.item.shape, dtype=dtype, read=lambda: column[()])
-    key = label(plain_text(attribute(table.item, "_index")) or "_index")
-    # Text that may have missing entries is a group of the values and a mask.
-    return member(table, key) or member(table, f"{key}/values")
+    attrs = attributes(node.item, LABEL_ATTRIBUTES)
+    return anndata_draft(path, shape, attrs, partial(member, root), index_of)
