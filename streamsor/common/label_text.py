@@ -6,11 +6,12 @@ import math
 import zlib
 from typing import Any
 
+import deflate
 import numpy as np
 
 from streamsor.common.labels import LARGEST_COORDINATE, Coordinate, Labels
 from streamsor.common.types import Array, Shape
-from streamsor.common.words import Batch, Words
+from streamsor.common.words import Batch, Words, unpacked
 
 # The attributes in which an output says what no convention has a place for.
 LABELS_ATTRIBUTE = "streamsor_labels"  # the text, for an array beside which nothing can lie
@@ -56,7 +57,7 @@ def labels_from_text(text: str | bytes, shape: Shape) -> Labels:
             attrs=_texts(found["attrs"]),
             frame_rate=found["frame_rate"] and float(found["frame_rate"]),
         )
-    except (AttributeError, LookupError, TypeError, zlib.error) as error:
+    except (AttributeError, LookupError, TypeError, zlib.error, deflate.DeflateError) as error:
         raise ValueError("the labels are damaged") from error
     if len(labels.dims) != len(shape):
         raise ValueError("the labels are those of another array")
@@ -82,11 +83,9 @@ def _coordinate(found: dict[str, Any], shape: Shape) -> Coordinate:
 
 def _words(stored: list[Any], width: int) -> Words:
     """Each batch is unpacked once now, so that damage cannot show up later."""
-    for index, (length, text) in enumerate(stored):
-        stored[index] = batch = Batch(int(length), base64.b64decode(text))
-        stream = zlib.decompressobj()
-        words = stream.decompress(batch.data, LARGEST_COORDINATE).decode()
-        if not stream.eof or words.count("\0") + 1 != batch.length:
+    for index, (length, nbytes, text) in enumerate(stored):
+        stored[index] = batch = Batch(int(length), int(nbytes), base64.b64decode(text))
+        if not 0 <= batch.nbytes <= _MOST_BYTES or len(unpacked(batch)) != batch.length:
             raise ValueError("a coordinate is not of its declared size")
     return Words(stored, width)
 

@@ -5,7 +5,6 @@ take 200 MB. Here they take about 15 MB, and are unpacked a batch at a time.
 """
 
 import itertools
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -20,6 +19,7 @@ _LARGEST_PLAIN = 4 * 10**6  # bytes; text that takes no more as a NumPy array is
 
 class Batch(NamedTuple):
     length: int
+    nbytes: int  # before compression
     data: bytes  # the words in UTF-8, with null characters between them, compressed
 
 
@@ -45,8 +45,8 @@ class Words:
             text = "\0".join(words)
             if text.count("\0") >= len(words):  # a null character ends a word, as it does in C
                 text = "\0".join(word.partition("\0")[0] for word in words)
-            data = deflate.zlib_compress(text.encode(errors="backslashreplace"), 1)
-            packed.append(Batch(len(words), bytes(data)))
+            data = text.encode(errors="backslashreplace")
+            packed.append(Batch(len(words), len(data), bytes(deflate.zlib_compress(data, 1))))
             width = max(width, max(map(len, words)))
         return cls(packed, width)
 
@@ -89,7 +89,7 @@ class Words:
 
 
 def unpacked(batch: Batch) -> list[str]:
-    return zlib.decompress(batch.data).decode().split("\0")
+    return str(deflate.zlib_decompress(batch.data, batch.nbytes), "utf-8").split("\0")
 
 
 def batches(text: Words | Array) -> Iterator[list[str]]:

@@ -57,7 +57,7 @@ class SvdResult(SvdRecord):
     def save(
         self, path: Path, *, parts: Sequence[str] | None = None, overwrite: bool = False
     ) -> None:
-        """Write the result as .h5, .zarr or .nc, which `streamsor.load` reads back; or one part.
+        """Write the result as .h5, .zarr, .nc or .h5ad, which `load` reads back; or one part.
 
         The part is "scores", "components", "singular_values", "mean" or "low_rank". By default
         .csv and .npy get the scores, .tif the components, and .mp4 and .mkv the low-rank form.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from streamsor.common.label_text import UNDECODED_UNITS
 from streamsor.common.labels import KEPT_ATTRIBUTES, LARGEST_COORDINATE
 from streamsor.common.types import Array, DType, Shape, split, whole
-from streamsor.common.words import BATCH, Words
+from streamsor.common.words import BATCH, Words, batches
 from streamsor.sources.attributes import text
 from streamsor.sources.packing import CF_ATTRIBUTES, Unpacked, apply_cf
 from streamsor.sources.sliced import ArraySource
@@ -54,6 +55,10 @@ class Variable:
     def holding(cls, values: Array, attrs: Mapping[str, Any]) -> "Variable":
         return cls(shape=values.shape, dtype=values.dtype, read=lambda: values, attrs=attrs)
 
+    @classmethod
+    def of_words(cls, words: Words) -> "Variable":
+        return cls(shape=words.shape, dtype=words.dtype, read=lambda: words, packed=True)
+
     @property
     def too_large(self) -> bool:
         return math.prod(self.shape) * self.dtype.itemsize > LARGEST_COORDINATE
@@ -77,16 +82,13 @@ class Variable:
         """A vector of text is read now and in batches, so that it is kept whatever its size."""
         if len(self.shape) != 1 or self.dtype.kind not in "SUTO":
             return self
-        words = self._packed()
-        return replace(self, read=lambda: words, read_part=None, packed=True)
+        return self.of_words(self._packed())
 
     def _packed(self) -> Words:
         whole = self if self.read_part else self.holding(np.asarray(self.read()), {})
         # A read takes whole chunks, so that none is decoded twice.
-        reads = map(whole.part, split(0, self.shape[0], -(-BATCH // self.grain) * self.grain))
-        return Words.of(
-            _decoded(some[part]) for some in reads for part in split(0, len(some), BATCH)
-        )
+        reads = split(0, self.shape[0], -(-BATCH // self.grain) * self.grain)
+        return Words.joined([_in_words(whole.part(part)) for part in reads])
 
     def values(self) -> Array | Words | None:
         """The decoded numbers or text. None if they are neither, are too many or are all absent."""
@@ -127,12 +129,18 @@ class Variable:
         return row.reshape(stored.shape)
 
 
-def _decoded(stored: Array) -> list[str]:
+def _in_words(stored: Array) -> Words:
+    return Words.of(map(_decoded, batches(stored)))
+
+
+def _decoded(items: list[Any]) -> list[str]:
     """Bytes that are not UTF-8 become escapes, so that one odd name does not cost all the rest."""
-    items = stored.tolist()
+    with suppress(TypeError):  # decoding them all at once is several times faster
+        words = b"\0".join(items).decode(errors="backslashreplace").split("\0")
+        if len(words) == len(items):
+            return words
     return [
-        item if isinstance(item, str) else item.decode("utf-8", "backslashreplace")
-        for item in items
+        item if isinstance(item, str) else item.decode(errors="backslashreplace") for item in items
     ]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamsor.common.labels import LARGEST_COORDINATE
 from streamsor.common.types import Array, Shape
+from streamsor.common.words import Words
 from streamsor.formats.labels.draft import Draft
 from streamsor.formats.labels.variable import Variable
 from streamsor.formats.objects.indexes import values_variable
@@ -39,8 +40,11 @@ def table_draft(file: ParquetFile, leaves: Array, shape: Shape) -> Draft:
     found: dict[str, Variable | None] = {}
     for column in row_naming(list(columns.values())):
         with suppress(Exception):  # a run does not need labels
-            if (values := _names(file, column, shape[0])) is not None:
-                name = "index" if column.name == _UNNAMED_INDEX else column.name
+            name = "index" if column.name == _UNNAMED_INDEX else column.name
+            if column.kind is Kind.TEXT and column.role in (Role.INDEX, Role.ID):
+                arrays = column_batches(file, column.leaf, _BATCH_ROWS, _BUFFER_BYTES)
+                found[name] = Variable.of_words(Words.of(map(_texts, arrays)))
+            elif (values := _names(file, column, shape[0])) is not None:
                 found[name] = values_variable(values, {})
     own = next(iter(found), "")
     if used[0].kind is Kind.VECTORS:
@@ -62,7 +66,7 @@ def _tensor_axes(arrow_type: Any, ndim: int) -> list[str]:
 def _names(file: ParquetFile, column: Column, rows: int) -> Array | None:
     """All of a column, or None as soon as it turns out too large to be a coordinate."""
     widest = LARGEST_COORDINATE // rows  # bytes for each row
-    if column.kind is Kind.TEXT and column.role not in (Role.INDEX, Role.ID):
+    if column.kind is Kind.TEXT:
         widest = min(widest, np.dtype(f"U{_LONGEST_NAME}").itemsize)
     parts = []
     for array in column_batches(file, column.leaf, _BATCH_ROWS, _BUFFER_BYTES):
@@ -72,9 +76,13 @@ def _names(file: ParquetFile, column: Column, rows: int) -> Array | None:
     return np.concatenate(parts)
 
 
+def _texts(array: Any) -> list[str]:
+    return [word or "" for word in array.to_pylist()]
+
+
 def _converted(array: Any, column: Column, widest: int) -> Array | None:
     if column.kind is Kind.TEXT:
-        words = [word or "" for word in array.to_pylist()]
+        words = _texts(array)
         fits = np.dtype("U1").itemsize * max(map(len, words), default=0) <= widest
         return np.array(words, str) if fits else None
     if column.kind is Kind.DATES:

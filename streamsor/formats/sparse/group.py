@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamsor.common.types import Shape
+from streamsor.formats.labels.draft import Labeller
 from streamsor.formats.sparse import tenx
 from streamsor.formats.sparse.arrays import (
     AXES,
@@ -22,6 +23,7 @@ from streamsor.formats.sparse.arrays import (
 )
 from streamsor.sources.attributes import text
 from streamsor.sources.catalog import Entry
+from streamsor.sources.source import Source
 from streamsor.sources.sparse.checks import Names
 
 ARRAYS = ("data", "indices", "indptr")
@@ -38,6 +40,7 @@ class Group:
     attribute: Callable[[str], Any]  # None if it is absent
     has: Callable[[str], bool]  # whether there is an array or a group of this name
     member: Callable[[str], Member | None]  # raises `LayoutError` if it cannot be opened
+    labeller: Callable[[Shape, bool], Labeller | None]  # given the shape, and whether it is 10x's
 
 
 def is_marked(attribute: Callable[[str], Any]) -> bool:
@@ -56,10 +59,22 @@ def group_entry(group: Group) -> Entry:
         entry = partial(stored_entry, group.file, group.path, member=group.member)
         if layout is None and tenx.is_matrix(group.has):
             # 10x stores genes x cells as CSC, and the same arrays are cells x genes as CSR.
-            return entry(shape[::-1], "csr", notes=partial(tenx.notes, group.member))
-        return entry(shape, layout or evident_layout(shape, group.member, _MARK_IT))
+            found = entry(shape[::-1], "csr", notes=partial(tenx.notes, group.member))
+            return _labelled(found, group, is_10x=True)
+        layout = layout or evident_layout(shape, group.member, _MARK_IT)
+        return _labelled(entry(shape, layout), group, is_10x=False)
     except LayoutError as error:
         return error.entry()
+
+
+def _labelled(entry: Entry, group: Group, *, is_10x: bool) -> Entry:
+    def labelled(build: Callable[[], Source]) -> Source:
+        source = build()
+        source.traits.labeller = group.labeller(source.shape, is_10x)
+        return source
+
+    entry.build = entry.build and partial(labelled, entry.build)
+    return entry
 
 
 def _stated_layout(group: Group) -> str | None:

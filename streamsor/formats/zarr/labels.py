@@ -2,6 +2,7 @@
 
 import copy
 import posixpath
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ import zarr
 from streamsor.common.label_text import LABELS_ATTRIBUTE
 from streamsor.common.labels import LARGEST_COORDINATE
 from streamsor.common.types import Shape
-from streamsor.formats.labels.anndata import anndata_draft, annotated_axes
+from streamsor.formats.labels.anndata import anndata_draft, annotated_axes, ten_x_draft
 from streamsor.formats.labels.cf import cf_draft
 from streamsor.formats.labels.draft import Draft, Labeller, positive
 from streamsor.formats.labels.own import stored_draft
@@ -105,6 +106,14 @@ def labeller(tree: Tree, path: str, node: Node, *, unpacked: bool) -> Labeller |
     return Labeller(tuple(node.document["shape"]), read)
 
 
+def sparse_labeller(tree: Tree, path: str, shape: Shape, is_10x: bool) -> Labeller | None:
+    """For the group of a sparse matrix."""
+    if not (is_10x or any(annotated_axes(path, 2)[1])):
+        return None
+    read = partial(_sparse_reopened, copy.copy(tree.store), path, shape, is_10x=is_10x)
+    return Labeller(shape, read)
+
+
 def array_labeller(array: zarr.Array, store: Store | None) -> Labeller | None:
     """For an open array. `store` is ours for the same bytes, if they are on local disk."""
     if not _has_signs(_node_of(array), array.path or str(array.store)):
@@ -125,14 +134,31 @@ def _reopened(store: Store, path: str, *, unpacked: bool) -> Draft:
         node = tree.node(path) or Node()
         if not path:
             tree, path = in_its_group(tree, own_names(node))
-        members = _Members(
-            node=partial(unless_refused, tree),
-            array=lambda path, node: open_array(tree.store, path, node.document),
-            remote=store.location.remote,
-        )
-        return _draft(members, path, node, unpacked=unpacked)
+        return _draft(_members_of(tree), path, node, unpacked=unpacked)
     finally:
         store.release()
+
+
+def _sparse_reopened(store: Store, path: str, shape: Shape, *, is_10x: bool) -> Draft:
+    try:
+        members = _members_of(Tree(store))
+        if is_10x:
+            return ten_x_draft(shape, lambda name: members.variable(posixpath.join(path, name)))
+        if _is_anndata(members.node):
+            return _annotated_draft(members, path, shape, None)
+        return Draft(shape, (), None)
+    finally:
+        store.release()
+
+
+def _members_of(tree: Tree) -> _Members:
+    def array(path: str, node: Node) -> zarr.Array:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about codecs and types outside the specification
+            return open_array(tree.store, path, node.document)
+
+    remote = tree.store.location.remote
+    return _Members(node=partial(unless_refused, tree), array=array, remote=remote)
 
 
 def _node_of(member: zarr.Array | zarr.Group) -> Node:

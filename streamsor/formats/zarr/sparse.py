@@ -11,6 +11,7 @@ from streamsor.formats.sparse.group import Group, group_entry
 from streamsor.formats.zarr.array import array_source
 from streamsor.formats.zarr.axes import unless_refused
 from streamsor.formats.zarr.bridge import open_array
+from streamsor.formats.zarr.labels import sparse_labeller
 from streamsor.formats.zarr.tree import Node, Tree
 from streamsor.sources.catalog import Entry
 
@@ -22,6 +23,7 @@ def sparse_group_entry(tree: Tree, path: str, node: Node) -> Entry:
         attribute=node.attrs.get,
         has=lambda name: unless_refused(tree, posixpath.join(path, name)) is not None,
         member=partial(_member, tree, path),
+        labeller=partial(sparse_labeller, tree, path),
     )
     return group_entry(group)
 

@@ -3,7 +3,6 @@
 That keeps the writing outside h5py's lock, so that all the workers can take part.
 """
 
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -90,7 +89,7 @@ def _size(dataset: Dataset) -> int:
 def _value_bytes(values: Sliceable | Words) -> int:
     """The longest of millions of names says little about their total."""
     if isinstance(values, Words):
-        return sum(len(zlib.decompress(batch.data)) for batch in values.packed)
+        return sum(batch.nbytes for batch in values.packed)
     return values.nbytes
 
 

@@ -1,16 +1,20 @@
-"""Makes the labeller of an HDF5 dataset, which opens the file again when it is called."""
+"""Makes the labeller of an HDF5 array, which opens the file again when it is called."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import h5py
 
+from streamsor.common.types import Shape
 from streamsor.formats.hdf5.axes import NAMING_ATTRIBUTES
+from streamsor.formats.hdf5.conventions.datasets import member
 from streamsor.formats.hdf5.conventions.dialect import dialect_of, nwb_series
 from streamsor.formats.hdf5.conventions.named import named_draft, netcdf_draft
 from streamsor.formats.hdf5.conventions.nearby import annotated_draft, emd_draft, is_emd, nwb_draft
 from streamsor.formats.hdf5.file import UNREADABLE, collector_paused
 from streamsor.formats.hdf5.nodes import Name, Node, attribute, attributes, label
+from streamsor.formats.labels.anndata import ten_x_draft
 from streamsor.formats.labels.draft import Draft, Labeller, positive
 from streamsor.formats.labels.variable import (
     LABEL_ATTRIBUTES,
@@ -31,7 +35,17 @@ def labeller(node: Node, dialect: str) -> Labeller | None:
     if not _may_have_labels(node, dialect):
         return None
     root, names = _route(node)
-    return Labeller(node.item.shape, partial(_reopened, root.location, names, dialect))
+    read = partial(_draft, dialect=dialect)
+    return Labeller(node.item.shape, partial(_reopened, root.location, names, read))
+
+
+def sparse_labeller(node: Node, shape: Shape, is_10x: bool) -> Labeller | None:
+    """For the group of a sparse matrix."""
+    root, names = _route(node)
+    if not (is_10x or ("obs" in root.item and dialect_of(root, "") == "AnnData")):
+        return None
+    read = partial(_ten_x_draft if is_10x else _annotated_draft, shape=shape)
+    return Labeller(shape, partial(_reopened, root.location, names, read))
 
 
 def open_labeller(dataset: h5py.Dataset, *, reopen: bool) -> Labeller | None:
@@ -42,7 +56,8 @@ def open_labeller(dataset: h5py.Dataset, *, reopen: bool) -> Labeller | None:
     if not _may_have_labels(node, "AnnData" if "obs" in dataset.file else ""):
         return None
     if reopen:
-        return Labeller(dataset.shape, partial(_reopened, node.location, _route(node)[1], None))
+        names = _route(node)[1]
+        return Labeller(dataset.shape, partial(_reopened, node.location, names, _stored_draft))
     return Labeller(dataset.shape, partial(_stored_draft, node))
 
 
@@ -73,8 +88,7 @@ def _route(node: Node) -> tuple[Node, tuple[Name, ...]]:
     return node, names
 
 
-def _reopened(location: Location, names: tuple[Name, ...], dialect: str | None) -> Draft:
-    """Without a dialect, the labels are those of the stored values."""
+def _reopened(location: Location, names: tuple[Name, ...], read: Callable[[Node], Draft]) -> Draft:
     with collector_paused(location):
         node = root = Node.root(location, again=True)
         try:
@@ -82,10 +96,19 @@ def _reopened(location: Location, names: tuple[Name, ...], dialect: str | None) 
                 if (found := node.find(name)) is None:
                     raise KeyError(name)
                 node = found
-            return _draft(node, dialect) if dialect else _stored_draft(node)
+            return read(node)
         finally:
             for file, _ in root.files.values():
                 file.close()
+
+
+def _annotated_draft(node: Node, shape: Shape) -> Draft:
+    root, names = _route(node)
+    return annotated_draft(node, root, "/".join(map(label, names)), shape)
+
+
+def _ten_x_draft(node: Node, shape: Shape) -> Draft:
+    return ten_x_draft(shape, partial(member, node))
 
 
 def _stored_draft(node: Node) -> Draft:
@@ -101,8 +124,7 @@ def _draft(node: Node, dialect: str) -> Draft:
     elif dialect == "NWB" and (series := nwb_series(node)) is not None:
         return nwb_draft(node, series)
     elif dialect == "AnnData":
-        root, names = _route(node)
-        return annotated_draft(node, root, "/".join(map(label, names)), node.item.shape)
+        return _annotated_draft(node, node.item.shape)
     else:
         draft = emd_draft(node) if is_emd(node) else named_draft(node)
     rates = (positive(attribute(node.item, name)) for name in _RATE_ATTRIBUTES)

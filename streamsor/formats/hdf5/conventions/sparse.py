@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 
 from streamsor.common.text import printable
+from streamsor.formats.hdf5.conventions.labels import sparse_labeller
 from streamsor.formats.hdf5.dataset import dataset_source, numeric_dtype
 from streamsor.formats.hdf5.file import UNREADABLE
 from streamsor.formats.hdf5.nodes import BrokenLinkError, Node, attribute, has_attribute
@@ -35,6 +36,7 @@ def sparse_group_entry(node: Node, file: str, path: str) -> Entry:
         attribute=partial(_attribute, node.item),
         has=lambda name: name in node.item,
         member=partial(_member, node),
+        labeller=partial(sparse_labeller, node),
     )
     return group_entry(group)
 
