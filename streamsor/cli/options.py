@@ -110,7 +110,12 @@ array = group(
     ),
     click.option("--per-file", is_flag=True, help="Take each file as one frame."),
     click.option("--frames", metavar="A:B[:S]", callback=_frame_range, help="From A, before B."),
-    click.option("--columns", metavar="FILE[:NAME]", help="A mask: keep where it is not zero."),
+    click.option(
+        "--columns",
+        metavar="MASK",
+        help="Keep where a mask is not zero: FILE, FILE:NAME, or a NAME in the input, such as "
+        "var/highly_variable.",
+    ),
     click.option("--grey", "--gray", "grey", is_flag=True, help="Turn colour into luma."),
     click.option(
         "--bin", type=int, default=1, metavar="N", help="Average squares of N x N pixels."

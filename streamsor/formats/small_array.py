@@ -4,6 +4,7 @@ import math
 import os
 import shutil
 import tempfile
+from contextlib import suppress
 
 import numpy as np
 import psutil
@@ -16,8 +17,10 @@ from streamsor.formats.detect import list_arrays
 from streamsor.formats.format import HEAD_BYTES
 from streamsor.formats.images import headers, stills
 from streamsor.formats.labels.pictures import COLOUR, PICTURE_AXES
+from streamsor.formats.labels.tables import table_and_column
 from streamsor.formats.url_probe import FileAtUrl, probe_url
 from streamsor.sources.catalog import Catalog, listing
+from streamsor.sources.container import Container, Tables
 from streamsor.sources.source import Source, source_labels
 from streamsor.storage.buffers import Buffers
 from streamsor.storage.faults import naming
@@ -33,8 +36,79 @@ def read_small(location: Location, name: str | None) -> tuple[Array, Labels]:
             if name is not None:
                 raise _unnamed(str(location), name)
             return _plainest(picture, Labels(dims=PICTURE_AXES[: picture.ndim]))
-        source = _chosen(list_arrays(location, name), name)
-        return _plainest(_values(source), source_labels(source))
+        catalog = _catalog(location, name)
+        if name is None or not catalog.tables:
+            return _read(catalog, name)
+        if found := _named(catalog, name):
+            return found
+        masks = _listed(catalog.tables.masks())
+        raise InputError(f"{catalog.name} has no array '{printable(name)}'. {masks}")
+
+
+def read_inside(container: Container, name: str) -> tuple[Array, Labels] | None:
+    """Like `read_small`, for an array beside the input's own. None if it is not there."""
+    if container.location is None:
+        return _labelled_column(container.tables, name)
+    with naming(container.name):
+        return _named(_catalog(container.location, name), name)
+
+
+def table_column(container: Container, name: str) -> Array | None:
+    """A column of one of AnnData's tables, without its labels."""
+    with naming(container.name):
+        location = container.location
+        return _column(_catalog(location, name).tables if location else container.tables, name)
+
+
+def masks_in(container: Container) -> str:
+    """A sentence that lists what could be named as a mask."""
+    if container.location is None:
+        return _listed(container.tables.masks() if container.tables else [])
+    catalog = list_arrays(container.location)
+    if catalog.tables:
+        return _listed(catalog.tables.masks())
+    others = {
+        key: entry
+        for key in _usable(catalog)
+        if key != container.dataset and not (entry := catalog.entries[key]).coordinate
+    }
+    return f"Its other arrays are:{listing(others, vectors=True)}" if others else _listed([])
+
+
+def _listed(masks: list[str]) -> str:
+    lines = "".join(f"\n  {printable(name)}" for name in masks)
+    return f"Its masks are:{lines}" if masks else "It holds no mask; name a file that does."
+
+
+def _catalog(location: Location, name: str | None) -> Catalog:
+    """A table's column need not be an array of its own, and asking for X spares a walk."""
+    if name and table_and_column(name):
+        with suppress(InputError):  # a store that cannot be listed may have no X
+            if (catalog := list_arrays(location, "X")).tables:
+                return catalog
+    return list_arrays(location, name)
+
+
+def _named(catalog: Catalog, name: str) -> tuple[Array, Labels] | None:
+    if catalog.tables and table_and_column(name):
+        return _labelled_column(catalog.tables, name)
+    return _read(catalog, name) if name.strip("/") in catalog.entries else None
+
+
+def _column(tables: Tables | None, name: str) -> Array | None:
+    return tables.column(*place) if tables and (place := table_and_column(name)) else None
+
+
+def _labelled_column(tables: Tables | None, name: str) -> tuple[Array, Labels] | None:
+    if not (tables and (place := table_and_column(name))):
+        return None
+    values = tables.column(*place)
+    return None if values is None else (values, tables.labels(place[0], len(values)))
+
+
+def _read(catalog: Catalog, name: str | None) -> tuple[Array, Labels]:
+    source = _chosen(catalog, name)
+    return _plainest(_values(source), source_labels(source))
 
 
 def _picture(location: Location) -> Array | None:
@@ -88,13 +162,16 @@ def _chosen(catalog: Catalog, name: str | None) -> Source:
     return entry.build()
 
 
-def _key(catalog: Catalog, name: str | None) -> str:
-    entries = catalog.entries
-    usable = [
+def _usable(catalog: Catalog) -> list[str]:
+    return [
         key
-        for key, entry in entries.items()
+        for key, entry in catalog.entries.items()
         if entry.candidate or entry.vector or (entry.describes and not entry.problem)
     ]
+
+
+def _key(catalog: Catalog, name: str | None) -> str:
+    entries, usable = catalog.entries, _usable(catalog)
     candidates = [key for key in usable if not entries[key].coordinate]
     if name is not None:
         if (key := name.strip("/")) in entries:

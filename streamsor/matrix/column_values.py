@@ -11,6 +11,7 @@ from streamsor.common.text import format_shape
 from streamsor.common.types import Array, Shape
 from streamsor.formats.small_array import read_small
 from streamsor.matrix.grids import grid_difference
+from streamsor.matrix.own_masks import marked, own_mask
 from streamsor.matrix.stack import is_colour
 from streamsor.matrix.view import View
 from streamsor.sources.sliced import is_a
@@ -36,11 +37,19 @@ def files_named(given: object) -> tuple[str, ...]:
 
 
 def kept_columns(given: object, view: View) -> Array:
-    values, labels = _read(given, "the mask")
+    if isinstance(given, str) and any(view.containers) and not _is_file(given):
+        values, labels = own_mask(given, view)
+        values = _real(values, "the mask")
+    else:
+        values, labels = _read(given, "the mask")
     if is_colour(values.shape) and values.shape[:2] == view.framing.frame_shape:
         values, labels = np.asarray(values[..., :3].any(axis=-1)), Labels.blank(2)
-    values = _per_column(values, labels, view, "the mask")
-    return (values != 0) & ~np.isnan(values)
+    return marked(_per_column(values, labels, view, "the mask"))
+
+
+def _is_file(given: str) -> bool:
+    file = named_file(given)
+    return file is not None and (file[0].remote or os.path.exists(file[0].path))
 
 
 def column_weights(given: object, view: View) -> Array:
@@ -67,11 +76,15 @@ def _read(given: object, what: str) -> tuple[Array, Labels]:
         except ValueError:  # nested lists of unequal lengths
             values = np.empty(0, object)
         labels = _own_labels(given, values.ndim)
+    return _real(values, what), labels
+
+
+def _real(values: Array, what: str) -> Array:
     if values.dtype.kind not in "biuf":
         raise InputError(
             f"{what} must be an array of real numbers or booleans, or a file that holds one"
         )
-    return values, labels
+    return values
 
 
 def _own_labels(given: Any, ndim: int) -> Labels:

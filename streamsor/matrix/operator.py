@@ -81,8 +81,9 @@ class Operator:
         ----------
         frames : slice, rising numbers, or one boolean a frame
             The others are not read.
-        columns : array in the shape of a frame, or "FILE[:NAME]"
-            True or non-zero where a column is kept. The others come back as NaN, like land.
+        columns : array in the shape of a frame, "FILE[:NAME]", or "NAME"
+            True or non-zero where a column is kept. The others come back as NaN, like land. A name
+            that is no file's is one in the input itself, such as "var/highly_variable".
         """
         view = self._view
         if frames is not None:

@@ -19,6 +19,7 @@ from streamsor.matrix.framing import Framing
 from streamsor.matrix.stack import Stack
 from streamsor.matrix.steps.step import Step
 from streamsor.matrix.steps.stepped import Stepped
+from streamsor.sources.container import Container
 from streamsor.sources.source import Source, source_labels
 
 
@@ -32,6 +33,7 @@ class View:
     masked: Array | None = None  # marks the columns that the user has left out
     steps: tuple[dict[str, Any], ...] = ()  # as a result records them
     other_inputs: tuple[str, ...] = ()  # local files beside the source's, such as a mask's
+    containers: tuple[Container | None, ...] = ()  # of each source that was opened for it
 
     @classmethod
     def of(cls, source: Source, axes: tuple[int, ...]) -> "View":
@@ -39,10 +41,10 @@ class View:
             Framing(shape=source.shape, frame_axes=axes),
             partial(source_labels, source),
         )
+        made = partial(cls, framing=framing, labels=labels, containers=(source.traits.container,))
         if len(axes) == 1:
-            return cls(source=source, axis=axes[0], framing=framing, labels=labels)
-        merged = Merged(frames_in_front(source, axes), len(axes))
-        return cls(source=merged, axis=0, framing=framing, labels=labels)
+            return made(source=source, axis=axes[0])
+        return made(source=Merged(frames_in_front(source, axes), len(axes)), axis=0)
 
     @property
     def stack(self) -> Stack:

@@ -13,6 +13,7 @@ from streamsor.common.errors import InputError
 from streamsor.common.text import format_shape, printable
 from streamsor.common.types import DType, Shape
 from streamsor.sources.attributes import Roles
+from streamsor.sources.container import Tables
 from streamsor.sources.limits import unusable
 from streamsor.sources.source import Source
 
@@ -59,6 +60,7 @@ class Catalog:
     entries: dict[str, Entry] = field(default_factory=dict)  # an unnamed array has the key ""
     default: str | None = None  # the entry that the format's own convention points to
     attributes: Callable[[], dict[str, Any]] = dict  # reads the root's, as plain Python values
+    tables: Tables | None = None  # if the format is AnnData
 
     def choose(self, dataset: str | None) -> Source:
         """The source of the array named `dataset`, or of the one that the rule above picks."""

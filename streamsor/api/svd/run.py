@@ -31,7 +31,8 @@ from streamsor.engine.runtime.settings import Settings
 from streamsor.engine.runtime.start import resumable
 from streamsor.engine.tiles.kept import open_kept
 from streamsor.formats.objects.batches import Batches
-from streamsor.matrix.operator import Operator, source_of
+from streamsor.matrix.operator import Operator, source_of, view_of
+from streamsor.matrix.own_masks import unused_mask_note
 from streamsor.matrix.view import digest
 from streamsor.matrix.weights import COSLAT, Weights
 from streamsor.results.origin import origin
@@ -64,6 +65,7 @@ def run(
             result.notes += weights.notes
         if note := flat_noise(result, factors):
             result.notes.append(note)
+        result.notes += filter(None, [unused_mask_note(view_of(operator))])
         if output:
             deliver(job, output, result, wishes.parts)
         return result, shortfall(result, factors, request, wishes, dtype_given=dtype_given)

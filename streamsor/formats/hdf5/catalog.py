@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 
 from streamsor.common.text import printable
+from streamsor.formats.hdf5.conventions.datasets import member
 from streamsor.formats.hdf5.conventions.dialect import dialect_of, is_bare_dimension, nwb_series
 from streamsor.formats.hdf5.conventions.sparse import is_sparse, is_sparse_root, sparse_group_entry
 from streamsor.formats.hdf5.dataset import dataset_source, numeric_dtype
@@ -27,6 +28,7 @@ from streamsor.formats.hdf5.nodes import (
     label,
 )
 from streamsor.formats.hdf5.values import decoded
+from streamsor.formats.labels.tables import FileTables
 from streamsor.formats.matlab_classes import hdf5_entry
 from streamsor.formats.sparse.anndata import mark_logged
 from streamsor.sources.attributes import CF_ROLES, cf_roles, text
@@ -68,6 +70,7 @@ def _list(location: Location, only: str | None, *, is_matlab: bool) -> Catalog:
     result.entries = {path: _entry(node, result, path) for path, node in nodes.items()}
     if result.format == "AnnData":
         mark_logged(result, lambda path: root.get(path) is not None)
+        result.tables = FileTables(result.name, partial(member, root), partial(_attribute_at, root))
     if only is None:
         _apply_dialect(result, root, nodes)
         if result.default is None:
@@ -119,6 +122,10 @@ def _warn_of_unopened(result: Catalog) -> None:
     for entry in result.entries.values():
         if entry.build:
             entry.build = partial(build_with_note, entry.build)
+
+
+def _attribute_at(root: Node, path: str, name: str) -> Any:
+    return attribute(node.item, name) if (node := root.get(path)) else None
 
 
 def _plain_attributes(file: h5py.File) -> dict[str, Any]:

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from streamsor.common.errors import InputError
+from streamsor.common.labels import Labels
 from streamsor.common.text import format_shape, printable
 from streamsor.common.types import Shape
 from streamsor.formats.labels.anndata import annotated_axes
 from streamsor.formats.labels.draft import Draft
+from streamsor.formats.labels.tables import ObjectTables
 from streamsor.formats.objects.indexes import index_variable
 from streamsor.formats.objects.labels import StaysHere
 from streamsor.formats.objects.subset import subset
@@ -40,7 +42,7 @@ def annotated_source(data: Any, dataset: str | None, opener: Opener) -> Source:
         adata, raw, path = data, data.raw, _RAW if path == "raw.X" else path
     tables = {"obs": adata.obs, "var": adata.var} | ({} if raw is None else {"raw/var": raw.var})
     owner = raw if path == _RAW else adata
-    name = _NAME if path == "X" else f"'{printable(path)}' in {_NAME}"
+    name = f"'{printable(path)}' in {_NAME}"
     if path not in (parts := _parts(adata, raw)):
         listed = "".join(f"\n  {printable(part)}" for part in parts)
         remedy = f"Choose one with dataset=:{listed}" if parts else "Give it a matrix first."
@@ -63,7 +65,9 @@ def annotated_source(data: Any, dataset: str | None, opener: Opener) -> Source:
     traits = source.traits
     traits.dataset = path
     traits.labeller = StaysHere(source.shape, partial(_draft, source.shape, dims, indexes))
-    traits.container = Container(name=_NAME, dataset=path, tables=tables)
+    traits.container = Container(
+        name=_NAME, dataset=path, tables=ObjectTables(_NAME, tables, partial(_table_labels, tables))
+    )
     traits.logged = path == "X" and "log1p" in adata.uns
     if adata.isbacked:
         traits.files = tuple(dict.fromkeys((*traits.files, os.path.abspath(adata.filename))))
@@ -114,6 +118,11 @@ def _backed_view(view: Any, owner: Any, name: str, opener: Opener) -> Source:
             )
         columns = whole.var_names.get_indexer(owner.var_names)
     return subset(source, (rows[view._oidx].ravel(), columns.ravel()))
+
+
+def _table_labels(tables: dict[str, Any], path: str) -> Labels:
+    index = tables[path].index
+    return _draft((len(index),), [path.removeprefix("raw/")], [index]).labels()
 
 
 def _draft(shape: Shape, dims: list[str], indexes: list[Any]) -> Draft:

@@ -18,7 +18,7 @@ from streamsor.formats.zarr.array import array_source
 from streamsor.formats.zarr.axes import levels, named_time, own_names, plain_names, unless_refused
 from streamsor.formats.zarr.bridge import open_array
 from streamsor.formats.zarr.encoding import cf_attributes
-from streamsor.formats.zarr.labels import labeller
+from streamsor.formats.zarr.labels import labeller, tables_of
 from streamsor.formats.zarr.sparse import sparse_group_entry
 from streamsor.formats.zarr.tree import Node, Tree
 from streamsor.sources.attributes import cf_roles
@@ -66,6 +66,7 @@ def catalog(tree: Tree, only: str | None) -> Catalog:
         result.entries[path] = entry
     if anndata:
         mark_logged(result, has)
+        result.tables = tables_of(tree)
     if result.default and only is None:
         absent = Entry(
             description="absent", problem="is absent; choose another array with --dataset"

@@ -19,6 +19,7 @@ from streamsor.formats.labels.anndata import anndata_draft, annotated_axes, ten_
 from streamsor.formats.labels.cf import cf_draft
 from streamsor.formats.labels.draft import Draft, Labeller, positive
 from streamsor.formats.labels.own import stored_draft
+from streamsor.formats.labels.tables import FileTables
 from streamsor.formats.labels.variable import (
     LABEL_ATTRIBUTES,
     MOST_PIECES,
@@ -121,6 +122,24 @@ def array_labeller(array: zarr.Array, store: Store | None) -> Labeller | None:
     if store:
         return Labeller(array.shape, partial(_reopened, store, array.path, unpacked=False))
     return Labeller(array.shape, partial(_by_library, array))
+
+
+def tables_of(tree: Tree) -> FileTables:
+    """Those of an AnnData store."""
+    members = _members_of(tree)
+    return FileTables(
+        str(tree.store.location),
+        members.variable,
+        lambda path, name: (members.node(path) or Node()).attrs.get(name),
+    )
+
+
+def _members_of(tree: Tree) -> _Members:
+    return _Members(
+        node=partial(unless_refused, tree),
+        array=lambda path, node: open_array(tree.store, path, node.document),
+        remote=tree.store.location.remote,
+    )
 
 
 def _has_signs(node: Node, path: str) -> bool:

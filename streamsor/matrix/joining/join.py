@@ -45,6 +45,7 @@ def join(
         masked=reduce(np.logical_or, masks) if masks else None,
         steps=_shared_steps(views),
         other_inputs=tuple(path for view in views for path in view.other_inputs),
+        containers=tuple(each for view in views for each in view.containers),
     )
     return view, list(filter(None, notes))
 
@@ -52,7 +53,13 @@ def join(
 def as_one_frame(source: Source) -> View:
     framed = OneFrame(source)
     labels = partial(_one_frame_labels, source)
-    return View(source=framed, axis=0, framing=Framing.of(framed.shape, 0), labels=labels)
+    return View(
+        source=framed,
+        axis=0,
+        framing=Framing.of(framed.shape, 0),
+        labels=labels,
+        containers=(source.traits.container,),
+    )
 
 
 def _one_frame_labels(source: Source) -> Labels:
