@@ -85,7 +85,7 @@ def test_a_column_of_var(tmp_path, suffix, old):
 
 @pytest.mark.parametrize("old", [False, True])
 def test_another_file_s_mask_needs_the_same_genes(tmp_path, old):
-    path = write(tmp_path / "a.h5ad")
+    path = write(tmp_path / "a.h5ad", sparse=old)
     other = write(tmp_path / "b.h5ad", kept=~KEPT, old=old)
     np.testing.assert_array_equal(kept_by(path, f"{other}:{MASK}"), ~KEPT)
     for genes, message in [(GENES[::-1], "another order"), (np.char.upper(GENES), "other values")]:

@@ -1,9 +1,12 @@
 """Open arrays of h5py and Zarr, and AnnData's sparse matrices that are made of three of them."""
 
+from contextlib import suppress
 from typing import Any
 
 from streamsor.common.errors import InputError
 from streamsor.common.text import printable
+from streamsor.common.types import Shape
+from streamsor.formats.labels.draft import Labeller
 from streamsor.formats.objects.files import files_behind
 from streamsor.sources.container import Container
 from streamsor.sources.sliced import ArraySource, is_a, is_exactly
@@ -67,7 +70,23 @@ def backed_sparse_source(matrix: Any) -> Source:
     if container and container.location:
         source.traits.format, source.traits.dataset = data.traits.format, path or None
         _set_container(source, container.location)
+        with suppress(Exception):  # a run does not need labels
+            source.traits.labeller = _sparse_labeller(group, container.location, source.shape)
     return source
+
+
+def _sparse_labeller(group: Any, location: Location, shape: Shape) -> Labeller | None:
+    if is_a(group, "h5py", "Group"):
+        from streamsor.formats.hdf5.conventions import labels as hdf5
+        from streamsor.formats.hdf5.nodes import Node
+
+        node = Node(item=group.file, location=location, files={}).find(group.name)
+        return hdf5.sparse_labeller(node, shape, False) if node else None
+    from streamsor.formats.zarr import labels as zarr
+    from streamsor.formats.zarr.store import Store
+    from streamsor.formats.zarr.tree import Tree
+
+    return zarr.sparse_labeller(Tree(Store(location)), group.path, shape, False)
 
 
 def _set_container(source: Source, location: Location) -> None:

@@ -134,14 +134,6 @@ def tables_of(tree: Tree) -> FileTables:
     )
 
 
-def _members_of(tree: Tree) -> _Members:
-    return _Members(
-        node=partial(unless_refused, tree),
-        array=lambda path, node: open_array(tree.store, path, node.document),
-        remote=tree.store.location.remote,
-    )
-
-
 def _has_signs(node: Node, path: str) -> bool:
     described = not {*LABEL_ATTRIBUTES, "encoding-type"}.isdisjoint(node.attrs)
     return described or any(own_names(node)) or may_be_level(path)
