@@ -28,6 +28,9 @@ setup(
             "streamsor/engine/kernels/_gram_kernel.h",
             "streamsor/engine/kernels/_gram_integers.h",
         ),
+        kernel(
+            "streamsor/engine/kernels/_sparse_kernel", "streamsor/engine/kernels/_sparse_kernel.h"
+        ),
         kernel("streamsor/storage/_map_guard"),
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},

@@ -111,11 +111,12 @@ def write_h5(path, values, name="data", **options):
 
 def read_all(data, **options):
     """The matrix as the product's readers deliver it, band by band along its favoured side."""
-    from streamsor.engine.blocks.source_feed import SourceFeed
+    from streamsor.engine.blocks.choosing import feed_of
+from streamsor.engine.blocks.source_feed import SourceFeed
     from streamsor.storage.buffers import Buffers
 
     with warnings.catch_warnings(action="ignore", category=streamsor.InputWarning):
-        feed = SourceFeed.of(streamsor.open(data, **options))
+        feed = feed_of(streamsor.open(data, **options))
     cuts = range(0, feed.length, feed.grain)
     bands = [feed.read(slice(i, min(i + feed.grain, feed.length)), Buffers()) for i in cuts]
     feed.source.release()
@@ -123,9 +124,10 @@ def read_all(data, **options):
 
 
 def streams_columns(operator):
-    from streamsor.engine.blocks.source_feed import SourceFeed
+    from streamsor.engine.blocks.choosing import feed_of
+from streamsor.engine.blocks.source_feed import SourceFeed
 
-    return SourceFeed.of(operator).side.value == "columns"
+    return feed_of(operator).side.value == "columns"
 
 
 def run(*arguments, status=0, **options):

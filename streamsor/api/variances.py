@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from streamsor.common.types import Array, DType
-from streamsor.engine.blocks.source_feed import SourceFeed
+from streamsor.engine.blocks.choosing import feed_of
 from streamsor.engine.passes.opening import open_stream
 from streamsor.engine.passes.plan import Demand, plan_passes
 from streamsor.engine.passes.stream import Stream
@@ -30,6 +30,6 @@ def present_columns(operator: Operator, dtype: DType, settings: Settings) -> int
 @contextmanager
 def _stream(operator: Operator, dtype: DType, settings: Settings) -> Iterator[Stream]:
     with start(settings) as job:
-        plan = plan_passes(SourceFeed.of(operator), Demand(vectors=1, itemsize=8), job.resources)
+        plan = plan_passes(feed_of(operator), Demand(vectors=1, itemsize=8), job.resources)
         with open_stream(job, operator, plan, dtype) as a:
             yield a

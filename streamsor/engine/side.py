@@ -13,6 +13,7 @@ from typing import TypeVar
 from streamsor.common.types import Array
 from streamsor.matrix.stack import Stack
 from streamsor.sources.source import Source
+from streamsor.sources.sparse.source import SparseSource
 
 T = TypeVar("T")
 
@@ -49,6 +50,8 @@ WHOLE_FRAMES = Side.ROWS
 
 def favoured_side(source: Source, stack: Stack) -> Side:
     """The side for passes over a source: the rows, unless the columns need far less memory."""
+    if isinstance(source, SparseSource):
+        return Side.ROWS if source.axis == stack.frame_axis else Side.COLUMNS
     if source.traits.rows_only:
         return Side.ROWS
     band, bases = _least_bytes(source, stack, Side.ROWS)
@@ -64,7 +67,11 @@ def searching_side(source: Source, stack: Stack) -> Side:
     So a wide matrix is streamed by columns wherever that needs less memory.
     """
     side = favoured_side(source, stack)
-    if source.traits.rows_only or source.dask_array() is not None:
+    if (
+        source.traits.rows_only
+        or isinstance(source, SparseSource)
+        or source.dask_array() is not None
+    ):
         return side
     by_rows, by_columns = (sum(_least_bytes(source, stack, each)) for each in Side)
     wide = longer_side(stack.matrix_shape) is Side.COLUMNS

@@ -9,7 +9,7 @@ import streamsor
 from streamsor.algorithms.svd.sor import sor_svd
 from streamsor.common.types import split
 from streamsor.engine.blocks.block import ALL, Block
-from streamsor.engine.blocks.source_feed import SourceFeed
+from streamsor.engine.blocks.choosing import feed_of
 from streamsor.engine.passes.opening import open_stream
 from streamsor.engine.passes.plan import plan_sweeps
 from streamsor.engine.runtime.settings import Settings
@@ -49,7 +49,7 @@ def test_a_sparse_block_is_centred_scaled_and_masked(side, treatment):
     # The operator holds zeros, so every value has to come from the feed.
     operator = streamsor.open(np.zeros_like(matrix))
     with start(Settings(workers=2)) as job:
-        plan = plan_sweeps(SourceFeed.of(operator, side), 40, matrix.dtype, job.resources)
+        plan = plan_sweeps(feed_of(operator, side), 40, matrix.dtype, job.resources)
         with open_stream(job, operator, plan, matrix.dtype) as a:
             a.feed = SparseFeed(side.orient(matrix))
             if treatment == "scale":

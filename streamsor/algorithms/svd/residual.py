@@ -1,5 +1,6 @@
 """The true error of a factorisation, measured in one pass over A - long @ short."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,13 +10,16 @@ import numpy as np
 from streamsor.algorithms.svd.factors import starting_matrix
 from streamsor.common.types import Array, shifted
 from streamsor.engine.bases.long import LongMatrix
+from streamsor.engine.blocks.adjustment import Adjustment
 from streamsor.engine.blocks.block import ALL, Block, BlockForm
 from streamsor.engine.blocks.feed import Feed, Tally
+from streamsor.engine.blocks.sparse import SparseBlock
 from streamsor.engine.kernels.linalg import adjoint
 from streamsor.engine.passes.stream import Stream
 from streamsor.engine.runtime.work import Worker
 
 _SEED = (0, 3)  # a fit's own vectors come from other seeds, so these are independent of them
+_ORDINARY = 1e-100, 1e100  # the squares of norms between these are safe to add
 
 
 class Norms(NamedTuple):
@@ -52,7 +56,8 @@ class _ResidualFeed:
     def blocks(self, run: slice, form: BlockForm, worker: Worker, tally: Tally) -> Iterator[Block]:
         long = self.long.for_run(run)()
         for block in self.inner.blocks(run, form, worker, tally):
-            yield _ResidualBlock(block, long[shifted(block.rows, run.start)], self.short)
+            kind = _SparseResidualBlock if isinstance(block, SparseBlock) else _ResidualBlock
+            yield kind(block, long[shifted(block.rows, run.start)], self.short)
 
 
 class _ResidualBlock(Block):
@@ -71,3 +76,25 @@ class _ResidualBlock(Block):
         strip = super().converted(columns)
         strip -= self._long @ self._short[:, columns]
         return strip
+
+
+class _SparseResidualBlock(_ResidualBlock):
+    """The block and the product are multiplied apart, since their difference is dense."""
+
+    def adjust(self, adjustment: Adjustment, *, blank: Array | None = None) -> None:
+        super().adjust(adjustment, blank=blank)
+        self._inner.adjust(adjustment, blank=blank)
+
+    def times(self, right: Array, out: Array, *, measure: bool) -> float:
+        own = self._inner.times(right, out, measure=measure)
+        out -= self._long @ (self._short @ right)
+        if not (measure and math.isfinite(own)):
+            return own
+        squares = float(self._inner.misfits(self._long, self._short).sum())
+        # The strips' norm is safe from overflow and underflow.
+        return math.sqrt(squares) if _ORDINARY[0] < own < _ORDINARY[1] or not own else self.norm()
+
+    def add_projections(self, pairs: list[tuple[Array, Array]]) -> None:
+        self._inner.add_projections(pairs)
+        for left, out in pairs:
+            out -= self._short.T @ (self._long.T @ left)

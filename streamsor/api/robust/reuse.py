@@ -8,7 +8,7 @@ import numpy as np
 from streamsor.algorithms.robust import foreground
 from streamsor.common.lazy_array import LazyArray, settle
 from streamsor.common.types import DType
-from streamsor.engine.blocks.source_feed import SourceFeed
+from streamsor.engine.blocks.choosing import feed_of
 from streamsor.engine.passes.opening import open_stream
 from streamsor.engine.passes.plan import Demand, plan_passes
 from streamsor.engine.runtime.job import Job
@@ -31,7 +31,7 @@ def split_frames(job: Job, record: R, operator: Operator, threshold: float) -> R
     demand = Demand(
         vectors=record.rank, itemsize=dtype.itemsize, block_copies=foreground.BLOCK_COPIES
     )
-    plan = plan_passes(SourceFeed.of(operator, WHOLE_FRAMES), demand, job.resources)
+    plan = plan_passes(feed_of(operator, WHOLE_FRAMES), demand, job.resources)
     with open_stream(job, operator, plan, dtype) as a:
         a.columns.fix(mean=record.offset, scale=None, missing=missing)
         a.columns.skip_missing_rows()

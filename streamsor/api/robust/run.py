@@ -14,7 +14,7 @@ from streamsor.api.robust.result import RpcaResult
 from streamsor.common.errors import ConvergenceWarning, InputWarning, warn
 from streamsor.common.text import count
 from streamsor.common.types import DType
-from streamsor.engine.blocks.source_feed import SourceFeed
+from streamsor.engine.blocks.choosing import feed_of
 from streamsor.engine.disk.writing import require_space
 from streamsor.engine.passes.opening import open_stream
 from streamsor.engine.passes.plan import plan_passes
@@ -70,7 +70,7 @@ def run(
 
 def plan_for(operator: Operator, dtype: DType, resources: Resources, *, on_disk: bool) -> TilePlan:
     stored = _copy_dtype(operator, dtype)
-    return plan_tiles(SourceFeed.of(operator), stored, dtype, resources, on_disk=on_disk)
+    return plan_tiles(feed_of(operator), stored, dtype, resources, on_disk=on_disk)
 
 
 def _copy_dtype(operator: Operator, dtype: DType) -> DType:
@@ -84,7 +84,7 @@ def _copy_dtype(operator: Operator, dtype: DType) -> DType:
 def _fill(job: Job, operator: Operator, dtype: DType, plan: TilePlan, copy: Copy) -> Stream:
     """Make the one pass over the source, and return the stream that made it."""
     spare = replace(job.resources, memory=job.resources.memory - plan.kept_bytes)
-    reading = plan_passes(SourceFeed.of(operator), filling_demand(dtype), spare)
+    reading = plan_passes(feed_of(operator), filling_demand(dtype), spare)
     with open_stream(job, operator, reading, dtype) as original:
         original.most_passes = 1
         original.columns.skip_missing_rows()

@@ -16,8 +16,8 @@ from streamsor.api.orientation import users_scores
 from streamsor.common.types import Array, Deferred, Size, precise, shifted
 from streamsor.engine.bases.inputs import GivenRows
 from streamsor.engine.blocks.block import Block, BlockForm
+from streamsor.engine.blocks.choosing import feed_of
 from streamsor.engine.blocks.feed import Feed, Tally
-from streamsor.engine.blocks.source_feed import SourceFeed
 from streamsor.engine.columns.treatment import RunTreatment, Treatment
 from streamsor.engine.passes.opening import open_stream
 from streamsor.engine.passes.partial import Partial
@@ -52,7 +52,7 @@ def squared_distances(
     along = along if len(along) else np.zeros(1)
     with start(settings_for(record, memory=memory, workers=workers)) as job:
         demand = Demand(vectors=len(Vt), itemsize=dtype.itemsize)
-        plan = plan_passes(SourceFeed.of(operator), demand, job.resources)
+        plan = plan_passes(feed_of(operator), demand, job.resources)
         with open_stream(job, operator, plan, dtype) as a:
             a.columns.fix(mean=record.mean, scale=record.scale, missing=missing_columns(record))
             if plan.side is WHOLE_FRAMES:
@@ -111,8 +111,7 @@ def _leaf(walk: _Walk, item: tuple[slice, Deferred | None], worker: Worker) -> P
             squares[rows] = _of_whole_rows(walk, block, columns)
             continue
         columns.admit(block, lambda block: block.norm())
-        for part, strip in block.strips():
-            squares[part] += walk.across * _misfit(strip, long[rows], walk.short[:, part], axis=0)
+        squares += walk.across * block.misfits(long[rows], walk.short)
     return _Distances(tally=tally, survey=columns.finish(), squares=squares)
 
 
@@ -121,16 +120,8 @@ def _of_whole_rows(walk: _Walk, block: Block, columns: RunTreatment) -> Array:
     columns.admit(block, lambda block: block.times(walk.right, scores, measure=True))
     squares = np.abs(scores) ** 2 @ walk.along
     if walk.across:
-        for part, strip in block.strips():
-            squares += walk.across * _misfit(strip, scores, walk.short[:, part], axis=1)
+        squares += walk.across * block.misfits(scores, walk.short)
     return squares
-
-
-def _misfit(strip: Array, long: Array, short: Array, *, axis: int) -> Array:
-    residual = long @ short
-    residual -= strip
-    vectors = np.moveaxis(residual, axis, -1)
-    return np.vecdot(vectors, vectors).real
 
 
 def _merge(walk: _Walk, first: Partial, second: Partial) -> Partial:

@@ -15,7 +15,7 @@ from streamsor.common.errors import InputError
 from streamsor.common.labels import Labels
 from streamsor.common.lazy_array import Sliceable, settle
 from streamsor.common.types import DType, precise
-from streamsor.engine.blocks.source_feed import SourceFeed
+from streamsor.engine.blocks.choosing import feed_of
 from streamsor.engine.passes.opening import open_stream
 from streamsor.engine.passes.plan import Demand, Plan, plan_passes, plan_sweeps
 from streamsor.engine.passes.stream import Stream
@@ -90,7 +90,7 @@ def measure_error(
     vectors = min(_ERROR_VECTORS, *record.shape)
     demand = Demand(vectors=vectors + record.rank, itemsize=dtype.itemsize)
     with start(settings) as job:
-        plan = plan_passes(SourceFeed.of(operator), demand, job.resources)
+        plan = plan_passes(feed_of(operator), demand, job.resources)
         with _stream_as_fitted(job, record, operator, plan, dtype) as a:
             long, short = streamed_factors(a, Triplets(U=record.U, s=record.s, Vt=record.Vt))
             guess = onward.on(a) if onward else None
@@ -113,7 +113,7 @@ def _check_same_gaps(record: SvdRecord, a: Stream) -> None:
 
 def _scores(job: Job, record: SvdRecord, operator: Operator) -> Sliceable:
     dtype = working_dtype(operator.dtype, record.Vt.dtype)
-    plan = plan_sweeps(SourceFeed.of(operator), record.rank, dtype, job.resources)
+    plan = plan_sweeps(feed_of(operator), record.rank, dtype, job.resources)
     with _stream_as_fitted(job, record, operator, plan, dtype) as a:
         scores = users_scores(a, record.Vt)  # one pass
     return with_blank_rows(scores, a.columns.blank)

@@ -12,6 +12,7 @@ from streamsor.algorithms.svd.krylov.start import Start, best_start
 from streamsor.api.svd.methods import METHODS
 from streamsor.api.svd.request import Request, Wishes
 from streamsor.common.types import DType
+from streamsor.engine.blocks.choosing import feed_of
 from streamsor.engine.blocks.source_feed import SourceFeed
 from streamsor.engine.passes.plan import BudgetError, Plan, plan_sweeps
 from streamsor.engine.passes.squaring import gram_fits
@@ -45,7 +46,7 @@ def sketch_vectors(operator: Operator, request: Request) -> int:
 def route_in(job: Job, operator: Operator, request: Request, wishes: Wishes, dtype: DType) -> Route:
     if job.checkpoint and job.checkpoint.outdated:
         # Its records are those of a random start, and of a plan for the source itself.
-        feed = SourceFeed.of(operator)
+        feed = feed_of(operator)
         plan = plan_sweeps(feed, _widest(operator, request), dtype, job.resources)
         return Route(start="random", feed=feed, plan=plan, copy=None)
     if job.resuming and wishes.cache is None:  # the free space may have changed since
@@ -124,11 +125,11 @@ def _direct(
 
     Near its least budget a faster route may not fit where the plainest does, so that is tried last.
     """
-    widest, plainest = _widest(operator, request), SourceFeed.of(operator)
+    widest, plainest = _widest(operator, request), feed_of(operator)
     searches = request.method == "krylov" and widest < min(operator.shape)  # or one sweep is exact
     sides = [searching_side(plainest.source, plainest.stack)] if searches else []
     for side in dict.fromkeys([*sides, plainest.side]):
-        feed = SourceFeed.of(operator, side)
+        feed = feed_of(operator, side)
         try:
             return feed, plan_sweeps(feed, widest, dtype, resources, long_bands=True)
         except BudgetError as refusal:

@@ -20,7 +20,7 @@ from streamsor.api.svd.shortfall import flat_noise, shortfall
 from streamsor.common.errors import ConvergenceWarning, InputError, InputWarning, warn
 from streamsor.common.text import count
 from streamsor.common.types import Array, DType
-from streamsor.engine.blocks.source_feed import SourceFeed
+from streamsor.engine.blocks.choosing import feed_of
 from streamsor.engine.passes.ledger import SourceLedger
 from streamsor.engine.passes.once import OnceStream
 from streamsor.engine.passes.opening import open_stream
@@ -91,7 +91,7 @@ def _opened(
 ) -> Iterator[tuple[Stream, Route]]:
     if isinstance(source := source_of(operator), Batches):
         a = OnceStream(job, source, sketch_vectors(operator, request), dtype)
-        yield a, Route(start="learning", feed=SourceFeed.of(operator), plan=a.plan, copy=None)
+        yield a, Route(start="learning", feed=feed_of(operator), plan=a.plan, copy=None)
         return
     route = route_in(job, operator, request, wishes, dtype)
     if route.copy:
@@ -153,7 +153,7 @@ def _result(operator: Operator, a: Stream, factors: Factors, request: Request) -
     error, error_kind = accuracy.relative_error(a, factors)
     a.job.runner.drop_buffers()
     a.job.room += a.plan.working // 2  # the passes are over, but multiplying out needs some room
-    turned = a.plan.side is not SourceFeed.of(operator).side
+    turned = a.plan.side is not feed_of(operator).side
     U, s, Vt = users_triplets(a, factors, missing, turned=turned)
     return SvdResult(
         U=without_rows(U, a.columns.blank),

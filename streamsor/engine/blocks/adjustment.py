@@ -25,7 +25,7 @@ class Adjustment:
     def __bool__(self) -> bool:
         return any(each is not None for each in (self.shift, self.rest, self.gain, self.missing))
 
-    def __getitem__(self, columns: slice) -> "Adjustment":
+    def __getitem__(self, columns: slice | Array) -> "Adjustment":
         def part(vector: Array | None) -> Array | None:
             return None if vector is None else vector[columns]
 

@@ -1,9 +1,9 @@
 """The interface of a block: some consecutive rows of the streamed matrix, and their products.
 
-Passes touch the data only through this class. A new kind of block, such as a sparse one, is one
-file with a subclass and a feed that delivers it. The subclass must implement `stored`, and is then
-already correct, because the other methods fall back on dense strips. It overrides them wherever it
-knows a faster way, as `dense.py` does.
+Passes touch the data only through this class. A new kind of block is one file with a subclass, and
+a feed that delivers it. The subclass must implement `stored`, and is then already correct, because
+the other methods fall back on dense strips. It overrides them wherever it knows a faster way, as
+`dense.py` and `sparse.py` do.
 """
 
 import math
@@ -23,6 +23,8 @@ from streamsor.storage.buffers import Buffers
 
 ALL = slice(None)
 _UNCHANGED = Adjustment()
+_ROUGH_ROWS = 256  # the most rows that go into a rough mean
+_SUMMED_ENTRIES = 2**18  # so many are picked out at a time
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +43,7 @@ class BlockForm:
 
 
 class Block(ABC):
-    """Every method but `stored` and `row_means` sees the entries after the adjustment."""
+    """The methods see the entries after the adjustment, unless they say "as read"."""
 
     def __init__(self, rows: slice, form: BlockForm, buffers: Buffers):
         self.rows = rows
@@ -56,7 +58,7 @@ class Block(ABC):
 
     @abstractmethod
     def stored(self, rows: slice | Array = ALL, columns: slice | Array = ALL) -> Array:
-        """Some of the values as they were read, dense, and indexed as NumPy would index them."""
+        """Some of the values as read, dense, and indexed as NumPy would index them."""
 
     def adjust(self, adjustment: Adjustment, *, blank: Array | None = None) -> None:
         """Use this adjustment from now on. It covers just the user's columns in this block."""
@@ -99,13 +101,47 @@ class Block(ABC):
         return math.hypot(*(linalg.norm(strip) for _, strip in self.strips()))
 
     def row_means(self) -> Array:
-        """The mean of each row as it was read, in double precision. Blank entries are skipped."""
+        """The mean of each row as read, in double precision. Blank entries are skipped."""
         stored = self.stored()
         if self.blank is not None:
             return stored.mean(axis=1, dtype=precise(self.form.dtype), where=~self.blank)
         if stored.dtype.kind in "iu" and stored.itemsize <= 2 and self.form.width <= 2**15:
             return stored.sum(axis=1, dtype=np.int32) / self.form.width  # exact, and far faster
         return stored.mean(axis=1, dtype=precise(self.form.dtype))
+
+    def rough_means(self) -> Array:
+        """About the mean of each column's finite values as read, from a few evenly spaced rows."""
+        rows = self.stored(slice(None, None, math.ceil(len(self) / _ROUGH_ROWS)))
+        rough = rows.mean(axis=0, dtype=precise(self.form.dtype))
+        if (spoiled := np.flatnonzero(np.isnan(rough))).size:  # perhaps only by missing rows
+            sums, counts = np.zeros(len(spoiled), rough.dtype), np.zeros(len(spoiled))
+            for row in rows:
+                sums += np.nan_to_num(values := row[spoiled], posinf=0, neginf=0)
+                counts += np.isfinite(values)
+            rough[spoiled] = sums / np.maximum(counts, 1)
+        return rough
+
+    def column_sums(self, columns: Array) -> Array:
+        """The sums of some of the user's columns here, as read. Blank rows are skipped."""
+        stored, sums = (
+            self.form.side.orient(self.stored()),
+            np.zeros(len(columns), precise(self.form.dtype)),
+        )
+        counted = True if self.blank is None else ~self.blank[:, None]
+        for part in split(0, len(columns), max(1, _SUMMED_ENTRIES // len(stored))):
+            sums[part] = stored[:, columns[part]].sum(0, sums.dtype, where=counted)
+        return sums
+
+    def misfits(self, long: Array, short: Array) -> Array:
+        """For each of the user's rows here, its squared norm in block - long @ short."""
+        side = self.form.side
+        squares = np.zeros(side.order(len(self), self.form.width)[0])
+        for columns, strip in self.strips():
+            residual = long @ short[:, columns]
+            residual -= strip
+            rows = side.orient(residual)
+            squares[side.order(ALL, columns)[0]] += np.vecdot(rows, rows).real
+        return squares
 
     def strips(self) -> Iterator[tuple[slice, Array]]:
         """Each strip's columns and its values in working precision, valid until the next strip."""

@@ -47,7 +47,7 @@ class Gram:
         norm = linalg.norm(rows)
         if not 0 < norm < math.inf:
             return norm
-        self._admit(norm)
+        self.admit(norm)
         plain = self.unit == 1 and linalg.in_range(norm * norm, rows.size, rows.dtype)
         plain &= norm * norm < float(np.finfo(rows.dtype).max)
         for cut in split(0, len(rows), _STRETCH):
@@ -60,13 +60,13 @@ class Gram:
         if other.unit == self.unit:
             self.squares += other.squares
         elif norm := other.norm:
-            self._admit(norm)
+            self.admit(norm)
             self.squares += other.squares * (other.unit / self.unit) * (other.unit / self.unit)
 
     def add_outer(self, first: Array, second: Array, weight: float) -> None:
         """Add weight * first^H second, for two rows."""
         if weight and (size := math.sqrt(linalg.norm(first)) * math.sqrt(linalg.norm(second))):
-            self._admit(size * math.sqrt(abs(weight)))
+            self.admit(size * math.sqrt(abs(weight)))
             self.squares += np.outer(first.conj() / self.unit * weight, second / self.unit)
 
     @property
@@ -109,7 +109,7 @@ class Gram:
         values = self.unit * np.sqrt(np.maximum(squares[::-1][:most], 0))
         return values, vectors[:, ::-1][:, :most]
 
-    def _admit(self, norm: float) -> None:
+    def admit(self, norm: float) -> None:
         """Change the unit if that is needed to add rows of this norm."""
         if 1 / _ORDINARY < norm / self.unit < _ORDINARY or norm < self.norm:
             return

@@ -1,9 +1,10 @@
 """The feed that reads a source: bands of the stored array become blocks of the streamed matrix."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
+from typing import TypeVar
 
 import deflate
 import numpy as np
@@ -13,8 +14,7 @@ from streamsor.engine.blocks.block import Block, BlockForm
 from streamsor.engine.blocks.dense import blocks_of
 from streamsor.engine.blocks.feed import Tally
 from streamsor.engine.runtime.work import Worker
-from streamsor.engine.side import Side, favoured_side
-from streamsor.matrix.operator import Operator, source_of, stack_of
+from streamsor.engine.side import Side
 from streamsor.matrix.stack import Stack
 from streamsor.sources.sliced import checked
 from streamsor.sources.source import Source, check_visible
@@ -24,7 +24,8 @@ from streamsor.storage.location import blocks_fetched
 from streamsor.storage.mapping import Window
 from streamsor.storage.spans import bytes_of
 
-Bands = Iterator[tuple[slice, Array]]  # each band's rows and values
+T = TypeVar("T")
+Read = Callable[[slice, Buffers], T]  # this fetches a band
 
 
 class SourceFeed:
@@ -49,10 +50,9 @@ class SourceFeed:
         self.copies = source.traits.copies + (not in_order)  # `_flattened` may make one more
         self._watch = watch
 
-    @classmethod
-    def of(cls, operator: Operator, side: Side | None = None) -> "SourceFeed":
-        source, stack = source_of(operator), stack_of(operator)
-        return cls(source, stack, side or favoured_side(source, stack))
+    @property
+    def entries_per_row(self) -> float:
+        return self.width
 
     def blocks(self, run: slice, form: BlockForm, worker: Worker, tally: Tally) -> Iterator[Block]:
         for band, values in self._bands(run, form, worker, tally):
@@ -84,23 +84,30 @@ class SourceFeed:
             matrix = ordered.reshape(len(values), -1)
         return self.side.orient(matrix)
 
-    def _bands(self, run: slice, form: BlockForm, worker: Worker, tally: Tally) -> Bands:
+    def _bands(
+        self, run: slice, form: BlockForm, worker: Worker, tally: Tally
+    ) -> Iterator[tuple[slice, Array]]:
         source = self.source
         if worker.given is not None:  # Dask has computed this run's chunk of a Dask array
             values = checked(worker.given, box_shape(self._box(run)), source.dtype, source.name)
             yield run, self._flattened(values, worker.buffers)
             return
-        check_visible(source)
         bands = self._cut(run, form.band)
         if self._watch and form.cuts is not None:  # the checksum depends on where bands start
             first, last = np.searchsorted(form.cuts, (run.start, run.stop))
             edges = [*form.cuts[first:last].tolist(), run.stop]
             bands = list(map(slice, edges, edges[1:]))
+        yield from self._fetched(self.read, bands, worker, tally)
+
+    def _fetched(
+        self, read: Read[T], bands: list[slice], worker: Worker, tally: Tally
+    ) -> Iterator[tuple[slice, T]]:
+        check_visible(self.source)
         worker.buffers.unwritten = worker.spare.unwritten = 0
-        if source.traits.latent:
-            yield from self._read_ahead(bands, (worker.buffers, worker.spare))
+        if self.source.traits.latent:
+            yield from self._read_ahead(read, bands, (worker.buffers, worker.spare))
         else:
-            yield from self._read_in_turn(bands, worker.buffers)
+            yield from self._read_in_turn(read, bands, worker.buffers)
         tally.unwritten += worker.buffers.unwritten + worker.spare.unwritten
 
     def _cut(self, run: slice, band: int) -> list[slice]:
@@ -111,13 +118,15 @@ class SourceFeed:
             edges.append(self.source.band_end(self.axis, start // unit, stop // unit) * unit)
         return list(map(slice, edges, edges[1:]))
 
-    def _read_in_turn(self, bands: list[slice], buffers: Buffers) -> Bands:
+    def _read_in_turn(
+        self, read: Read[T], bands: list[slice], buffers: Buffers
+    ) -> Iterator[tuple[slice, T]]:
         """Read on the task's own thread, mapping what is in the page cache where that pays."""
         window, fetched = Window(), blocks_fetched()
         for band, following in zip(bands, [*bands[1:], None], strict=True):
             buffers.window = window
             try:
-                values = self.read(band, buffers)
+                values = read(band, buffers)
             finally:
                 buffers.window = None
             # A hint costs time too, so one is given only if this band had to come from the disk.
@@ -129,14 +138,16 @@ class SourceFeed:
             with naming(self.source.name):
                 window.check()
 
-    def _read_ahead(self, bands: list[slice], buffers: tuple[Buffers, Buffers]) -> Bands:
+    def _read_ahead(
+        self, read: Read[T], bands: list[slice], buffers: tuple[Buffers, Buffers]
+    ) -> Iterator[tuple[slice, T]]:
         """Read the next band on a second thread, while the task multiplies this one."""
         with ThreadPoolExecutor(1, "streamsor-read") as thread:
-            pending = thread.submit(self.read, bands[0], buffers[0])
+            pending = thread.submit(read, bands[0], buffers[0])
             for index, band in enumerate(bands, 1):
                 values = pending.result()
                 if index < len(bands):
-                    pending = thread.submit(self.read, bands[index], buffers[index % 2])
+                    pending = thread.submit(read, bands[index], buffers[index % 2])
                 yield band, values
 
 

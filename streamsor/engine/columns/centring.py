@@ -25,8 +25,6 @@ from streamsor.engine.blocks.block import Block
 from streamsor.engine.columns.survey import Survey, pair_weight
 from streamsor.engine.kernels import linalg
 
-_ROUGH_ROWS = 256  # the most rows that go into a rough mean
-
 
 def standardising(
     dtype: DType,
@@ -49,17 +47,8 @@ def standardising(
 
 
 def rough_mean(block: Block) -> Array:
-    """A run's shift, from a few evenly spaced rows of its first block."""
-    dtype = block.form.dtype
-    rows = block.stored(slice(None, None, math.ceil(len(block) / _ROUGH_ROWS)))
-    rough = rows.mean(axis=0, dtype=precise(dtype))
-    if (spoiled := np.flatnonzero(np.isnan(rough))).size:  # perhaps only by rows that are missing
-        sums, counts = np.zeros(len(spoiled), rough.dtype), np.zeros(len(spoiled))
-        for row in rows:
-            sums += np.nan_to_num(values := row[spoiled], posinf=0, neginf=0)
-            counts += np.isfinite(values)
-        rough[spoiled] = sums / np.maximum(counts, 1)
-    return np.nan_to_num(rough.astype(dtype), posinf=0, neginf=0)
+    """A run's shift, from its first block."""
+    return np.nan_to_num(block.rough_means().astype(block.form.dtype), posinf=0, neginf=0)
 
 
 def settle_mean(survey: Survey, shift: Array, sums: Array) -> None:

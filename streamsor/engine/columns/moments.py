@@ -6,8 +6,11 @@ import numpy as np
 
 from streamsor.common.types import Array
 from streamsor.engine.blocks.block import ALL, Block
-from streamsor.engine.columns.survey import Survey, squares_of, stacked
+from streamsor.engine.blocks.sparse import SparseBlock
+from streamsor.engine.columns.survey import UNDERFLOWED, Survey, squares_of, stacked
 from streamsor.engine.side import Side
+
+_FAINT = 1e-150  # the square of a smaller value may underflow
 
 
 def add_moments(block: Block, survey: Survey) -> None:
@@ -15,13 +18,22 @@ def add_moments(block: Block, survey: Survey) -> None:
 
     Each mean is taken about the column's first value, so that a constant column's is exact.
     """
-    if block.form.side is Side.COLUMNS:
-        _add_whole_columns(block, survey)
-    else:
+    if block.form.side is Side.ROWS:
         _add_rows(block, survey)
+        return
+    mean, spread = _of_sparse(block) if isinstance(block, SparseBlock) else _of_whole_columns(block)
+    survey.mean = stacked(survey.mean, mean)
+    survey.spread = stacked(survey.spread, spread)
 
 
-def _add_whole_columns(block: Block, survey: Survey) -> None:
+def _of_sparse(block: SparseBlock) -> tuple[Array, Array]:
+    mean, spread = block.column_moments()
+    return mean, np.where(
+        (spread == 0) & (mean != 0) & (np.abs(mean) < _FAINT), UNDERFLOWED, spread
+    )
+
+
+def _of_whole_columns(block: Block) -> tuple[Array, Array]:
     blank, width = block.blank, block.form.width
 
     def strips() -> Iterator[Array]:
@@ -33,9 +45,17 @@ def _add_whole_columns(block: Block, survey: Survey) -> None:
     first = block.adjustment.weighted(first)
     total = sum((strip - first).sum(axis=0) for strip in strips())
     mean = first + total / (width if blank is None else int((~blank).sum()))
-    spread = np.asarray(sum(squares_of(strip - mean) for strip in strips()))
-    survey.mean = stacked(survey.mean, mean)
-    survey.spread = stacked(survey.spread, spread)
+    return mean, np.asarray(sum(squares_of(strip - mean) for strip in strips()))
+
+
+def _of_parts_of_columns(block: Block) -> Iterator[tuple[slice, Array, Array]]:
+    if isinstance(block, SparseBlock):
+        yield ALL, *_of_sparse(block)
+        return
+    for columns, strip in block.strips():
+        strip = strip if block.blank is None else strip[~block.blank]
+        mean = strip[0] + (strip - strip[0]).mean(axis=0)
+        yield columns, mean, squares_of(strip - mean)
 
 
 def _add_rows(block: Block, survey: Survey) -> None:
@@ -47,9 +67,7 @@ def _add_rows(block: Block, survey: Survey) -> None:
         return
     earlier = survey.present - rows  # the survey has already counted this block's rows
     weight = earlier * rows / survey.present
-    for columns, strip in block.strips():
-        strip = strip if block.blank is None else strip[~block.blank]
-        mean = strip[0] + (strip - strip[0]).mean(axis=0)
+    for columns, mean, spread in _of_parts_of_columns(block):
         difference = mean - survey.mean[columns]
-        survey.spread[columns] += squares_of(strip - mean) + squares_of(difference[None]) * weight
+        survey.spread[columns] += spread + squares_of(difference[None]) * weight
         survey.mean[columns] += difference * (rows / survey.present)

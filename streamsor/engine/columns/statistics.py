@@ -189,8 +189,8 @@ class Columns:
         variance = survey.spread / max(self.rows_used - 1, 1)
         if (faint := (survey.spread > 0) & (variance < np.finfo(float).tiny)).any():
             raise InputError(
-                f"the values in column {np.argmax(faint)} of {questions.name} are too small to "
-                "scale; multiply them first"
+                f"the values in column {questions.number_of(int(np.argmax(faint)))} of "
+                f"{questions.name} are too small to scale; multiply them first"
             )
         return survey.mean, variance
 

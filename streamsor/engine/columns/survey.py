@@ -11,7 +11,7 @@ from streamsor.engine.disk.records import recorded
 from streamsor.engine.side import Side
 from streamsor.matrix.stack import Stack
 
-_UNDERFLOWED = 1e-320  # stands for a sum of squares that is too small for a double
+UNDERFLOWED = 1e-320  # stands for a sum of squares that is too small for a double
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,10 +28,14 @@ class Questions:
     may_skip_rows: bool = False  # and the same for a row that is missing in every column
     masked: Array | None = None  # the user has left these columns out, whatever they hold
     sampled: tuple[Array, Array] | None = None  # copy where these streamed rows and columns meet
+    numbers: Array | None = None  # the user's number of each column, if a copy holds only some
+
+    def number_of(self, column: int) -> int:
+        return column if self.numbers is None else int(self.numbers[column])
 
     def refusal(self, row: int, column: int, value: complex = math.nan) -> InputError:
         """The error for an entry of the user's matrix that is not finite."""
-        place = f"row {row}, column {column}"
+        place = f"row {row}, column {self.number_of(column)}"
         if len(self.stack.shape) > 2 or self.stack.frame_axis:
             place += f" (index {list(self.stack.index(row, column))} of the array)"
         if not np.isnan(value):
@@ -122,7 +126,7 @@ def squares_of(values: Array) -> Array:
     """Each column's sum of squares. It is 0 only for zeros, so that an underflow can be told."""
     squares = np.einsum("ij,ij->j", values.conj(), values).real
     if (vanished := squares == 0).any():
-        squares[vanished] = _UNDERFLOWED * values[:, vanished].any(axis=0)
+        squares[vanished] = UNDERFLOWED * values[:, vanished].any(axis=0)
     return squares
 
 

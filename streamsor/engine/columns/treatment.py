@@ -7,15 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamsor.common.errors import InputError
-from streamsor.common.types import Array, precise, split
+from streamsor.common.types import Array, precise
 from streamsor.engine.blocks.adjustment import Adjustment
 from streamsor.engine.blocks.block import Block
 from streamsor.engine.columns import centring
 from streamsor.engine.columns.missing import RunGaps
 from streamsor.engine.columns.survey import Questions, Survey, stacked
 from streamsor.engine.side import Side
-
-_STRIP_ENTRIES = 2**18
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -178,11 +176,8 @@ def _column_sums(block: Block, columns: Array) -> Array:
     """The block's share in the sums of these of the user's columns, as they are stored."""
     side, sums = block.form.side, np.zeros(len(columns), precise(block.form.dtype))
     _, held = side.order(block.rows, slice(0, block.form.width))
-    stored = side.orient(block.stored())
-    counted = True if block.blank is None else ~block.blank[:, None]
     first, last = np.searchsorted(columns, (held.start, held.stop))
-    for part in split(first, last, max(1, _STRIP_ENTRIES // len(stored))):
-        sums[part] = stored[:, columns[part] - held.start].sum(0, sums.dtype, where=counted)
+    sums[first:last] = block.column_sums(columns[first:last] - held.start)
     return sums
 
 

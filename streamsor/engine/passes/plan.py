@@ -20,6 +20,7 @@ from streamsor.common.types import Array, DType
 from streamsor.engine.blocks.block import BlockForm
 from streamsor.engine.blocks.dask_input import dask_runs
 from streamsor.engine.blocks.source_feed import SourceFeed
+from streamsor.engine.blocks.sparse_feed import SparseFeed
 from streamsor.engine.kernels.products import suits
 from streamsor.engine.runtime.settings import Resources
 from streamsor.engine.side import Side
@@ -42,9 +43,15 @@ _CLUSTER_RUN_ENTRIES = 2**28  # a task on a cluster costs some 10 ms, so it shou
 SHORT_BASES = 4
 # Copies of a run's rows of the long basis: its own, the one it is set against, and a sum's term.
 LONG_BASES = 3
-_STATISTICS_BYTES = (
-    24  # for each of the user's columns: its mean, spread and scale in double precision
-)
+# For each of the user's columns: its mean, spread and scale in double precision.
+_STATISTICS_BYTES = 24
+# Each product with a sparse block goes over the whole short basis. So a block has this many entries
+# for each of its columns, within the next two bounds.
+_ENTRIES_PER_COLUMN = 128
+_LEAST_ENTRIES, _MOST_ENTRIES = 2**20, 2**23
+_MOST_SPARSE_ROWS = 2**14  # unless the columns ask for more
+# A sparse block's temporaries: copies of its values in double precision, and bytes for each column.
+_SPARSE_COPIES, _SPARSE_COLUMN_BYTES = 3, 128
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,11 +118,12 @@ def plan_sweeps(
     With `long_bands`, a band of plain data is long enough to be mapped, however narrow its rows.
     """
     nbytes, spare = 0, resources.memory // (8 * resources.threads)
-    if resources.compiled and suits(feed.source.dtype, dtype):
+    if resources.compiled and suits(feed.source.dtype, dtype) and not isinstance(feed, SparseFeed):
         rows = _BLOCK_BASIS_BYTES // (vectors * dtype.itemsize)
         nbytes = min(LONG_BLOCK_BYTES, rows * feed.row_bytes, spare)
     demand = Demand(vectors=vectors, itemsize=dtype.itemsize, block_bytes=nbytes)
-    if long_bands and feed.source.traits.read_cost is ReadCost.PLAIN:
+    plain = feed.source.traits.read_cost is ReadCost.PLAIN and not isinstance(feed, SparseFeed)
+    if long_bands and plain:
         demand = replace(demand, band_bytes=min(_LONG_BAND_BYTES, spare))
     return plan_passes(feed, demand, resources)
 
@@ -143,7 +151,10 @@ def too_small(feed: SourceFeed, memory: int, least: float) -> BudgetError:
     source = feed.source
     one_read = feed.grain * feed.row_bytes + source.traits.overhead + source.traits.resident
     remedy = "lower the rank"
-    if 2 * one_read > least:
+    if isinstance(feed, SparseFeed):
+        if feed.width > feed.length:
+            remedy += f", or store the matrix as {'CSR' if feed.side is Side.COLUMNS else 'CSC'}"
+    elif 2 * one_read > least:
         remedy = "rewrite the input in smaller chunks with `streamsor convert`"
     error = BudgetError(
         f"a memory budget of {format_size(memory)} is too small for {source.name}: it needs "
@@ -179,10 +190,13 @@ def _plans(feed: SourceFeed, demand: Demand, resources: Resources) -> Iterator[P
     if feed.source.traits.sequential:
         resources = replace(resources, threads=1, processes=1)
     vectors = demand.vectors
-    cached = BLOCK_BYTES // ((feed.width + 4 * vectors) * demand.itemsize)
-    usual = max(cached, ROWS_PER_VECTOR * vectors)
-    blocks = dict.fromkeys([max(usual, demand.block_bytes // feed.row_bytes), usual])
-    comfortable = max(feed.comfortable, demand.band_bytes // feed.row_bytes)
+    if isinstance(feed, SparseFeed):
+        blocks, comfortable = _sparse_block(feed, demand, resources)
+    else:
+        cached = BLOCK_BYTES // ((feed.width + 4 * vectors) * demand.itemsize)
+        usual = max(cached, ROWS_PER_VECTOR * vectors)
+        blocks = list(dict.fromkeys([max(usual, demand.block_bytes // feed.row_bytes), usual]))
+        comfortable = max(feed.comfortable, demand.band_bytes // feed.row_bytes)
     choices = [
         _Choice(workers=workers, band=band, block=block)
         for workers in range(resources.threads, 0, -1)
@@ -196,6 +210,17 @@ def _plans(feed: SourceFeed, demand: Demand, resources: Resources) -> Iterator[P
     for choice in sorted(choices, key=lambda choice: choice.band < stunted):
         for run_bytes in (RUN_BYTES, RUN_BYTES // 8, RUN_BYTES // 64):
             yield _plan(feed, demand, resources, choice, run_bytes)
+
+
+def _sparse_block(feed: SparseFeed, demand: Demand, resources: Resources) -> tuple[list[int], int]:
+    """The rows of a block and of a comfortable band, which leave most of the budget to the rest."""
+    per_row = feed.entries_per_row
+    wanted = min(_ENTRIES_PER_COLUMN * feed.width, _MOST_ENTRIES) / per_row
+    rows = max(wanted, min(_LEAST_ENTRIES / per_row, _MOST_SPARSE_ROWS))
+    row_bytes = feed.row_bytes * feed.copies + 8 * _SPARSE_COPIES * per_row
+    row_bytes += (LONG_BASES + 4) * demand.vectors * demand.itemsize
+    most = max(1, int(resources.memory / (4 * resources.threads * row_bytes)))
+    return [min(math.ceil(rows), most)], min(feed.comfortable, most)
 
 
 def _bands(feed: SourceFeed, ideal: int, tasks: int) -> list[int]:
@@ -234,6 +259,15 @@ def _plan(
     reading = band * feed.row_bytes * feed.copies * (1 + traits.latent) + traits.overhead
     # The three further rows are the adjustment's table.
     converted = (block + demand.vectors) * strip + (demand.block_copies * block + 3) * width
+    if isinstance(feed, SparseFeed):
+        longest = max(band, run_bytes // basis_row)
+        runs = feed.balanced(runs, row_cost=demand.vectors, longest=longest)
+        strip = min(width, max(1, min(STRIP_BYTES, band * feed.row_bytes) // (block * itemsize)))
+        reading += feed.source.longest * feed.source.entry_bytes
+        entries = max(band * feed.entries_per_row, feed.source.longest)
+        # The kernel packs the block's rows of both bases, and SciPy makes copies of them.
+        beside = (2 * width + 2 * block) * basis_row + _SPARSE_COLUMN_BYTES * width
+        converted = math.ceil((8 * _SPARSE_COPIES * entries + beside) / itemsize)
     longest_run = max(run.stop - run.start for run in runs)
     long = (LONG_BASES * longest_run + 2 * block) * basis_row
     each_worker = reading + converted * itemsize + long
@@ -263,5 +297,5 @@ def _runs_each(feed: SourceFeed, vectors: int, tasks: int, *, cluster: bool) -> 
     rows = feed.length / tasks
     worthwhile = rows / (_ROWS_PER_MERGE * vectors)
     if cluster:
-        worthwhile = min(worthwhile, rows * feed.width / _CLUSTER_RUN_ENTRIES)
+        worthwhile = min(worthwhile, rows * feed.entries_per_row / _CLUSTER_RUN_ENTRIES)
     return min(max(int(worthwhile), 1), _MOST_RUNS_PER_WORKER)

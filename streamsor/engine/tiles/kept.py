@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 from streamsor.common.types import Array, Box, DType, precise
 from streamsor.engine.blocks.block import Block, BlockForm
+from streamsor.engine.blocks.choosing import feed_of
 from streamsor.engine.blocks.dense import blocks_of
 from streamsor.engine.blocks.feed import Feed, Tally
 from streamsor.engine.blocks.source_feed import SourceFeed
@@ -56,7 +57,7 @@ class CopyPlan:
 def plan_copy(
     operator: Operator, vectors: int, dtype: DType, resources: Resources, *, on_disk: bool
 ) -> CopyPlan:
-    reading, side = SourceFeed.of(operator), longer_side(operator.shape)
+    reading, side = feed_of(operator), longer_side(operator.shape)
     # A video must be decoded in order, and a URL is fetched fastest in long requests. Neither suits
     # the windows of a first sweep.
     traits = reading.source.traits

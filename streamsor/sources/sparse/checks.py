@@ -111,13 +111,19 @@ class Checks:
             f"of range for its {width} {'row' if self.axis else 'column'}s"
         )
 
-    def without_repeats(self, lines: Lines, first: int) -> Lines:
-        """The lines with their repeated entries added up."""
-        if _in_order(lines):
+    def in_order(self, lines: Lines, first: int) -> Lines:
+        """The lines with their indices sorted, and their repeated entries added up."""
+        if is_ordered(lines):
             return lines
-        # Transposing sorts in linear time, and so brings the repeats together.
-        if lines.width <= 4 * len(lines.data) and _in_order(lines.turned()):
-            return lines
+        if is_ordered(lines, np.less):  # as some releases of Cell Ranger write them
+            mirrors = lines.ends[:-1].astype(np.intp) + lines.ends[1:] - 1
+            order = lines.spread(mirrors, by_line=True)
+            order -= np.arange(len(order))
+            return replace(lines, data=lines.data.take(order), indices=lines.indices.take(order))
+        if lines.width <= 4 * len(lines.data):  # transposing twice then sorts in linear time
+            lines = lines.turned().turned()
+            if is_ordered(lines):
+                return lines
         stored = lines.data.dtype
         wide = {"i": np.int64, "u": np.uint64}.get(stored.kind, stored)
         matrix = replace(lines, data=lines.data.astype(wide)).matrix().copy()
@@ -138,13 +144,9 @@ class Checks:
         return "column" if self.axis else "row"
 
 
-def _in_order(lines: Lines) -> bool:
-    """Whether the indices rise within every line, or fall within every line as 10x writes them."""
+def is_ordered(lines: Lines, compare: np.ufunc = np.greater) -> bool:
+    """Whether each index compares so with the one before it in its line."""
     indices, starts = lines.indices, lines.ends[1:-1]
-    starts = starts[(starts > 0) & (starts < len(indices))]
-    for compare in (np.greater, np.less):
-        ordered = compare(indices[1:], indices[:-1])
-        ordered[starts - 1] = True
-        if ordered.all():
-            return True
-    return False
+    ordered = compare(indices[1:], indices[:-1])
+    ordered[starts[(starts > 0) & (starts < len(indices))] - 1] = True
+    return bool(ordered.all())

@@ -16,8 +16,8 @@ class Lines:
     """Line i has the values data[ends[i] : ends[i + 1]], at the places that `indices` gives.
 
     Compiled code relies on the rest. The arrays are contiguous and in the machine's byte order,
-    `ends` runs from 0 to their length without falling, and every index is below `width`. No index
-    is repeated within a line, but they may come in any order. Nobody writes to the arrays.
+    `ends` runs from 0 to their length without falling, and every index is below `width`. Within a
+    line the indices rise, so none is repeated. Nobody writes to the arrays.
     """
 
     data: Array
@@ -27,7 +27,7 @@ class Lines:
 
     @classmethod
     def of(cls, matrix: Any) -> "Lines":
-        """The rows of a dense array, or of a SciPy matrix that has no repeated entry."""
+        """The rows of a dense array, or of a SciPy matrix whose indices rise."""
         from scipy.sparse import csr_array
 
         rows = csr_array(matrix)
@@ -121,7 +121,7 @@ class Lines:
         return replace(self, indices=moved, width=width).only(moved >= 0)
 
     def turned(self) -> "Lines":
-        """The lines of the transpose, with their indices in order."""
+        """The lines of the transpose. Their indices are in order even if ours are not."""
         return Lines.of(self.matrix().T.tocsr())
 
 

@@ -30,6 +30,7 @@ class SparseSource(Source):
         self.axis = axis
         self.ends = ends
         self.width = self.shape[1 - axis]
+        self.longest = int(np.diff(ends).max())  # the entries of the longest line
         self.least_entries = 1  # with fewer in a read, its fixed costs are a large share
         self.set_entry_bytes(0)
 
@@ -58,11 +59,14 @@ class SparseSource(Source):
     def bands(self, part: slice, entries: int) -> list[slice]:
         """`part` cut into reads of up to so many stored entries, or of one line that has more."""
         edges = [part.start]
-        while (start := edges[-1]) < part.stop:
-            most = self.ends[start] + min(entries, MOST_ENTRIES)
-            stop = max(int(np.searchsorted(self.ends, most, "right")) - 1, start + 1)
-            edges.append(self.band_end(self.axis, start, min(stop, part.stop)))
+        while edges[-1] < part.stop:
+            edges.append(self.first_band(slice(edges[-1], part.stop), entries).stop)
         return list(map(slice, edges, edges[1:]))
+
+    def first_band(self, part: slice, entries: int) -> slice:
+        most = self.ends[part.start] + min(entries, MOST_ENTRIES)
+        stop = max(int(np.searchsorted(self.ends, most, "right")) - 1, part.start + 1)
+        return slice(part.start, self.band_end(self.axis, part.start, min(stop, part.stop)))
 
     def read(self, box: Box, buffers: Buffers) -> Array:
         part, across = box[self.axis], box[1 - self.axis]

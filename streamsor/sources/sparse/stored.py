@@ -14,7 +14,7 @@ from streamsor.storage.buffers import Buffers
 
 _USUAL_NAMES = Names()
 _CHUNKS_A_READ = 8  # lines straddle chunks, so the chunk at each end of a read is decoded twice
-_SORTING_COPIES = 2  # of the entries, while repeats are sought among indices that are not in order
+_SORTING_COPIES = 2  # of the entries, while indices that are not in order are sorted
 
 
 class StoredSparse(SparseSource):
@@ -73,7 +73,7 @@ class StoredSparse(SparseSource):
         with buffers.apart("data", mapped=True) as own:
             data = _plain(self._data.read((entries,), own), self.dtype)
         lines = Lines(data=data, indices=_plain(indices, INDEX), ends=ends, width=self.width)
-        return self._checks.without_repeats(lines, part.start)
+        return self._checks.in_order(lines, part.start)
 
     def _entries(self, part: slice) -> slice:
         return slice(int(self.ends[part.start]), int(self.ends[part.stop]))
