@@ -112,7 +112,6 @@ def write_h5(path, values, name="data", **options):
 def read_all(data, **options):
     """The matrix as the product's readers deliver it, band by band along its favoured side."""
     from streamsor.engine.blocks.choosing import feed_of
-from streamsor.engine.blocks.source_feed import SourceFeed
     from streamsor.storage.buffers import Buffers
 
     with warnings.catch_warnings(action="ignore", category=streamsor.InputWarning):
@@ -125,7 +124,6 @@ from streamsor.engine.blocks.source_feed import SourceFeed
 
 def streams_columns(operator):
     from streamsor.engine.blocks.choosing import feed_of
-from streamsor.engine.blocks.source_feed import SourceFeed
 
     return feed_of(operator).side.value == "columns"
 

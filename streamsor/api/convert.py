@@ -1,6 +1,7 @@
 """`streamsor.convert`."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,15 +14,21 @@ from streamsor.common.errors import InputError, InputWarning, warn
 from streamsor.common.lazy_array import LazyArray
 from streamsor.common.text import format_size
 from streamsor.common.types import Array, Box, Path, Shape, Size, StorageOptions
+from streamsor.engine.passes.opening import open_stream
+from streamsor.engine.passes.preparing import prepare
 from streamsor.engine.runtime.job import Job
+from streamsor.engine.runtime.settings import Settings
 from streamsor.engine.runtime.start import start
 from streamsor.matrix.frame_axes import FrameAxis
 from streamsor.matrix.framing import Framing
 from streamsor.matrix.operator import (
     Operator,
+    as_dense,
     check_unchanged,
+    derived,
     input_files,
     source_of,
+    step_passes,
     unwritten_note,
     view_of,
     with_steps,
@@ -84,7 +91,7 @@ def convert(
     """
     settings = checked_settings(memory=memory, workers=workers, scratch=scratch, progress=progress)
     opened = open(data, dataset, frame_axis, storage_options=storage_options)
-    operator = opened.select(frames=frames)
+    operator = as_dense(_prepared(opened.select(frames=frames), settings))
     source, steps = source_of(operator), _steps(operator, grey=grey, bin=whole_number("bin", bin))
     after = view_of(with_steps(operator, steps))  # this refuses steps that do not fit the data
     inputs = input_files(operator)
@@ -115,6 +122,15 @@ def convert(
     if any(reads.unwritten) and source.traits.unwritten is None:  # opening could not list them
         warn(f"{source.name}: {unwritten_note(sum(reads.unwritten))}", InputWarning)
     return open_quietly(output)
+
+
+def _prepared(operator: Operator, settings: Settings) -> Operator:
+    """The operator after any passes that its steps need."""
+    if not step_passes(operator):
+        return operator
+    with start(settings) as job:
+        masked = prepare(job, operator, open_stream).masked
+    return derived(operator, replace(view_of(operator), masked=masked, needs=()))
 
 
 def _steps(operator: Operator, *, grey: bool, bin: int) -> list[Step]:

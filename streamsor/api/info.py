@@ -12,8 +12,9 @@ from streamsor.api.svd.route import choose_route, sketch_vectors
 from streamsor.common.checks import whole_number
 from streamsor.common.errors import InputError
 from streamsor.common.types import StorageOptions
+from streamsor.engine.blocks.sparse_feed import SparseFeed
 from streamsor.engine.disk.scratch import default_parent
-from streamsor.engine.kernels import products
+from streamsor.engine.kernels import products, sparse
 from streamsor.engine.runtime.settings import Settings
 from streamsor.formats.detect import list_arrays
 from streamsor.formats.images.folder import has_image_suffix
@@ -98,7 +99,9 @@ def _plans(operator: Operator, k: int, dtype: str | None, settings: Settings) ->
         "workers": plan.workers,
         "band": plan.band,
         "block": plan.block,
-        "products": products.describe(operator.dtype, working),
+        "products": sparse.describe(working)
+        if isinstance(route.feed, SparseFeed)
+        else products.describe(operator.dtype, working),
         "working_bytes": plan.working,
         "basis_bytes": basis,
         "passes_in_memory": plan.room // basis,

@@ -1,7 +1,9 @@
 """Opens data to go with a result: by the result's choices, and after the result's steps."""
 
 import os
+from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,15 +11,24 @@ import numpy as np
 from streamsor.api.open import open_quietly, warn_of_doubts
 from streamsor.common.errors import InputError, InputWarning, warn
 from streamsor.common.labels import Labels
-from streamsor.common.text import format_shape
+from streamsor.common.text import format_shape, printable
 from streamsor.common.types import StorageOptions
 from streamsor.formats.detect import source_at
 from streamsor.formats.several.file_set import FileSet
 from streamsor.formats.several.finding import several_files
 from streamsor.matrix.frame_axes import FrameAxis
 from streamsor.matrix.grids import grid_difference, units_difference
-from streamsor.matrix.operator import Operator, operator_framing, source_of, view_of, with_steps
-from streamsor.matrix.steps.recorded import SELECTIONS, step_from
+from streamsor.matrix.needs import Ranking
+from streamsor.matrix.operator import (
+    Operator,
+    derived,
+    operator_framing,
+    source_of,
+    view_of,
+    warned,
+    with_steps,
+)
+from streamsor.matrix.steps.recorded import ENTRYWISE, SELECTIONS, step_from
 from streamsor.results.origin import recorded_name
 from streamsor.results.record import Record, backing_of, framing_of
 from streamsor.storage.location import Location
@@ -37,8 +48,9 @@ def open_like(
     )
     operator = _after_steps(record, opened)
     _check_frames(record, operator)
-    if opened is not data:
-        warn_of_doubts(operator)
+    if opened is data:
+        return warned(operator, since=opened)
+    warn_of_doubts(operator)
     return operator
 
 
@@ -134,11 +146,45 @@ def _rows_before(record: Record) -> int:
 
 
 def _after_steps(record: Record, operator: Operator) -> Operator:
-    """A step is left out if the frames have had it, here or before they were stored."""
+    """A step is left out if the frames have had it, here or before they were stored.
+
+    A step that keeps their shape can be told only from the operator's own list of steps.
+    """
+    view = view_of(operator)
+    own = [step for step in view.steps if step["step"] in ENTRYWISE]
+    if view.ranks_columns and any(step["step"] == "top_variable" for step in record.steps):
+        needs = tuple(need for need in view.needs if not isinstance(need, Ranking))
+        operator = derived(operator, replace(view, needs=needs))  # the fit's columns hold
     for step in record.steps:
-        if step["step"] not in SELECTIONS and list(operator.frame_shape) == step["frame_shape"]:
+        name = step["step"]
+        if name in ENTRYWISE and (had := [each for each in own if each["step"] == name]):
+            if had[0].get("total") != step.get("total"):
+                raise _other_steps(record, operator)
+            own = own[own.index(had[0]) + 1 :]
+        elif name not in SELECTIONS and list(operator.frame_shape) == step["frame_shape"]:
+            if own and (name in ENTRYWISE or _has_entrywise(record)):  # it would come too late
+                raise _other_steps(record, operator)
             operator = with_steps(operator, [step_from(step)])
     return operator
+
+
+def _has_entrywise(record: Record) -> bool:
+    return any(step["step"] in ENTRYWISE for step in record.steps)
+
+
+def _other_steps(record: Record, operator: Operator) -> InputError:
+    def listed(steps: Iterable[dict[str, Any]]) -> str:
+        return ", ".join(
+            step["step"] + (f"({step['total']:g})" if "total" in step else "")
+            for step in steps
+            if step["step"] not in SELECTIONS
+        )
+
+    return InputError(
+        f"{source_of(operator).name} has been given the steps {listed(view_of(operator).steps)}, "
+        f"but the fit had {printable(listed(record.steps))}. Pass it without steps: those of the "
+        "fit are applied to it."
+    )
 
 
 def same_frames(record: Record, operator: Operator) -> Operator:

@@ -132,11 +132,26 @@ def open_quietly(
 
 
 def with_given_steps(
-    operator: Operator, *, frames: Any = None, columns: Any = None, grey: bool = False, bin: int = 1
+    operator: Operator,
+    *,
+    frames: Any = None,
+    normalize: float | None = None,
+    columns: Any = None,
+    grey: bool = False,
+    bin: int = 1,
+    log1p: bool = False,
+    top_variable: int | None = None,
 ) -> Operator:
-    """The steps that flags ask for, in the one order in which the commands apply them."""
-    operator = operator.select(frames=frames, columns=columns)
-    return (operator.grey() if grey else operator).binned(bin)
+    """The steps that flags ask for, in the one order in which the commands apply them.
+
+    A cell's total is that of all its genes, so normalising comes before the mask.
+    """
+    operator = operator.select(frames=frames)
+    operator = operator if normalize is None else operator.normalized(normalize)
+    operator = operator.select(columns=columns)
+    operator = (operator.grey() if grey else operator).binned(bin)
+    operator = operator.log1p() if log1p else operator
+    return operator if top_variable is None else operator.top_variable(top_variable)
 
 
 def warn_of_doubts(operator: Operator) -> None:

@@ -21,6 +21,7 @@ from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.work import Work, Worker, joined
 from streamsor.engine.side import Side
 from streamsor.results.parts import with_blank_rows
+from streamsor.results.widening import widened
 
 _ALWAYS_IN_MEMORY = 4 * 2**20  # a factor of up to so many bytes is loaded whatever the budget
 
@@ -98,6 +99,12 @@ class ShortVectors:
 
     side: Side
     vectors: Array
+
+    def among(self, numbers: Array, width: int) -> "ShortVectors":
+        """For a stream that has all the user's columns, where ours had those of these numbers."""
+        if self.side is Side.COLUMNS:
+            return self
+        return ShortVectors(side=self.side, vectors=widened(self.vectors, numbers, width, 0))
 
     def on(self, a: Stream) -> Array | LongMatrix | None:
         """The vectors, which are a long matrix if `a` streams the other side."""

@@ -42,7 +42,7 @@ def reconstruct(result: str, data: Sequence[str], **arguments: Any) -> None:
     if data:
         loaded, operator = _loaded(result, "svd", data, arguments)
     elif arguments.pop("per_file") or inputs.take(arguments) != inputs.NO_STEPS:
-        raise click.UsageError("--frames, --columns, --grey, --bin and --per-file need an IN.")
+        raise click.UsageError("--per-file, and steps such as --frames or --bin, need an IN.")
     else:
         loaded, operator = inputs.load(result, "svd", data, arguments), None
     frames = loaded.reconstruct(operator, progress=True, **arguments)

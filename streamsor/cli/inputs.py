@@ -10,7 +10,15 @@ from streamsor.cli import report
 
 Arguments = dict[str, Any]
 _OPENING = ("dataset", "frame_axis", "per_file", "storage_options")
-NO_STEPS = {"frames": None, "columns": None, "grey": False, "bin": 1}
+NO_STEPS = {
+    "frames": None,
+    "columns": None,
+    "grey": False,
+    "bin": 1,
+    "normalize": None,
+    "log1p": False,
+    "top_variable": None,
+}
 
 
 def silence_doubts() -> None:
@@ -41,7 +49,8 @@ def open_data(
     how = take(arguments, _OPENING)
     data = paths(words)
     operator = open_quietly(data, **how) if result is None else open_for(result, data, **how)
-    operator = with_given_steps(operator, **take(arguments))
+    with warnings.catch_warnings(action="ignore", category=streamsor.InputWarning):
+        operator = with_given_steps(operator, **take(arguments))  # the summary lists its doubts
     report.input_summary(operator)
     return operator
 

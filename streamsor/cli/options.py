@@ -120,6 +120,11 @@ array = group(
     click.option(
         "--bin", type=int, default=1, metavar="N", help="Average squares of N x N pixels."
     ),
+    click.option("--normalize", type=float, metavar="TOTAL", help="Bring each row to this sum."),
+    click.option("--log1p", is_flag=True, help="Take log(1 + x)."),
+    click.option(
+        "--top-variable", type=int, metavar="N", help="Keep the N most variable columns (genes)."
+    ),
     storage,
 )
 memory = click.option(

@@ -20,6 +20,7 @@ from streamsor.estimators.parameters import ParameterError, whole
 from streamsor.formats.objects.batches import is_iterator
 from streamsor.matrix import frame_axes
 from streamsor.matrix.operator import Operator
+from streamsor.sources.sliced import is_scipy_sparse
 
 if TYPE_CHECKING:
     from sklearn.utils import Tags
@@ -62,13 +63,18 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         if is_iterator(X):
             X = stored_operator(X, checked_settings(**self._resources()))
         if not _is_streamed(X):
-            return open(validate_data(self, X, dtype=_FLOATS, reset=reset))
+            return open(self._validated(X, reset=reset))
         operator = X if isinstance(X, Operator) else open(X, self.dataset, self.frame_axis)
         if reset:
             self.n_features_in_ = operator.shape[1]
             if hasattr(self, "feature_names_in_"):
                 del self.feature_names_in_
         return operator
+
+    def _validated(self, X: Any, *, reset: bool) -> Any:
+        if is_scipy_sparse(X) and X.ndim == 2 and all(X.shape):
+            open(X)  # this refuses damaged indices, which SciPy's conversions would crash on
+        return validate_data(self, X, dtype=_FLOATS, reset=reset, accept_sparse=("csr", "csc"))
 
     def _resources(self) -> _Resources:
         return {"memory": self.memory, "workers": None if self.n_jobs == -1 else self.n_jobs}
@@ -123,6 +129,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
     def __sklearn_tags__(self) -> "Tags":
         tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 

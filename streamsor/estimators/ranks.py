@@ -18,7 +18,7 @@ from streamsor.engine.kernels.linalg import epsilon
 from streamsor.engine.runtime.settings import Settings
 from streamsor.estimators.evidence import likeliest_rank
 from streamsor.estimators.solvers import Solver, solve
-from streamsor.matrix.operator import Operator
+from streamsor.matrix.operator import Operator, step_passes
 
 # scikit-learn keeps components until they explain more than the share, and not just as much.
 _BEYOND_SHARE = 1e-14
@@ -82,7 +82,9 @@ def fit_wanted(
         share = float(wanted) + min(_BEYOND_SHARE, (1 - float(wanted)) / 4)
         given = replace(given, explained=share, max_rank=cap)
     if given.k == 0:  # only the means and the norm are needed, and the least of fits finds those
-        least = replace(solver, name="randomized", tol=0, passes=1 + bool(given.scale))
+        least = replace(
+            solver, name="randomized", tol=0, passes=1 + bool(given.scale) + step_passes(operator)
+        )
         return solve(operator, replace(given, k=1), least, settings), 0
     result = solve(operator, given, solver, settings)
     return result, result.rank

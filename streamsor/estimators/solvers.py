@@ -24,7 +24,7 @@ from streamsor.common.text import count
 from streamsor.common.types import precise
 from streamsor.engine.passes.plan import BudgetError
 from streamsor.engine.runtime.settings import Settings
-from streamsor.matrix.operator import Operator
+from streamsor.matrix.operator import Operator, step_passes
 
 # scikit-learn's randomized solver does the work of 8 of our passes, with a weaker method.
 _RANDOMIZED_PASSES = 10
@@ -89,7 +89,7 @@ def _may_be_direct(operator: Operator, solver: Solver) -> bool:
 def _direct(operator: Operator, given: Arguments, solver: Solver, settings: Settings) -> SvdResult:
     """Allowing just one pass rules out the Gram start, which would square the values."""
     short = min(operator.shape)
-    passes = min(1 + bool(given.scale), solver.passes or DEFAULT_PASSES)
+    passes = min(1 + bool(given.scale) + step_passes(operator), solver.passes or DEFAULT_PASSES)
     given = replace(given, oversample=short, passes=passes)
     if given.k is None and given.max_rank is None:
         given = replace(given, max_rank=short)

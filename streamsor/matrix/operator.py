@@ -4,27 +4,38 @@
 reaches what it hides.
 """
 
+import math
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any
 
-from streamsor.common.checks import whole_number
-from streamsor.common.errors import InputError
+from streamsor.common.checks import number, whole_number
+from streamsor.common.errors import InputError, InputWarning, warn
 from streamsor.common.text import count, format_shape, printable
-from streamsor.common.types import DType, Shape
+from streamsor.common.types import Array, DType, Shape
 from streamsor.matrix.axis_doubts import axis_notes
 from streamsor.matrix.column_values import files_named, kept_columns
 from streamsor.matrix.frame_axes import FrameAxis, frame_axes
 from streamsor.matrix.frames.picked import frame_numbers
 from streamsor.matrix.framing import Framing
+from streamsor.matrix.sparse.dense import Dense
 from streamsor.matrix.stack import Stack
 from streamsor.matrix.steps.binned import Binned
+from streamsor.matrix.steps.entrywise import EntrywiseStep, packed
 from streamsor.matrix.steps.grey import Grey
+from streamsor.matrix.steps.log1p import Log1p
+from streamsor.matrix.steps.normalized import Normalized
 from streamsor.matrix.steps.step import Step
 from streamsor.matrix.view import View, digest
 from streamsor.sources.source import Source
+from streamsor.sources.sparse.source import SparseSource
 from streamsor.storage.faults import naming
+
+_LOGGED = (
+    "the file says that these values are logarithms already (uns/log1p), and the steps are "
+    "applied to them again. Drop the steps, or choose the counts with --dataset (dataset=)"
+)
 
 
 class Operator:
@@ -102,6 +113,33 @@ class Operator:
         """Turn RGB or RGBA frames into their luma. Frames of two axes are grey already."""
         return with_steps(self, [] if len(self.frame_shape) == 2 else [Grey()])
 
+    def normalized(self, total: float) -> "Operator":
+        """Multiply each row so that its values add up to `total`. A row of zeros stays as it is.
+
+        Columns that a mask has left out are not counted. Stored as CSC, the sums take a pass.
+        """
+        total = number("the total of a row", math.nan if total is None else total) or 0
+        step = Normalized(total=total, without=packed(self._view.masked))
+        return warned(with_steps(self, [step]), since=self)
+
+    def log1p(self) -> "Operator":
+        """Take log(1 + x) of each value. A value at or below -1 is refused when it is read."""
+        return warned(with_steps(self, [Log1p(without=packed(self._view.masked))]), since=self)
+
+    def top_variable(self, count: int) -> "Operator":
+        """Keep the `count` columns that vary most for their mean, as `select` would keep them.
+
+        They are ranked as by scanpy's `highly_variable_genes(flavor="seurat")`, which takes the
+        values for logarithms. That takes a pass in each call.
+        """
+        new = derived(self, self._view.most_variable(whole_number("top_variable", count)))
+        if self.dtype.kind in "iu":
+            new.notes.append(
+                "top_variable takes the values for logarithms, but they are whole numbers. If "
+                "they are counts, apply log1p first (--log1p)"
+            )
+        return warned(new, since=self)
+
 
 def view_of(operator: Operator) -> View:
     return operator._view
@@ -117,6 +155,11 @@ def stack_of(operator: Operator) -> Stack:
 
 def operator_framing(operator: Operator) -> Framing:
     return operator._view.framing
+
+
+def step_passes(operator: Operator) -> int:
+    """How many passes each call has to make for the steps, before its own."""
+    return len(operator._view.needs)
 
 
 def input_files(operator: Operator) -> tuple[str, ...]:
@@ -144,7 +187,32 @@ def with_steps(operator: Operator, steps: Sequence[Step]) -> Operator:
     view = operator._view
     for step in steps:
         view = view.stepped(step)
-    return derived(operator, view)
+    new = derived(operator, view)
+    for_counts = any(isinstance(step, EntrywiseStep) for step in steps)
+    if for_counts and view.source.traits.logged and _LOGGED not in new.notes:
+        new.notes.append(_LOGGED)
+    return new
+
+
+def warned(operator: Operator, *, since: Operator) -> Operator:
+    """`operator`, after a warning for each note that the one it came from lacks."""
+    for note in operator.notes[len(since.notes) :]:
+        warn(f"{source_of(operator).name}: {note}", InputWarning)
+    return operator
+
+
+def as_dense(operator: Operator) -> Operator:
+    view = operator._view
+    if not isinstance(view.source, SparseSource):
+        return operator
+    return derived(operator, replace(view, source=Dense(view.source)))
+
+
+def beneath(operator: Operator, source: Source, masked: Array | None = None) -> Operator:
+    """An operator on what one of the steps reads. Its passes count on `operator`."""
+    new = derived(operator, replace(View.of(source, (0,)), masked=masked))
+    new._stamp, new.notes = _stamp_now(source), []
+    return new
 
 
 def count_pass(operator: Operator, nbytes: int) -> None:
@@ -157,15 +225,17 @@ def count_pass(operator: Operator, nbytes: int) -> None:
         counted.add(operator)
         rows = sum(parent.shape[0] for parent in operator._parents)
         for parent in operator._parents:
-            added = _row_bytes(parent) * parent.shape[0] * operator.shape[0]
-            whole = _row_bytes(operator) * operator.shape[0] * rows
-            add(parent, nbytes * added // whole)
+            added = _nbytes(parent) * operator.shape[0]
+            add(parent, nbytes * added // (_nbytes(operator) * rows or 1))
 
     add(operator, nbytes)
 
 
-def _row_bytes(operator: Operator) -> int:
-    return operator.shape[1] * operator.dtype.itemsize
+def _nbytes(operator: Operator) -> int:
+    source = source_of(operator)
+    if isinstance(source, SparseSource):
+        return source.nbytes
+    return math.prod(operator.shape) * operator.dtype.itemsize
 
 
 def identity(operator: Operator) -> dict[str, object]:
@@ -184,6 +254,7 @@ def identity(operator: Operator) -> dict[str, object]:
         "revision": source.traits.revision or None,
         "steps": source.traits.steps or None,
         "columns": None if view.masked is None else digest(view.masked),
+        "top_variable": [step for step in view.steps if step["step"] == "top_variable"] or None,
     }
 
 

@@ -16,11 +16,17 @@ from streamsor.matrix.frames.merged import Merged
 from streamsor.matrix.frames.picked import Numbers, Picked
 from streamsor.matrix.frames.turned import frames_in_front
 from streamsor.matrix.framing import Framing
+from streamsor.matrix.needs import Need, Ranking
+from streamsor.matrix.sparse.picked import picked_rows
+from streamsor.matrix.sparse.wrapper import Transposed
 from streamsor.matrix.stack import Stack
+from streamsor.matrix.stepping import before_logarithm, with_step
+from streamsor.matrix.steps.entrywise import EntrywiseStep
+from streamsor.matrix.steps.log1p import Log1p
 from streamsor.matrix.steps.step import Step
-from streamsor.matrix.steps.stepped import Stepped
 from streamsor.sources.container import Container
 from streamsor.sources.source import Source, source_labels
+from streamsor.sources.sparse.source import SparseSource
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +40,7 @@ class View:
     steps: tuple[dict[str, Any], ...] = ()  # as a result records them
     other_inputs: tuple[str, ...] = ()  # local files beside the source's, such as a mask's
     containers: tuple[Container | None, ...] = ()  # of each source that was opened for it
+    needs: tuple[Need, ...] = ()  # `masked` is complete only once their passes have been made
 
     @classmethod
     def of(cls, source: Source, axes: tuple[int, ...]) -> "View":
@@ -53,6 +60,8 @@ class View:
     @property
     def frames(self) -> Source:
         """The source, with its frames along axis 0."""
+        if isinstance(self.source, SparseSource) and self.axis:
+            return Transposed(self.source)
         return frames_in_front(self.source, [self.axis])
 
     def frame_labels(self) -> Labels:
@@ -66,7 +75,12 @@ class View:
         axis = framing.frame_axes[0] if len(framing.frame_axes) == 1 else 0
         shape = (*framing.frame_shape[:axis], len(numbers), *framing.frame_shape[axis:])
         after = Framing.of(shape, axis)
-        source = Picked(self.frames, numbers)
+        frames = self.frames
+        source = (
+            picked_rows(frames, numbers)
+            if isinstance(frames, SparseSource)
+            else Picked(frames, numbers)
+        )
         if isinstance(numbers, range):
             which: dict[str, Any] = {"range": [numbers.start, numbers[-1] + 1, numbers.step]}
             source.traits.steps += (f"frames {which['range']}",)
@@ -94,11 +108,29 @@ class View:
         steps = self._recorded({"step": "columns", "kept": int((~masked).sum())})
         return replace(self, masked=masked, steps=steps)
 
+    def most_variable(self, count: int) -> "View":
+        """Only so many columns, which a pass will choose."""
+        ranking = Ranking(
+            source=before_logarithm(self.frames, self.masked), masked=self.masked, count=count
+        )
+        steps = self._recorded({"step": "top_variable", "count": count})
+        return replace(self, needs=(*self.needs, ranking), steps=steps)
+
+    @property
+    def ranks_columns(self) -> bool:
+        return any(isinstance(need, Ranking) for need in self.needs)
+
     def stepped(self, step: Step) -> "View":
-        source = Stepped.onto(self.frames, step)
+        if self.ranks_columns and not isinstance(step, Log1p):
+            raise InputError(
+                f"{step.recorded()['step']} mixes columns, so it cannot follow top_variable. "
+                "Apply it first."
+            )
+        source, needs = with_step(self.frames, step)
         framing = self.framing.with_frames_of(source.shape[1:])
         masked = self.masked
-        if masked is not None:  # a column that was left out spoils whatever is made from it
+        # A column that was left out spoils whatever is made from it.
+        if masked is not None and not isinstance(step, EntrywiseStep):
             marks = np.where(masked, np.float32(np.nan), np.float32(1))
             masked = np.isnan(step.apply(marks.reshape(1, *self.framing.frame_shape))).ravel()
             if masked.all():
@@ -111,6 +143,7 @@ class View:
             labels=partial(_stepped_labels, self, step, framing),
             masked=masked,
             steps=self._recorded(step.recorded()),
+            needs=self.needs + needs,
         )
 
     def _recorded(self, step: dict[str, Any]) -> tuple[dict[str, Any], ...]:

@@ -15,7 +15,7 @@ from streamsor.engine.runtime.job import Job
 from streamsor.engine.side import WHOLE_FRAMES
 from streamsor.engine.tiles.copy import Copy
 from streamsor.engine.tiles.tiling import Tiling
-from streamsor.matrix.operator import Operator, operator_framing
+from streamsor.matrix.operator import Operator, as_dense, operator_framing
 from streamsor.results.origin import origin
 from streamsor.results.parts import SparsePart, as_stack, with_blank_rows
 from streamsor.results.record import backing_of, missing_columns
@@ -27,7 +27,7 @@ R = TypeVar("R", bound=RpcaRecord)
 def split_frames(job: Job, record: R, operator: Operator, threshold: float) -> R:
     """A record like `record`, but of the frames of `operator`."""
     (rows, columns), dtype = operator.shape, record.s.dtype
-    missing = missing_columns(record)
+    operator, missing = as_dense(operator), missing_columns(record)
     demand = Demand(
         vectors=record.rank, itemsize=dtype.itemsize, block_copies=foreground.BLOCK_COPIES
     )

@@ -25,7 +25,7 @@ from streamsor.engine.runtime.start import resumable
 from streamsor.engine.tiles.copy import Copy, filling_demand
 from streamsor.engine.tiles.plan import TilePlan, plan_tiles
 from streamsor.engine.tiles.state import State
-from streamsor.matrix.operator import Operator, operator_framing
+from streamsor.matrix.operator import Operator, as_dense, operator_framing
 from streamsor.results.origin import origin
 from streamsor.results.outputs.output import Output
 from streamsor.results.parts import SparsePart, as_stack
@@ -70,7 +70,7 @@ def run(
 
 def plan_for(operator: Operator, dtype: DType, resources: Resources, *, on_disk: bool) -> TilePlan:
     stored = _copy_dtype(operator, dtype)
-    return plan_tiles(feed_of(operator), stored, dtype, resources, on_disk=on_disk)
+    return plan_tiles(feed_of(as_dense(operator)), stored, dtype, resources, on_disk=on_disk)
 
 
 def _copy_dtype(operator: Operator, dtype: DType) -> DType:
@@ -83,10 +83,11 @@ def _copy_dtype(operator: Operator, dtype: DType) -> DType:
 
 def _fill(job: Job, operator: Operator, dtype: DType, plan: TilePlan, copy: Copy) -> Stream:
     """Make the one pass over the source, and return the stream that made it."""
+    operator = as_dense(operator)
     spare = replace(job.resources, memory=job.resources.memory - plan.kept_bytes)
     reading = plan_passes(feed_of(operator), filling_demand(dtype), spare)
     with open_stream(job, operator, reading, dtype) as original:
-        original.most_passes = 1
+        original.most_passes = original.passes + 1
         original.columns.skip_missing_rows()
         original.scan(copy.fill, before_record=copy.sync)  # one pass
     job.runner.drop_buffers()

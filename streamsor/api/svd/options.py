@@ -11,7 +11,7 @@ from streamsor.api.svd.request import DEFAULT_TOL, Request
 from streamsor.common.checks import choice, number, optional_whole, whole_number
 from streamsor.common.errors import InputError
 from streamsor.common.text import count, format_shape
-from streamsor.matrix.operator import Operator
+from streamsor.matrix.operator import Operator, step_passes
 
 DEFAULT_PASSES = 50
 DEFAULT_MAX_RANK = 100
@@ -60,10 +60,14 @@ def resolve(operator: Operator, given: Arguments) -> Request:
     second_sketch = optional_whole("second_sketch", given.second_sketch, least=k + oversample)
     if second_sketch and (power_iters or core == "exact"):
         raise InputError("second_sketch is for the single pass; drop power_iters and core='exact'")
-    least = scale + entry.least_passes(core, schedule, power_iters)
+    for_steps = step_passes(operator)
+    least = for_steps + scale + entry.least_passes(core, schedule, power_iters)
     cap = optional_whole("passes", given.passes)
     if cap is not None and cap < least:
-        reason = " (scaling takes one of its own)" if scale else ""
+        own = ["scaling takes one of its own"] * scale + [f"the steps take {for_steps}"] * (
+            for_steps > 0
+        )
+        reason = f" ({', and '.join(own)})" if own else ""
         raise InputError(
             f"these options need {count(least, 'pass')}{reason}, but passes is {cap}; raise it"
         )

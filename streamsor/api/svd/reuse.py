@@ -128,5 +128,5 @@ def _stream_as_fitted(
         a.columns.fix(mean=record.mean, scale=record.scale, missing=missing_columns(record))
         a.columns.weigh(record.weights)
         a.columns.skip_missing_rows()
-        a.most_passes = 1
+        a.most_passes = a.passes + 1
         yield a

@@ -21,6 +21,7 @@ from streamsor.common.errors import ConvergenceWarning, InputError, InputWarning
 from streamsor.common.text import count
 from streamsor.common.types import Array, DType
 from streamsor.engine.blocks.choosing import feed_of
+from streamsor.engine.lines.keeping import SparseCopyPlan, keep_sparse
 from streamsor.engine.passes.ledger import SourceLedger
 from streamsor.engine.passes.once import OnceStream
 from streamsor.engine.passes.opening import open_stream
@@ -31,12 +32,13 @@ from streamsor.engine.runtime.settings import Settings
 from streamsor.engine.runtime.start import resumable
 from streamsor.engine.tiles.kept import open_kept
 from streamsor.formats.objects.batches import Batches
-from streamsor.matrix.operator import Operator, source_of, view_of
+from streamsor.matrix.operator import Operator, source_of, step_passes, view_of
 from streamsor.matrix.own_masks import unused_mask_note
 from streamsor.matrix.view import digest
 from streamsor.matrix.weights import COSLAT, Weights
 from streamsor.results.origin import origin
 from streamsor.results.outputs.output import Output
+from streamsor.results.widening import widened, widened_vectors
 
 
 def run(
@@ -57,7 +59,7 @@ def run(
         with _opened(job, operator, request, wishes, working) as (a, route):
             _prepare(a, request, wishes, weights)
             factors = _factor(operator, a, route, request, wishes, may_double=not dtype_given)
-        result = _result(operator, a, factors, request)
+        result = _result(operator, a, factors, request, weights)
         kept = isinstance(a.ledger, SourceLedger) and not a.ledger.at_source
         result.options |= {"start": route.start, "cache": kept}
         if weights:
@@ -94,12 +96,26 @@ def _opened(
         yield a, Route(start="learning", feed=feed_of(operator), plan=a.plan, copy=None)
         return
     route = route_in(job, operator, request, wishes, dtype)
-    if route.copy:
-        opening = open_kept(job, operator, route.copy, dtype)
-    else:
-        opening = open_stream(job, operator, route.plan, dtype)
-    with opening as stream:
-        yield stream, route
+    if not isinstance(route.copy, SparseCopyPlan):
+        opening = (
+            open_kept(job, operator, route.copy, dtype)
+            if route.copy
+            else open_stream(job, operator, route.plan, dtype)
+        )
+        with opening as stream:
+            yield stream, route
+        return
+    with keep_sparse(job, operator, route.copy, dtype) as kept:
+        if request.error is None:
+            _check_columns(request.k, kept.operator.shape[1], source.name)
+        left = replace(request, passes=request.passes - step_passes(operator))
+        route = route_in(job, kept.operator, left, replace(wishes, cache=False), dtype)
+        yield kept.stream(route.plan, dtype), route
+
+
+def _check_columns(rank: int, used: int, name: str) -> None:
+    if rank > used:
+        raise InputError(f"only {count(used, 'column')} of {name} hold data; lower k to that")
 
 
 def _prepare(a: Stream, request: Request, wishes: Wishes, weights: Weights | None) -> None:
@@ -112,7 +128,8 @@ def _prepare(a: Stream, request: Request, wishes: Wishes, weights: Weights | Non
     elif request.center:
         a.columns.center()
     if weights:
-        a.columns.weigh(weights.values)
+        numbers = a.columns.questions.numbers
+        a.columns.weigh(weights.values if numbers is None else weights.values[numbers])
 
 
 def _factor(
@@ -135,17 +152,17 @@ def _factor(
         a.replan(plan, dtype)
         return True
 
-    vectors = sketch_vectors(operator, request)
+    vectors = min(sketch_vectors(operator, request), *a.shape)
     call = Call(request=request, wishes=wishes, vectors=vectors, start=route.start, replan=replan)
     return METHODS[request.method].run(a, call)
 
 
-def _result(operator: Operator, a: Stream, factors: Factors, request: Request) -> SvdResult:
+def _result(
+    operator: Operator, a: Stream, factors: Factors, request: Request, weights: Weights | None
+) -> SvdResult:
     missing = a.columns.missing
-    if missing is not None and len(factors.values) > (used := int((~missing).sum())):
-        raise InputError(
-            f"only {count(used, 'column')} of {a.ledger.name} hold data; lower k to that"
-        )
+    if missing is not None:
+        _check_columns(len(factors.values), int((~missing).sum()), a.ledger.name)
     if len(factors.values) > (used := a.columns.rows_used):
         raise InputError(f"only {count(used, 'row')} of {a.ledger.name} hold data; lower k to that")
     if factors.values[0] > np.finfo(a.dtype).max:
@@ -155,13 +172,21 @@ def _result(operator: Operator, a: Stream, factors: Factors, request: Request) -
     a.job.room += a.plan.working // 2  # the passes are over, but multiplying out needs some room
     turned = a.plan.side is not feed_of(operator).side
     U, s, Vt = users_triplets(a, factors, missing, turned=turned)
+    mean, scale = (_nan_where(missing, each) for each in (a.columns.mean, a.columns.scale))
+    onward = ShortVectors(side=a.plan.side, vectors=factors.onward)
+    if (numbers := a.columns.questions.numbers) is not None:
+        width = operator.shape[1]
+        Vt, onward = widened_vectors(Vt, numbers, width), onward.among(numbers, width)
+        mean, scale = (
+            None if each is None else widened(each, numbers, width) for each in (mean, scale)
+        )
     return SvdResult(
         U=without_rows(U, a.columns.blank),
         s=s,
         Vt=Vt,
-        mean=_nan_where(missing, a.columns.mean),
-        scale=_nan_where(missing, a.columns.scale),
-        weights=a.columns.weights,
+        mean=mean,
+        scale=scale,
+        weights=weights.values if weights else None,
         method=request.method,
         relative_error=error,
         error_kind=error_kind,
@@ -170,7 +195,7 @@ def _result(operator: Operator, a: Stream, factors: Factors, request: Request) -
         sweeps=a.passes,
         resumed_passes=a.ledger.resumed,
         options={**asdict(request), "k": max(request.k, len(s)), "dtype": a.dtype.name},
-        _onward=ShortVectors(side=a.plan.side, vectors=factors.onward),
+        _onward=onward,
         _gives_scores=factors.gives_scores,
         **origin(operator, a),
     )

@@ -71,21 +71,23 @@ def implicit(
 def _cancels(lines: Lines, shift: Array, gain: Array | None, *, by_line: bool) -> bool:
     """Whether the shifts are too large beside the entries, in all their rows or in a sample."""
     if by_line:
-        rows = lines.width
-        if 2 * int(lines.lengths.max()) <= rows:
-            return False
+        rows, numbers = lines.width, np.flatnonzero(2 * lines.lengths > lines.width)
+        sample, own = lines.picked(numbers), shift[numbers]
     else:
         first = max(0, len(lines) - _SAMPLED_ROWS) // 2
-        lines = lines[first : first + _SAMPLED_ROWS]
-        rows = len(lines)
+        sample = lines = lines[first : first + _SAMPLED_ROWS]
+        rows, own = len(lines), shift
     # Moments about the shift, and relative to it, can neither cancel nor overflow.
-    relative = lines.data / lines.spread(shift, by_line=by_line) - 1
-    count, mean, spread = sparse.moments(replace(lines, data=relative), by_line=by_line)
-    full = np.flatnonzero((2 * count > rows) & (shift != 0))
-    apart = spread[full] + count[full] * np.abs(mean[full]) ** 2
-    if (apart * _MOST_IN_COLUMN**2 < count[full]).any():
+    relative = sample.data / sample.spread(own, by_line=by_line) - 1
+    counts, mean, spread = sparse.moments(replace(sample, data=relative), by_line=by_line)
+    full = np.flatnonzero((2 * counts > rows) & (own != 0))
+    counts = counts[full]
+    apart = spread[full] + counts * np.abs(mean[full]) ** 2
+    if (apart * _MOST_IN_COLUMN**2 < counts).any():
         return True
-    return bool(full.size) and _dominate(lines, shift, gain, rows, by_line=by_line)
+    # The shifts can dominate the block only if one of them dominates its column.
+    dominant = (apart + rows - counts) * _MOST_IN_BLOCK**2 < rows
+    return bool(dominant.any()) and _dominate(lines, shift, gain, rows, by_line=by_line)
 
 
 def _dominate(lines: Lines, shift: Array, gain: Array | None, rows: int, *, by_line: bool) -> bool:
@@ -107,12 +109,13 @@ def _shifted(
     from scipy.sparse import csr_array
 
     numbers = np.flatnonzero(full)
-    stored = side.orient(lines.matrix())[:, numbers].toarray()
+    matrix, by_line = lines.matrix(), side is Side.COLUMNS
+    stored = (matrix[numbers].T if by_line else matrix[:, numbers]).toarray()
     values = np.empty(stored.shape, dtype)
     replace(adjustment, gain=None, missing=None)[numbers].apply(stored, values)
     if blank is not None:
         values[blank] = 0
     part = csr_array(values)
     part = csr_array((part.data, numbers[part.indices], part.indptr), (len(values), len(full)))
-    others = lines.only(~lines.spread(full, by_line=side is Side.COLUMNS)).astype(dtype)
-    return Lines.of(others.matrix() + side.orient(part).tocsr())
+    others = lines.only(~lines.spread(full, by_line=by_line)).astype(dtype)
+    return Lines.of(others.matrix() + (part.T.tocsr() if by_line else part))

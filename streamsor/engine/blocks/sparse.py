@@ -103,7 +103,7 @@ class SparseBlock(Block):
         return lines.sums(np.where(finite, lines.data, 0), by_line=False) / np.maximum(counts, 1)
 
     def column_sums(self, columns: Array) -> Array:
-        return (self._moments.mean * self._moments.count)[columns]
+        return (self._moments.mean * self._moments.counts)[columns]
 
     def column_moments(self) -> tuple[Array, Array]:
         """The mean of each of the user's columns here, and its sum of squares about that."""
@@ -200,5 +200,5 @@ class SparseBlock(Block):
             rows -= 0 if self.blank is None else int(self.blank.sum())
             share = count / max(rows, 1)
             spread += (np.abs(mean) * np.sqrt(count * (1 - share))) ** 2
-            self._known_moments = Moments(count=np.array(rows), mean=mean * share, spread=spread)
+            self._known_moments = Moments(counts=np.array(rows), mean=mean * share, spread=spread)
         return self._known_moments

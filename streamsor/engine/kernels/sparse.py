@@ -1,7 +1,7 @@
 """Products with the lines of a sparse block: by the compiled kernel, or else by SciPy.
 
-S stands for the lines, as the rows of a matrix. SciPy goes over a row of the narrow matrix in memory
-for each entry. The kernel keeps one such row in registers, and the others in the cache.
+S stands for the lines, as the rows of a matrix. For each entry, SciPy goes over two rows of narrow
+matrices in memory. The kernel keeps one of them in registers, and the other in the cache.
 """
 
 import math
@@ -142,7 +142,7 @@ def add_gram(
 class Moments(NamedTuple):
     """Those of the stored entries alone, in double precision."""
 
-    count: Array
+    counts: Array
     mean: Array
     spread: Array  # the sum of squares about the mean
 
@@ -158,10 +158,11 @@ def moments(lines: Lines, *, by_line: bool) -> Moments:
         count, first, sums, squares = found.T
     else:
         owners = lines.spread(np.arange(size), by_line=by_line)
-        count, first = np.bincount(owners, minlength=size), np.zeros(size, precise(data.dtype))
+        count = np.bincount(owners, minlength=size).astype(float)
+        first = np.zeros(size, precise(data.dtype))
         first[owners] = data
         apart = data - first[owners]
         sums, squares = (lines.sums(each, by_line=by_line) for each in (apart, np.abs(apart) ** 2))
     step = sums / np.maximum(count, 1)
     spread = np.maximum(squares - np.abs(step) * np.abs(sums), 0)
-    return Moments(count=count, mean=first + step, spread=spread)
+    return Moments(counts=count, mean=first + step, spread=spread)

@@ -73,6 +73,14 @@ class Ledger:
         self.tally = result.tally
         return result
 
+    def include(self, earlier: "Ledger") -> None:
+        """Count the passes of another stream over the same data, which went before this one."""
+        self.passes += earlier.passes
+        self.reads += earlier.reads
+        self.resumed += earlier.resumed
+        self.bytes_read += earlier.bytes_read
+        self.notes += [note for note in earlier.notes if note not in self.notes]
+
     def leave_source(self) -> None:
         """Take note that all later passes are over a copy."""
 

@@ -50,10 +50,10 @@ class Squares(NamedTuple):
     cancelled: float  # the norm of what was still in them of the means; see `Survey.cancelled`
 
 
-def gram_fits(width: int, vectors: int, dtype: DType) -> bool:
-    """Whether one worker can sum the Gram matrix in any budget that holds the short bases."""
+def gram_fits(width: int, vectors: int, dtype: DType, *, spare: int = 0) -> bool:
+    """Whether one worker can sum the Gram matrix in the short bases' room, and `spare` bytes."""
     bases = SHORT_BASES * width * vectors * dtype.itemsize
-    return _gram_bytes(width, dtype, workers=1, tasks=1) <= bases + _LEEWAY
+    return _gram_bytes(width, dtype, workers=1, tasks=1) <= bases + spare + _LEEWAY
 
 
 def _gram_bytes(width: int, dtype: DType, *, workers: int, tasks: int) -> int:

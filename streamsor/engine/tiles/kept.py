@@ -75,9 +75,7 @@ def plan_copy(
 
     size = sweeps.band - stagger(sweeps.band, operator.dtype)
     tiling = Tiling(shape=operator.shape, side=side, size=size)
-    # The sweeps may yet go on in double precision, which doubles what they need.
-    bases = _KEPT_BASES * sum(operator.shape) * vectors * dtype.itemsize
-    spare = sweeps.room - sweeps.working * (dtype != precise(dtype)) - min(bases, sweeps.room // 2)
+    spare = room_for_copy(sweeps, vectors, dtype)
     if filling:
         spare = min(spare, filling.room)
     nbytes = math.prod(operator.shape) * operator.dtype.itemsize
@@ -91,6 +89,12 @@ def plan_copy(
         memory_bytes=held,
         scratch_bytes=nbytes - held,
     )
+
+
+def room_for_copy(sweeps: Plan, vectors: int, dtype: DType) -> int:
+    """The sweeps may yet go on in double precision, which doubles what they need."""
+    bases = _KEPT_BASES * (sweeps.length + sweeps.width) * vectors * dtype.itemsize
+    return sweeps.room - sweeps.working * (dtype != precise(dtype)) - min(bases, sweeps.room // 2)
 
 
 @contextmanager
@@ -109,7 +113,7 @@ def _after_filling(a: Stream, plan: Plan) -> Stream:
     a.label = "pass 1, keeping a copy"
     a.read_through()  # one pass
     a.job.runner.drop_buffers()
-    a.ledger.passes = 0  # an algorithm counts only its own
+    a.ledger.passes -= 1  # filling a copy is not one of the method's walks
     columns = Columns(a.dtype, replace(a.columns.questions, side=plan.side))
     return Stream(a.job, plan, a.dtype, a.feed, ledger=a.ledger, columns=columns)
 

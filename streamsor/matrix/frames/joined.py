@@ -48,17 +48,23 @@ class Joined(Source):
     def read(self, box: Box, buffers: Buffers) -> Array:
         pieces = [
             Piece(frames.stop - frames.start, partial(self._read, member, frames, box, buffers))
-            for member, frames in self._meeting(box[0])
+            for member, frames in self.meeting(box[0])
         ]
         return gathered(self, box, pieces, buffers)
 
     def _read(self, member: Source, frames: slice, box: Box, buffers: Buffers) -> Array:
+        with self.using(member):
+            return member.read((frames, *box[1:]), buffers)
+
+    @contextmanager
+    def using(self, member: Source) -> Iterator[None]:
+        """Keep a member open while it is read, and have errors name it."""
         check_visible(member)
         own_errors = nullcontext() if member.traits.callers_object else naming(member.name)
         with self._pool.using(member), own_errors:
-            return member.read((frames, *box[1:]), buffers)
+            yield
 
-    def _meeting(self, frames: slice) -> Iterator[tuple[Source, slice]]:
+    def meeting(self, frames: slice) -> Iterator[tuple[Source, slice]]:
         """Each member that has some of these frames, with its own numbers for them."""
         starts = self._starts
         for index in range(self._index(frames.start), self._index(frames.stop - 1) + 1):
@@ -69,7 +75,7 @@ class Joined(Source):
         return bisect.bisect(self._starts, frame) - 1
 
     def advise(self, box: Box) -> None:
-        for member, frames in self._meeting(box[0]):
+        for member, frames in self.meeting(box[0]):
             member.advise((frames, *box[1:]))
 
     def comfortable(self, axis: int) -> int:
@@ -130,6 +136,7 @@ def _traits(members: Sequence[Source], loaded: Sequence[Source], dtype: DType) -
         layout=each[0].layout,
         joined=f"{count(len(members), 'part')} from {ends[0]} to {ends[1]}",
         frame_axis=0,
+        logged=any(traits.logged for traits in each),
         unwritten=None if None in unwritten else sum(filter(None, unwritten)),
         files=tuple(dict.fromkeys(path for traits in each for path in traits.files)),
         copies=1 + max(m.traits.copies * m.dtype.itemsize / dtype.itemsize for m in members),

@@ -3,16 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import chain, zip_longest
 
 import numpy as np
 
+from streamsor.common.errors import InputError
 from streamsor.common.labels import Labels
-from streamsor.matrix.frames.joined import Joined
 from streamsor.matrix.frames.turned import OneFrame
 from streamsor.matrix.framing import Framing
 from streamsor.matrix.joining import rows
 from streamsor.matrix.joining.fitting import Pattern
 from streamsor.matrix.joining.part import Part
+from streamsor.matrix.needs import Need, RowSums
+from streamsor.matrix.sparse.joined import joined_sources
 from streamsor.matrix.view import View
 from streamsor.sources.source import Source, source_labels
 
@@ -38,7 +41,7 @@ def join(
     labels = labels.arranged(framing.places)
     masks = [view.masked for view in views if view.masked is not None]
     view = View(
-        source=Joined(name, [part.view.frames for part in parts]),
+        source=joined_sources(name, [part.view.frames for part in parts]),
         axis=0,
         framing=replace(framing, shape=tuple(shape)),
         labels=partial(replace, labels),
@@ -46,6 +49,7 @@ def join(
         steps=_shared_steps(views),
         other_inputs=tuple(path for view in views for path in view.other_inputs),
         containers=tuple(each for view in views for each in view.containers),
+        needs=_joined_needs(views, names),
     )
     return view, list(filter(None, notes))
 
@@ -96,6 +100,20 @@ def _shared_steps(views: Sequence[View]) -> tuple[dict[str, object], ...]:
     """The steps that new data would need too. Which frames each part kept is no longer known."""
     each = [[step for step in view.steps if step["step"] != "frames"] for view in views]
     return tuple(each[0]) if all(steps == each[0] for steps in each) else ()
+
+
+def _joined_needs(views: Sequence[View], names: Sequence[str]) -> tuple[Need, ...]:
+    """One pass sums the rows of all the parts that need it."""
+    each = []
+    for view, name in zip(views, names, strict=True):
+        if view.ranks_columns:
+            raise InputError(
+                f"{name} would choose its own most variable columns. Join the parts first, and "
+                "apply top_variable to the whole."
+            )
+        each.append([need.parts for need in view.needs if isinstance(need, RowSums)])
+    turns = zip_longest(*each, fillvalue=())
+    return tuple(RowSums(parts=tuple(chain.from_iterable(turn))) for turn in turns)
 
 
 def _mask_note(views: Sequence[View]) -> str | None:

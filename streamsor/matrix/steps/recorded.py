@@ -8,11 +8,15 @@ from streamsor.common.errors import InputError
 from streamsor.common.text import printable
 from streamsor.matrix.steps.binned import Binned
 from streamsor.matrix.steps.grey import Grey
+from streamsor.matrix.steps.log1p import Log1p
+from streamsor.matrix.steps.normalized import Normalized
 from streamsor.matrix.steps.step import Step
 
 # These names and the steps' fields are part of the format of results.
-_STEPS: dict[str, Any] = {"binned": Binned, "grey": Grey}
-SELECTIONS = ("frames", "columns")  # these are recorded like steps, but change no value
+_STEPS: dict[str, Any] = {"binned": Binned, "grey": Grey, "normalized": Normalized, "log1p": Log1p}
+ENTRYWISE = ("normalized", "log1p")  # these keep the shape of a frame
+# These are recorded like steps, but change no value.
+SELECTIONS = ("frames", "columns", "top_variable")
 
 
 def step_from(recorded: Mapping[str, Any]) -> Step:

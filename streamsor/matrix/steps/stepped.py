@@ -12,6 +12,7 @@ import numpy as np
 
 from streamsor.common.errors import StreamsorError
 from streamsor.common.types import Array, Box, DType, Shape, along, split
+from streamsor.matrix.steps.entrywise import RefusedValueError
 from streamsor.matrix.steps.step import Step
 from streamsor.sources.source import ReadCost, Source, Wrapper
 from streamsor.storage.buffers import Buffers
@@ -34,6 +35,7 @@ class Stepped(Wrapper):
         grain = (inner.grain[0], *shape)
         super().__init__(inner, shape=(inner.shape[0], *shape), dtype=dtype, grain=grain)
         entries = math.prod(inner.shape[1:])
+        self.steps = tuple(steps)
         self._strip = max(1, _STRIP_ENTRIES // entries)
 
         traits = self.traits
@@ -45,18 +47,11 @@ class Stepped(Wrapper):
         traits.depth += 1
         traits.overhead += 2 * self._strip * entries * 8  # two temporaries, in double precision
 
-    @classmethod
-    def onto(cls, inner: Source, step: Step) -> "Stepped":
-        """Steps that follow each other are made together, while a frame is in the cache."""
-        if isinstance(inner, Stepped):
-            return cls(inner.inner, [*(change.step for change in inner._changes), step])
-        return cls(inner, [step])
-
     def read(self, box: Box, buffers: Buffers) -> Array:
         # This view may be of the caller's own array, which no step must write to.
         frames = self.inner.read(along(self.inner.shape, 0, box[0]), buffers).view()
         frames.flags.writeable = False
-        return self._changed(frames, buffers)[:, *box[1:]]
+        return self._changed(frames, box[0].start, buffers)[:, *box[1:]]
 
     def advise(self, box: Box) -> None:
         self.inner.advise(along(self.inner.shape, 0, box[0]))
@@ -67,7 +62,7 @@ class Stepped(Wrapper):
     def band_end(self, axis: int, start: int, stop: int) -> int:
         return stop if axis else self.inner.band_end(0, start, stop)
 
-    def _changed(self, frames: Array, buffers: Buffers) -> Array:
+    def _changed(self, frames: Array, first: int, buffers: Buffers) -> Array:
         name = f"frames {self.traits.depth}"
         out = buffers.get(name, (len(frames), *self.shape[1:]), self.dtype)
         # Frames that are interleaved in memory go singly. NumPy would sum several in another order
@@ -76,8 +71,11 @@ class Stepped(Wrapper):
         size = min(self._strip, int(_STRIP_SHARE * len(frames))) if together else 1
         for strip in split(0, len(frames), max(size, 1)):
             values = frames[strip]
-            for change in self._changes:
-                values = change.apply(values)
+            try:
+                for change in self._changes:
+                    values = change.apply(values)
+            except RefusedValueError as error:
+                raise error.at(self.name, first + strip.start) from None
             out[strip] = values
         return out
 

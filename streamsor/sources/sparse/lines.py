@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,6 +19,8 @@ class Lines:
     `ends` runs from 0 to their length without falling, and every index is below `width`. Within a
     line the indices rise, so none is repeated. Nobody writes to the arrays.
     """
+
+    NARROWING_BYTES: ClassVar[int] = 25  # what `narrowed` needs for each entry, beside its value
 
     data: Array
     indices: Array  # of the type INDEX, like `ends`
@@ -51,6 +53,13 @@ class Lines:
             width=parts[0].width,
         )
 
+    @classmethod
+    def side_by_side(cls, parts: Sequence["Lines"]) -> "Lines":
+        """Each line of the first part, continued by the same line of each of the others."""
+        from scipy.sparse import hstack
+
+        return cls.of(hstack([part.matrix() for part in parts], format="csr"))
+
     def __len__(self) -> int:
         return len(self.ends) - 1
 
@@ -71,6 +80,12 @@ class Lines:
         """Those of the entries, which is what counts as read."""
         return self.data.nbytes + self.indices.nbytes
 
+    def strips(self, entries: int) -> list[slice]:
+        """All the lines, in groups of about so many entries."""
+        marks = np.arange(entries, len(self.data), entries, dtype=INDEX)
+        edges = sorted({0, *np.searchsorted(self.ends, marks).tolist(), len(self)})
+        return list(map(slice, edges, edges[1:]))
+
     def matrix(self) -> Any:
         """A SciPy CSR array on the same memory. SciPy's constructor would copy views."""
         from scipy.sparse import csr_array
@@ -78,6 +93,9 @@ class Lines:
         matrix = csr_array((len(self), self.width), dtype=self.data.dtype)
         matrix.data, matrix.indices, matrix.indptr = self.data, self.indices, self.ends
         return matrix
+
+    def copy(self) -> "Lines":
+        return replace(self, data=self.data.copy(), indices=self.indices.copy())
 
     def astype(self, dtype: DType) -> "Lines":
         return self if self.data.dtype == dtype else replace(self, data=self.data.astype(dtype))

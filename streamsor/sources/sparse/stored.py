@@ -53,7 +53,9 @@ class StoredSparse(SparseSource):
         traits = _traits(data, indices, indptr, axis, ends)
         super().__init__(name, shape, usable_dtype(data.dtype), traits, axis=axis, ends=ends)
         self._checks = checks
-        self._data, self._indices, self._indptr = data, indices, indptr
+        self._data, self._indices = data, indices
+        # An `indptr` in memory has no stamp, and would only be a burden on the way to a cluster.
+        self._stamped = [data, indices, *[indptr] * indptr.traits.portable]
         self.least_entries = max(
             max(_CHUNKS_A_READ * each.grain[0], each.comfortable(0)) for each in (data, indices)
         )
@@ -84,7 +86,7 @@ class StoredSparse(SparseSource):
             self._indices.advise((entries,))
 
     def stamp(self) -> str | None:
-        stamps = [each.stamp() for each in (self._data, self._indices, self._indptr)]
+        stamps = [each.stamp() for each in self._stamped]
         known = [stamp for stamp in stamps if stamp is not None]
         return " ".join(dict.fromkeys(known)) if len(known) == len(stamps) else None
 
@@ -121,5 +123,5 @@ def _traits(data: Source, indices: Source, indptr: Source, axis: int, ends: Arra
         latent=any(traits.latent for traits in both),
         c_order=axis == 0,
         steady=all(traits.steady for traits in both),
-        portable=all(traits.portable for traits in all_three),
+        portable=all(traits.portable for traits in both),
     )

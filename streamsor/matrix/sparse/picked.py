@@ -1,0 +1,68 @@
+"""Some of the rows of a sparse matrix."""
+
+import bisect
+
+import numpy as np
+
+from streamsor.matrix.frames.picked import Numbers
+from streamsor.matrix.sparse.wrapper import SparseWrapper
+from streamsor.sources.sparse.lines import INDEX, Lines, places_of
+from streamsor.sources.sparse.source import SparseSource
+from streamsor.storage.buffers import Buffers
+
+_LEAST_READ = 2**16  # entries; shorter reads would spend their time in Python
+
+
+def picked_rows(inner: SparseSource, numbers: Numbers) -> SparseSource:
+    return _PickedIndices(inner, numbers) if inner.axis else _PickedLines(inner, numbers)
+
+
+class _PickedLines(SparseWrapper):
+    def __init__(self, inner: SparseSource, numbers: Numbers):
+        ends = np.concatenate([[0], np.diff(inner.ends)[np.asarray(numbers)].cumsum()])
+        super().__init__(inner, axis=0, ends=ends, shape=(len(numbers), inner.width))
+        self._inner = inner
+        self._numbers = numbers
+        self._together = numbers[-1] - numbers[0] + 1 == len(numbers)
+        self._least = min(max(inner.least_entries, _LEAST_READ), inner.entries)
+        self.traits.resident += ends.nbytes
+        if not self._together:
+            self.set_entry_bytes(inner.entry_bytes + 2 * (self.dtype.itemsize + INDEX.itemsize))
+            self.traits.overhead += int(max(self._least, inner.longest) * inner.entry_bytes)
+
+    def lines(self, part: slice, buffers: Buffers) -> Lines:
+        numbers = np.asarray(self._numbers[part])
+        stop = int(numbers[-1]) + 1
+        if self._together:
+            return self._inner.lines(slice(int(numbers[0]), stop), buffers)
+        # Each read starts at a line that is wanted, and is no larger than the answer.
+        entries, pieces = max(int(self.ends[part.stop] - self.ends[part.start]), self._least), []
+        while len(numbers):
+            band = self._inner.first_band(slice(int(numbers[0]), stop), entries)
+            inside, numbers = np.split(numbers, [np.searchsorted(numbers, band.stop)])
+            lines = self._inner.lines(slice(band.start, int(inside[-1]) + 1), buffers)
+            pieces.append(lines.picked(inside - band.start))
+        return Lines.stacked(pieces)
+
+    def band_end(self, axis: int, start: int, stop: int) -> int:
+        if axis or not self._together:
+            return stop
+        end = self._inner.band_end(0, int(self._numbers[start]), int(self._numbers[stop - 1]) + 1)
+        return bisect.bisect_left(self._numbers, end)
+
+
+class _PickedIndices(SparseWrapper):
+    """Stored by columns, all the rows are read, and the others' entries are dropped."""
+
+    def __init__(self, inner: SparseSource, numbers: Numbers):
+        super().__init__(inner, axis=1, ends=inner.ends, shape=(len(numbers), inner.shape[1]))
+        self._inner = inner
+        self._places = places_of(np.asarray(numbers), inner.width)
+        self.traits.resident += self._places.nbytes
+        self.set_entry_bytes(inner.entry_bytes + self.dtype.itemsize + Lines.NARROWING_BYTES)
+
+    def lines(self, part: slice, buffers: Buffers) -> Lines:
+        return self._inner.lines(part, buffers).narrowed(self._places, self.width)
+
+    def advise_lines(self, part: slice) -> None:
+        self._inner.advise_lines(part)
