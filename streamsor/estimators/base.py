@@ -17,6 +17,7 @@ from streamsor.common.errors import InputError
 from streamsor.common.text import count
 from streamsor.common.types import Array, DType, Size
 from streamsor.estimators.parameters import ParameterError, whole
+from streamsor.formats.objects.annotated import is_annotated
 from streamsor.formats.objects.batches import is_iterator
 from streamsor.matrix import frame_axes
 from streamsor.matrix.operator import Operator
@@ -38,7 +39,7 @@ class _Resources(TypedDict):
 
 def _is_streamed(X: Any) -> bool:
     """Whether `X` is left as it is, because scikit-learn's validation would load or refuse it."""
-    if isinstance(X, str | Operator) or hasattr(X, "__fspath__"):
+    if isinstance(X, str | Operator) or hasattr(X, "__fspath__") or is_annotated(X):
         return True
     if isinstance(X, list | tuple) and X:  # of frames, of arrays on disk, or of paths
         return len(getattr(X[0], "shape", ())) > 1 or _is_streamed(X[0])
@@ -72,9 +73,10 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         return operator
 
     def _validated(self, X: Any, *, reset: bool) -> Any:
-        if is_scipy_sparse(X) and X.ndim == 2 and all(X.shape):
-            open(X)  # this refuses damaged indices, which SciPy's conversions would crash on
-        return validate_data(self, X, dtype=_FLOATS, reset=reset, accept_sparse=("csr", "csc"))
+        if not is_scipy_sparse(X):
+            return validate_data(self, X, dtype=_FLOATS, reset=reset, accept_sparse=True)
+        # Converting a matrix would copy it, and hand its indices unchecked to compiled code.
+        return validate_data(self, X, reset=reset, skip_check_array=True)
 
     def _resources(self) -> _Resources:
         return {"memory": self.memory, "workers": None if self.n_jobs == -1 else self.n_jobs}

@@ -188,7 +188,9 @@ class SparseBlock(Block):
             lines = self.lines
             if self.blank is not None:
                 lines = lines.only(~lines.spread(self.blank, by_line=not self._by_line))
-            self._known_present = lines.astype(np.result_type(lines.data.dtype, self.form.dtype))
+            dtype = self.form.dtype
+            holds = np.can_cast(lines.data.dtype, dtype)
+            self._known_present = lines.astype(dtype if holds else precise(dtype))
         return self._known_present
 
     @property
