@@ -5,6 +5,7 @@
     python scripts/benchmark.py narrow              PCA of tall, narrow data
     python scripts/benchmark.py once [--video FILE] a video, and an iterator of row blocks
     python scripts/benchmark.py files [A C]         one matrix in 1, 100 and 1,000 files
+    python scripts/benchmark.py sparse [scanpy atlas]  single cells, and a 27 GB atlas
     python scripts/benchmark.py rpca [--clips DIR]  peers, the paper's table of clips, memory
     python scripts/benchmark.py scale               ten times the rows, processes, start-up
     python scripts/benchmark.py large               data larger than memory
@@ -20,13 +21,14 @@ import tempfile
 from pathlib import Path
 
 import psutil
-from bench import files, inputs, large, narrow, once, rpca, scale, svd
+from bench import files, inputs, large, narrow, once, rpca, scale, sparse, svd
 
 SUITES = {
     "svd": svd,
     "narrow": narrow,
     "once": once,
     "files": files,
+    "sparse": sparse,
     "rpca": rpca,
     "scale": scale,
     "large": large,

@@ -138,6 +138,7 @@ def assert_like_dense(result, ours, theirs, weights, options, monkeypatch):
     with monkeypatch.context() as patch:
         side = feed_of(ours).side
         patch.setattr("streamsor.engine.blocks.choosing.favoured_side", lambda *_: side)
+        patch.setattr("streamsor.api.svd.route.searching_side", lambda *_: side)
         if "passes" in options:  # the sums of the rows of CSC take one of them
             options["passes"] += step_passes(theirs) - step_passes(ours)
         dense = streamsor.svd(theirs, 4, weights=weights, **options)
