@@ -15,6 +15,7 @@ _ORDINARY = 1e100  # norms between this and its inverse have squares that are sa
 _STRETCH = 1024  # BLAS is given this many rows at a time, so that no sum in single gets long
 # LAPACK finds a few eigenvectors faster than all, if the matrix is at least this wide.
 _LEAST_FOR_SUBSET = 200
+_OUTER_ENTRIES = 2**15  # an outer product is added in strips of this size, which stay in the cache
 
 
 @recorded
@@ -67,7 +68,9 @@ class Gram:
         """Add weight * first^H second, for two rows."""
         if weight and (size := math.sqrt(linalg.norm(first)) * math.sqrt(linalg.norm(second))):
             self.admit(size * math.sqrt(abs(weight)))
-            self.squares += np.outer(first.conj() / self.unit * weight, second / self.unit)
+            down, across = first.conj() / self.unit * weight, second / self.unit
+            for rows in split(0, len(down), max(1, _OUTER_ENTRIES // len(down))):
+                self.squares[rows, rows.start :] += np.outer(down[rows], across[rows.start :])
 
     @property
     def norm(self) -> float:

@@ -15,7 +15,7 @@ from streamsor.engine.kernels import sparse
 from streamsor.engine.side import Side
 from streamsor.sources.sparse.lines import Lines
 
-_SAMPLED_ROWS = 16
+_SAMPLED_ROWS = 8
 # Shifts would cancel too much if they are this many times the entries' distance from them: in one
 # column, or over the whole block.
 _MOST_IN_COLUMN = 64

@@ -24,8 +24,9 @@ except ImportError:  # no C compiler
 
 _CACHE_LINE = 64
 _GROUP_BYTES = 8 * _CACHE_LINE  # the most of a narrow matrix's row that is multiplied at a time
-_PANEL_BYTES = 2**18  # of the narrow matrix's rows, which then stay in the second-level cache
+_PANEL_BYTES = 200_000  # of the narrow matrix's rows, which then stay in the second-level cache
 _LEAST_IN_PANEL = 16  # entries of an average line; with fewer, starting on each would cost more
+_GRAM_ENTRIES = 2**18  # each is read once for every entry before it in its line, from the cache
 
 
 def describe(dtype: DType) -> str:
@@ -130,8 +131,11 @@ def add_gram(
     """
     if KERNEL is not None and total.dtype.kind == "f":
         starts = buffers.get("cursors", (lines.width + 2,), INDEX)
-        tails = buffers.get("packed", (len(lines.data), 2), INDEX)
-        KERNEL.gram(_parts(lines), total, *(pair or (None, None)), starts, tails)
+        for strip in lines.strips(_GRAM_ENTRIES):
+            own = lines[strip]
+            tails = buffers.get("packed", (len(own.data), 2), INDEX)
+            KERNEL.gram(_parts(own), total, *(pair or (None, None)), starts, tails)
+            pair = None
         return
     matrix = lines.matrix()
     total += (matrix.T.conj().tocsr() @ matrix).toarray()

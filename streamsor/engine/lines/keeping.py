@@ -44,6 +44,7 @@ from streamsor.storage.buffers import Buffers
 # they are many, and the short basis would be far larger than the cache.
 _TURNED_ASPECT = 4
 _LEAST_TURNED = 2**14
+_TURNED_ENTRIES = 2**20  # in one tile, unless the budget holds fewer
 _PILES = "piles"  # their folder in scratch
 _PILES_SHARE = 0.6  # of the copy's memory; they lie beside the tiles while those are made
 
@@ -167,15 +168,15 @@ def _turned(
     assert filled.lengths is not None and piles.folder
     a.job.runner.drop_buffers()
     by_columns = a.plan.side is Side.COLUMNS
+    dtype = plan.feed.source.dtype
+    entry_bytes = dtype.itemsize + INDEX.itemsize
     tiles = turned_tiles(
         a.job,
         filled.piles,
         filled.lengths,
         width=len(numbers) if by_columns and numbers is not None else a.shape[0],
-        dtype=plan.feed.source.dtype,
-        entries=math.ceil(
-            a.plan.band * a.plan.row_bytes / (plan.feed.source.dtype.itemsize + INDEX.itemsize)
-        ),
+        dtype=dtype,
+        entries=min(_TURNED_ENTRIES, math.ceil(a.plan.band * a.plan.row_bytes / entry_bytes)),
         memory=int(plan.room * (1 - _PILES_SHARE)),
         shelf=shelf,
     )

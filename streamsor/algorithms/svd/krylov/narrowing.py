@@ -27,7 +27,7 @@ def last_pass(
         return None
     if errors is None or len(errors) < rank or space.vectors <= rank:
         return None
-    values = np.linalg.svdvals(space.core)
+    values = space.values()
     if space.latecomers.unseen(values, rank, rule.tol, ahead=1) > 0:
         return None
     # A pass raises the degree of a Chebyshev polynomial by two, and the error is a square.
@@ -40,7 +40,7 @@ def last_pass(
     if vectors + _LANES // 2 > space.pending.shape[1]:
         return None
     # The others are those whose residual is largest beside their distance from the last value.
-    own = np.linalg.svdvals(space.core[:, : space.multiplied]) / values[rank - 1]
+    own = space.values(multiplied=True) / values[rank - 1]
     reach = np.linalg.norm(space.residuals() / values[rank - 1], axis=1)
     reach /= np.maximum(np.abs(1 - own**2), rule.tol)
     reach[unsettled] = math.inf

@@ -100,8 +100,7 @@ def krylov_svd(
         # More passes can only lower the error at each rank, so the rank that meets a target never
         # rises again. Once it needs half the vectors or fewer, the search drops the others.
         # It waits for any latecomers first, since that drops the probes too.
-        waits = space.latecomers is not None and now.distance.latecomers > rule.tol > 0
-        if 2 * (now.rank + oversample) <= space.vectors and not waits:
+        if 2 * (now.rank + oversample) <= space.vectors and not rule.waits(space, now.distance):
             space.restart(now.rank + oversample)
         elif space.depth >= MOST_DEPTH:
             space.restart(space.vectors)
@@ -115,7 +114,7 @@ def krylov_svd(
 def _standing(space: KrylovSpace, target: Target, rule: StoppingRule) -> _Standing:
     for_scores = rule.scores and space.tested and not space.exact
     core = space.core[:, : space.multiplied] if for_scores else space.core
-    values = np.linalg.svdvals(core)
+    values = space.values(multiplied=for_scores)
     missed = space.outside(values)
     rank = target.rank(space.a, values, missed)
     distance = rule.distance(space, values, rank, missed)

@@ -14,6 +14,7 @@ from streamsor.algorithms.svd.accuracy import remainder
 from streamsor.algorithms.svd.factors import starting_matrix
 from streamsor.algorithms.svd.krylov.latecomers import Latecomers
 from streamsor.algorithms.svd.krylov.resolution import ZERO, Resolution, sample_size
+from streamsor.algorithms.svd.krylov.spectra import Spectra
 from streamsor.common.types import Array, precise
 from streamsor.engine.bases.learned import SEEDING
 from streamsor.engine.bases.long import compact
@@ -59,6 +60,7 @@ class KrylovSpace:
         self._restarted = False
         self._earlier = 0  # the columns that U had before the latest pass
         self._spent = False  # the latest pass found no new direction
+        self._known: Spectra | None = None  # whatever changes the core drops this
         a.columns.keep_sample(sample_size(vectors))
         if isinstance(start, Learning):
             self._learn(start.probes, seed)
@@ -160,7 +162,7 @@ class KrylovSpace:
 
     def _multiply(self, vectors: Array, first: int) -> None:
         """Extend both bases by a pass with these vectors, which are V's from column `first` on."""
-        known = self.core[:, first : first + vectors.shape[1]]
+        known, self._known = self.core[:, first : first + vectors.shape[1]], None
         products, overlap = self.a.sweep_beyond(vectors, self.left, known)  # one pass
         if self.latecomers:
             self.latecomers.passes += 1
@@ -187,7 +189,7 @@ class KrylovSpace:
         self.pending = self.right @ adjoint(core_vh[:vectors])
         self.right.clear()
         self.right.append(self.pending)
-        self.core = np.diag(values[:vectors])
+        self.core, self._known = np.diag(values[:vectors]), None
         self.missed = math.hypot(self.missed, linalg.norm(values[vectors:]))
         self.vectors = vectors
         self._restarted = True
@@ -199,14 +201,24 @@ class KrylovSpace:
         sound = np.count_nonzero(values > ZERO * linalg.epsilon(self.dtype) * values[0])
         return self.right @ adjoint(core_vh[: min(vectors, int(sound))])
 
+    def values(self, *, multiplied: bool = False) -> Array:
+        """Those of the best triplets, or of the ones in the part of V that has been multiplied."""
+        if multiplied:
+            self._spectra.left(self.multiplied)  # the residuals will need them
+        return self._spectra.values(self.multiplied if multiplied else self.core.shape[1])
+
+    @property
+    def _spectra(self) -> Spectra:
+        self._known = self._known or Spectra(self.core, self.dtype)
+        return self._known
+
     def residuals(self) -> Array:
         """A^H u - s v, as rows, for the triplets in the part of V that has been multiplied."""
-        core_u, _, _ = linalg.small_svd(self.core[:, : self.multiplied])
-        return adjoint(core_u) @ self.core[:, self.multiplied :]
+        return adjoint(self._spectra.left(self.multiplied)) @ self.core[:, self.multiplied :]
 
     def newness(self) -> Array:
         """For each of the best triplets, the squared share of its u that the latest pass added."""
-        core_u, _, _ = linalg.small_svd(self.core)
+        core_u = self._spectra.left(self.core.shape[1])
         return np.linalg.norm(core_u[self._earlier :], axis=0) ** 2
 
     def _absorb(self, rows: Array) -> Array:

@@ -19,9 +19,12 @@ _EIGENSOLVER = 8  # times the cube of the width
 _USUAL_PASSES = 4.5  # of the search, with the overhead of its learning pass
 _LONG_BASIS = 6  # in each pass, for each row, times the square of the number of vectors
 _FIXED = 3e8  # the search's small matrices and bookkeeping
-_SPARSE_ENTRY = 1.5  # times each vector
-_SPARSE_PAIR = 20  # of entries in one row, for the Gram matrix
-_USUAL_SPARSE_PASSES = 9  # counts have flat spectra
+_SPARSE_ENTRY = 2  # times each vector
+_SPARSE_PAIR = 40  # of entries in one row, for the Gram matrix
+_LEADING_EIGENSOLVER = 2.5  # at the widths that sparse data allow, only a few vectors are found
+_USUAL_SPARSE_PASSES = 10  # counts have flat spectra
+_WINDOWS = 300  # a learning pass adds this many times the width times the vectors squared
+_FEW_PASSES = 4  # a caller who allows no more than these wants the most from each
 # Nearer to a square the search is about as fast, and needs only one pass for data of low rank.
 _LEAST_ASPECT = 2
 _LEAST_PROBES = 2
@@ -45,14 +48,31 @@ def best_start(
     spans_a_side = vectors >= min(shape)  # a single sweep is then exact
     if spans_a_side and length * width * vectors < _TINY:
         return "random"
-    entries, pairs, usual = float(length * width), length * width**2 / 2, _USUAL_PASSES
-    if lengths is not None:
-        entries, usual = _SPARSE_ENTRY * float(lengths.sum()), _USUAL_SPARSE_PASSES
-        pairs = _SPARSE_PAIR * float(np.square(lengths, dtype=float).sum()) / 2
-    gram = pairs + entries * vectors + _EIGENSOLVER * width**3
-    search = usual * vectors * (2 * entries + _LONG_BASIS * length * vectors) + _FIXED
+    gram, search = (
+        _dense_costs(shape, vectors) if lengths is None else _sparse_costs(lengths, width, vectors)
+    )
     if may_square and passes >= 2 and length >= _LEAST_ASPECT * width and gram < search:
         return "gram"
     # Without room for probes, a search could not tell what the learning pass had missed.
     unguarded = passes > 2 and probes_for(vectors - rank, passes) < _LEAST_PROBES
-    return "random" if spans_a_side or unguarded else "learning"
+    # Sparse rows may be so short that the work between windows costs more than the pass it saves.
+    dear = lengths is not None and _WINDOWS * width * vectors > 2 * _SPARSE_ENTRY * lengths.sum()
+    return "random" if spans_a_side or unguarded or (dear and passes > _FEW_PASSES) else "learning"
+
+
+def _dense_costs(shape: tuple[int, int], vectors: int) -> tuple[float, float]:
+    """Those of the Gram start, and of a search."""
+    length, width = shape
+    gram = length * width * (width / 2 + vectors) + _EIGENSOLVER * width**3
+    search = _USUAL_PASSES * length * vectors * (2 * width + _LONG_BASIS * vectors) + _FIXED
+    return gram, search
+
+
+def _sparse_costs(lengths: Array, width: int, vectors: int) -> tuple[float, float]:
+    """A long search spends much of its time on the earlier bases, and on its core."""
+    product, passes = _SPARSE_ENTRY * float(lengths.sum()) * vectors, _USUAL_SPARSE_PASSES
+    pairs = float(np.square(lengths, dtype=float).sum()) / 2
+    gram = _SPARSE_PAIR * pairs + product + _LEADING_EIGENSOLVER * width**3
+    bases = (_LONG_BASIS + passes) * len(lengths) * vectors**2
+    core = _EIGENSOLVER * min(passes * vectors, width) ** 3
+    return gram, passes * (2 * product + bases + core / 2) + _FIXED

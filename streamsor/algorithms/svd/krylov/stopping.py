@@ -63,7 +63,6 @@ _VECTOR_ANGLE = 1e-7  # vectors within this angle of the true ones count as accu
 class Distance:
     values: float  # the largest relative error of a leading value
     angle: float  # the largest angle between a leading vector and the true one
-    latecomers: float = math.inf  # the part of `values` that `latecomers.py` accounts for
     each: Array | None = None  # each leading value's error by its residual, once that is known
 
 
@@ -111,14 +110,20 @@ class StoppingRule:
         # Where there is no gap, the error is still at most rho.
         gains = np.minimum(1, angles / 2 * (1 if self.scores else beta))
         errors = _RESIDUAL_MARGIN * rho * gains
-        late = 0.0
-        if space.latecomers:
-            best = np.linalg.svdvals(space.core)
-            unseen = space.latecomers.unseen(best, len(leading), self.resolution)
-            late = max(unseen, rising(best, space.newness(), len(leading)))
-        return Distance(
-            values=min(from_missed, max(float(errors.max()), late)),
-            angle=float(angles.max()),
-            latecomers=late,
-            each=errors,
+        error = float(errors.max())
+        if space.latecomers and error <= self.tol:  # before that, they cannot change a decision
+            error = max(error, self._lateness(space, len(leading)))
+        return Distance(values=min(from_missed, error), angle=float(angles.max()), each=errors)
+
+    def waits(self, space: KrylovSpace, distance: Distance) -> bool:
+        """Whether a direction that the learning pass has missed may still be on its way."""
+        if space.latecomers is None or not self.tol:
+            return False
+        return distance.each is None or self._lateness(space, len(distance.each)) > self.tol
+
+    def _lateness(self, space: KrylovSpace, rank: int) -> float:
+        assert space.latecomers
+        newness, best = space.newness(), space.values()
+        return max(
+            space.latecomers.unseen(best, rank, self.resolution), rising(best, newness, rank)
         )
