@@ -56,6 +56,7 @@ def most_variable(logarithms, count):
     groups = table.groupby(pd.cut(np.log1p(mean), 20), observed=True)["dispersion"]
     scores = (table.dispersion - groups.transform("mean")) / groups.transform("std")
     scores[(groups.transform("count") == 1) & table.dispersion.notna()] = 1
+    scores = scores.round(9)
     return (scores >= scores.nlargest(count).min()).to_numpy()
 
 

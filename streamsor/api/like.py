@@ -158,13 +158,15 @@ def _after_steps(record: Record, operator: Operator) -> Operator:
     for step in record.steps:
         name = step["step"]
         if name in ENTRYWISE and (had := [each for each in own if each["step"] == name]):
-            if had[0].get("total") != step.get("total"):
+            if name == "normalized" and step_from(had[0]) != step_from(step):
                 raise _other_steps(record, operator)
             own = own[own.index(had[0]) + 1 :]
         elif name not in SELECTIONS and list(operator.frame_shape) == step["frame_shape"]:
-            if own and (name in ENTRYWISE or _has_entrywise(record)):  # it would come too late
+            if own and _has_entrywise(record):  # it would come too late
                 raise _other_steps(record, operator)
             operator = with_steps(operator, [step_from(step)])
+    if own and _has_entrywise(record):
+        raise _other_steps(record, operator)
     return operator
 
 
@@ -175,7 +177,9 @@ def _has_entrywise(record: Record) -> bool:
 def _other_steps(record: Record, operator: Operator) -> InputError:
     def listed(steps: Iterable[dict[str, Any]]) -> str:
         return ", ".join(
-            step["step"] + (f"({step['total']:g})" if "total" in step else "")
+            step["step"]
+            + (f"({step['total']:g})" if "total" in step else "")
+            + " after a mask" * bool("total" in step and step["without"])
             for step in steps
             if step["step"] not in SELECTIONS
         )

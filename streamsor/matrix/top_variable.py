@@ -10,12 +10,14 @@ import numpy as np
 from streamsor.common.types import Array
 
 _BINS = 20
+_DIGITS = 9
 _FOR_NO_MEAN = 1e-12
 
 
 def most_variable(mean: Array, variance: Array, count: int) -> Array:
     """Marks the `count` best columns, and any that tie with the last. None is constant."""
-    scores = _scores(mean, variance)
+    # Any bin of two has the same two scores, and rounding must not decide between such bins.
+    scores = _scores(mean, variance).round(_DIGITS)
     ranked = np.sort(scores[~np.isnan(scores)])
     return scores >= ranked[-min(count, len(ranked))] if len(ranked) else np.zeros(len(mean), bool)
 

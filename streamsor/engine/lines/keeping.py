@@ -26,7 +26,8 @@ from streamsor.engine.lines.copy import Room, SparseCopy, SparseTile, copy_trait
 from streamsor.engine.lines.turning import Pile, pile, turned_tiles
 from streamsor.engine.passes.opening import open_stream
 from streamsor.engine.passes.partial import Partial
-from streamsor.engine.passes.plan import Demand, Plan, plan_passes, plan_sweeps
+from streamsor.engine.passes.plan import Plan, plan_passes, plan_sweeps
+from streamsor.engine.passes.preparing import SCAN_DEMAND
 from streamsor.engine.passes.stream import Stream
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.settings import Resources
@@ -69,10 +70,12 @@ def plan_sparse_copy(
     kept = _columns_kept(operator)
     side = _side_for((rows, kept), reading.side)
     entries = source.entries * kept // columns
-    stand_in = _Unfilled(source, (rows, kept), int(side is Side.COLUMNS), entries)
+    stand_in = _Unfilled(
+        source, (rows, kept), int(side is Side.COLUMNS), entries, turned=side is not reading.side
+    )
     feed = SparseFeed(stand_in, Stack(shape=stand_in.shape))
     sweeps = plan_sweeps(feed, vectors, dtype, resources)
-    filling = plan_passes(reading, Demand(vectors=1, itemsize=dtype.itemsize), resources)
+    filling = plan_passes(reading, SCAN_DEMAND, resources)
     room = 0
     if not on_disk:
         room = max(0, min(room_for_copy(sweeps, vectors, dtype), filling.room))
@@ -103,11 +106,14 @@ def _side_for(shape: tuple[int, int], stored: Side) -> Side:
 class _Unfilled(SparseSource):
     """What the copy will be to a plan: so many entries, evenly spread."""
 
-    def __init__(self, source: SparseSource, shape: Shape, axis: int, entries: int):
+    def __init__(
+        self, source: SparseSource, shape: Shape, axis: int, entries: int, *, turned: bool
+    ):
         ends = np.linspace(0, entries, shape[axis] + 1).astype(np.int64)
         traits = copy_traits(ends.nbytes + source.traits.resident)
         super().__init__(source.name, shape, source.dtype, traits, axis=axis, ends=ends)
         self.set_entry_bytes(self.dtype.itemsize + INDEX.itemsize)
+        self.longest = self.width if turned else min(self.width, source.longest)
 
     def lines(self, part: slice, buffers: Buffers) -> Lines:
         raise AssertionError("a stand-in is never read")

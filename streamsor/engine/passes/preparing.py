@@ -29,6 +29,7 @@ from streamsor.matrix.top_variable import most_variable
 # `open_stream`, which calls this file.
 Opener = Callable[[Job, Operator, Plan, DType], AbstractContextManager[Stream]]
 _DOUBLE = np.dtype(np.float64)
+SCAN_DEMAND = Demand(vectors=1, itemsize=_DOUBLE.itemsize)
 
 
 @dataclass(kw_only=True)
@@ -49,7 +50,7 @@ def prepare(job: Job, operator: Operator, opener: Opener) -> Prepared:
             reading = beneath(
                 operator, joined_sources(view.source.name, sources) if sources[1:] else sources[0]
             )
-        plan = plan_passes(feed_of(reading), Demand(vectors=2, itemsize=8), job.resources)
+        plan = plan_passes(feed_of(reading), SCAN_DEMAND, job.resources)
         with opener(job, reading, plan, _DOUBLE) as a:
             number = len(prepared.ledgers) + 1
             if isinstance(need, Ranking):

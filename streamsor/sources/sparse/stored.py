@@ -6,13 +6,14 @@ import numpy as np
 
 from streamsor.common.text import count
 from streamsor.common.types import Array, DType, whole
-from streamsor.sources.source import Source, Traits
+from streamsor.sources.source import ReadCost, Source, Traits
 from streamsor.sources.sparse.checks import Checks, Names
 from streamsor.sources.sparse.lines import INDEX, Lines
 from streamsor.sources.sparse.source import SparseSource
 from streamsor.storage.buffers import Buffers
 
 _USUAL_NAMES = Names()
+_SAMPLED = 256
 _CHUNKS_A_READ = 8  # lines straddle chunks, so the chunk at each end of a read is decoded twice
 _SORTING_COPIES = 2  # of the entries, while indices that are not in order are sorted
 
@@ -53,6 +54,8 @@ class StoredSparse(SparseSource):
         traits = _traits(data, indices, indptr, axis, ends)
         super().__init__(name, shape, usable_dtype(data.dtype), traits, axis=axis, ends=ends)
         self._checks = checks
+        if traits.read_cost is ReadCost.PLAIN and not _looks_sorted(indices, ends):
+            traits.read_cost = ReadCost.QUICK_CODEC  # sorting costs as much as such a codec
         self._data, self._indices = data, indices
         # An `indptr` in memory has no stamp, and would only be a burden on the way to a cluster.
         self._stamped = [data, indices, *[indptr] * indptr.traits.portable]
@@ -98,6 +101,18 @@ class StoredSparse(SparseSource):
 def usable_dtype(dtype: DType) -> DType:
     """SciPy has no sparse matrices of half precision."""
     return np.dtype(np.float32) if dtype == np.float16 or dtype.kind not in "biufc" else dtype
+
+
+def _looks_sorted(indices: Source, ends: Array) -> bool:
+    """Whether the indices rise at the start of the longest line."""
+    start, stop = ends[int(np.argmax(np.diff(ends))) :][:2].tolist()
+    if start == stop:
+        return True
+    try:
+        sample = indices.read((slice(start, min(stop, start + _SAMPLED)),), Buffers())
+    finally:
+        indices.release()
+    return bool((sample[1:] > sample[:-1]).all())
 
 
 def _plain(values: Array, dtype: DType) -> Array:
