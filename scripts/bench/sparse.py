@@ -1,7 +1,6 @@
 """PCA of single-cell data beside scanpy, and the whole pipeline on an atlas larger than memory."""
 
 import contextlib
-import io
 import json
 import sys
 import time
@@ -119,14 +118,16 @@ def command(path, output):
     steps = f"--normalize 1e4 --log1p --top-variable {GENES} --scale -k {K} --memory 1GB"
     sys.argv = ["streamsor", "pca", str(path), *steps.split(), "-o", str(output), "--json"]
     sys.argv += ["--overwrite", "--scratch", str(path.parent)]
+    said = output.with_suffix(".json")
     with (
+        said.open("w") as file,
+        contextlib.redirect_stdout(file),
         timed(),
-        contextlib.redirect_stdout(io.StringIO()) as said,
         contextlib.suppress(SystemExit),
     ):
         main()
     fetched = psutil.Process().io_counters().read_bytes
-    return {"passes": json.loads(said.getvalue())["passes"], "fetched": fetched}
+    return {"passes": json.loads(said.read_text())["passes"], "fetched": fetched}
 
 
 def _most_variable(mean, variance):
@@ -187,6 +188,7 @@ def atlas(inputs):
         f"{others} other genes, and variances {apart:.0e} apart\n"
     )
     output.unlink()
+    output.with_suffix(".json").unlink()
 
 
 def run(inputs, arguments):

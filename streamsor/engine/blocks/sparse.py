@@ -79,8 +79,8 @@ class SparseBlock(Block):
 
     def norm(self) -> float:
         adjustment, data = self.adjustment, self._present.data
-        if not adjustment:
-            return linalg.norm(data.astype(self.form.dtype, copy=False))
+        if not adjustment and data.dtype == self.form.dtype:
+            return linalg.norm(data)
         count, mean, spread = self._moments
         apart = mean if adjustment.shift is None else mean - adjustment.shift
         apart = apart if adjustment.rest is None else apart - adjustment.rest
@@ -188,9 +188,10 @@ class SparseBlock(Block):
             lines = self.lines
             if self.blank is not None:
                 lines = lines.only(~lines.spread(self.blank, by_line=not self._by_line))
-            dtype = self.form.dtype
-            holds = np.can_cast(lines.data.dtype, dtype)
-            self._known_present = lines.astype(dtype if holds else precise(dtype))
+            stored, dtype = lines.data.dtype, self.form.dtype
+            if stored.char not in "fdFD":
+                lines = lines.astype(dtype if np.can_cast(stored, dtype) else precise(dtype))
+            self._known_present = lines
         return self._known_present
 
     @property

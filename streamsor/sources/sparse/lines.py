@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from streamsor.common.types import Array, DType
+from streamsor.common.types import Array, DType, split
 
 INDEX = np.dtype(np.int32)
+_STRIP_ENTRIES = 2**16
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -116,7 +117,7 @@ class Lines:
         if not by_line:
             return np.bincount(self.indices, values, self.width).astype(float, copy=False)
         sums, filled = np.zeros(len(self)), self.lengths > 0
-        sums[filled] = np.add.reduceat(values, self.ends[:-1][filled], dtype=float)
+        sums[filled] = np.add.reduceat(values.astype(float, copy=False), self.ends[:-1][filled])
         return sums
 
     def only(self, kept: Array) -> "Lines":
@@ -135,8 +136,11 @@ class Lines:
 
     def narrowed(self, places: Array, width: int) -> "Lines":
         """Index i becomes places[i], and its entries are dropped if that is negative."""
-        moved = places.take(self.indices)
-        return replace(self, indices=moved, width=width).only(moved >= 0)
+        wanted, kept = places >= 0, np.empty(len(self.indices), bool)
+        for strip in split(0, len(kept), _STRIP_ENTRIES):  # NumPy widens the indices first
+            wanted.take(self.indices[strip], out=kept[strip], mode="clip")
+        lines = self.only(kept)
+        return replace(lines, indices=places.take(lines.indices), width=width)
 
     def turned(self) -> "Lines":
         """The lines of the transpose. Their indices are in order even if ours are not."""
