@@ -7,7 +7,7 @@ the sparse fixture runs a second time with that matrix made dense.
 
 A failure goes into a group by its cause, and never by the test's name:
 
-    sparse input   the estimator refused a sparse matrix
+    limit          the test expected a sparse matrix to be refused, and ours took it
     internals      the test read a private attribute that ours lack
     wording        it passes once `pytest.raises` no longer compares the message
     other          anything else, which makes the exit status 1
@@ -31,7 +31,7 @@ from streamsor.estimators.base import Decomposition
 
 TESTS = ["pca", "truncated_svd"]
 SPARSE_FIXTURE = "X_sparse"
-FAILURES = ["sparse input", "internals", "wording", "other"]
+FAILURES = ["limit", "internals", "wording", "other"]
 
 
 class MadeDense(np.ndarray):
@@ -70,8 +70,8 @@ class Suite:
     def _cause(self, item, error):
         text = str(error)
         sparse = any(self._inputs[-1:]) and not is_made_dense(item)
-        if sparse and "Sparse data was passed" in text:
-            return "sparse input", "the estimators take only dense data"
+        if sparse and "DID NOT RAISE" in text and "TypeError" in text:
+            return "limit", "every solver takes sparse data"
         if isinstance(error, AttributeError) and (error.name or "").startswith("_"):
             return "internals", f"reads {error.name}"
         if "Regex pattern did not match" in text and passes_in_any_words(item):

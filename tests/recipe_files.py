@@ -10,6 +10,8 @@ import tifffile
 import writers
 import xarray as xr
 from helpers import decaying
+from scipy import sparse
+from sparse_cases import counts, write_h5ad
 
 from streamsor.matrices import Scene
 
@@ -50,6 +52,14 @@ def embeddings():
         table = pa.table({"id": [f"doc{row}" for row in rows], "embedding": column})
         pq.write_table(table, f"embeddings/part-{index}.parquet")
     return vectors
+
+
+def cells():
+    """The counts of the atlas, and those of further cells."""
+    both = np.split(counts(400, 2500, dtype="f4"), [300])
+    for name, dense in zip(("cells.h5ad", "new_cells.h5ad"), both, strict=True):
+        write_h5ad(name, sparse.csr_array(dense))
+    return both
 
 
 def flow():

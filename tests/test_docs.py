@@ -46,6 +46,7 @@ def type_command(cli, line):
 def write_a_user_s_files():
     """The inputs that the first pages and the help name."""
     recipe_files.climate()
+    recipe_files.cells()
     movie = np.asarray(matrices.Scene(40, 24, 32))
     matrix = movie.reshape(len(movie), -1)
     np.save("matrix.npy", matrix)
@@ -75,6 +76,7 @@ def test_a_page_s_examples(page, cli, tmp_path, monkeypatch):
     text, names = page.read_text(), {}
     if page.name == "README.md":
         recipe_files.climate()
+        recipe_files.cells()
     if page == START:
         write_a_user_s_files()
         text = text.partition("## The example movie")[0]

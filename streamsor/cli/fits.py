@@ -97,6 +97,7 @@ def svd(data: Sequence[str], as_json: bool, **arguments: Any) -> None:
 @click.command(
     epilog=options.examples(
         "pca 'sst_*.nc' -k 10 --weights coslat -o eofs.nc",
+        "pca cells.h5ad --normalize 1e4 --log1p --top-variable 2000 -k 50 -o cells-pca.h5ad",
         "pca stack.tif --bin 2 --explained 0.9 -o modes.tif",
     )
 )

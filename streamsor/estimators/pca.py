@@ -111,7 +111,7 @@ class PCA(SvdEstimator):
         rank = given_rank(self.n_components, operator.shape, self.svd_solver)
         by_name = self.svd_solver != "auto"
         # scikit-learn keeps its choice under this name, and programs read it there.
-        self._fit_svd_solver = self.svd_solver if by_name else automatic(operator.shape, rank)
+        self._fit_svd_solver = self.svd_solver if by_name else automatic(operator, rank)
         solver = Solver(
             name=self._fit_svd_solver,
             by_name=by_name,

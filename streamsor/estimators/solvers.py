@@ -24,7 +24,8 @@ from streamsor.common.text import count
 from streamsor.common.types import precise
 from streamsor.engine.passes.plan import BudgetError
 from streamsor.engine.runtime.settings import Settings
-from streamsor.matrix.operator import Operator, step_passes
+from streamsor.matrix.operator import Operator, source_of, step_passes
+from streamsor.sources.sparse.source import SparseSource
 
 # scikit-learn's randomized solver does the work of 8 of our passes, with a weaker method.
 _RANDOMIZED_PASSES = 10
@@ -54,13 +55,15 @@ class Solver:
         return self.exact and self.by_name
 
 
-def automatic(shape: tuple[int, int], rank: int | None) -> str:
+def automatic(operator: Operator, rank: int | None) -> str:
     """The solver that scikit-learn's "auto" stands for. `rank` is None if the data decide it."""
-    rows, columns = shape
+    rows, columns = shape = operator.shape
     if columns <= 1000 and rows >= 10 * columns:
         return "covariance_eigh"
     few = rank is not None and 1 <= rank < 0.8 * min(shape)
-    return "randomized" if few and max(shape) > 500 else "full"
+    if not (few and max(shape) > 500):
+        return "full"
+    return "arpack" if isinstance(source_of(operator), SparseSource) else "randomized"
 
 
 def solve(operator: Operator, given: Arguments, solver: Solver, settings: Settings) -> SvdResult:

@@ -13,6 +13,7 @@ import tifffile
 import xarray as xr
 from helpers import ROOT, distance, f_measure, lapack
 from PIL import Image
+from sparse_cases import most_variable, normalized
 
 import streamsor
 
@@ -189,3 +190,15 @@ def test_every_command_takes_the_steps(cli, tmp_path, monkeypatch):
     said = cli("export", "s.h5", "--parts", "sparse", "-o", "sparse.mkv").stderr
     assert "(level - 32768) *" in said
     assert "holds 'mask'" in cli("export", "s.h5", "-o", "mask.tif").stderr
+
+
+def test_a_single_cell_atlas(follow):
+    old, new = (np.log1p(normalized(each.astype(float), 1e4)) for each in recipe_files.cells())
+    assert "2 passes" in follow("A single-cell atlas")
+    kept = most_variable(old, 2000)
+    mean, deviation = old[:, kept].mean(axis=0), old[:, kept].std(axis=0, ddof=1)
+    with h5py.File("pca.h5ad") as file, h5py.File("new_pca.h5ad") as further:
+        wanted = lapack((old[:, kept] - mean) / deviation)[:50] ** 2 / (len(old) - 1)
+        np.testing.assert_allclose(file["uns/pca/variance"], wanted, rtol=1e-3)
+        scores = (new[:, kept] - mean) / deviation @ file["varm/PCs"][:][kept]
+        assert distance(further["obsm/X_pca"], scores) < 1e-5
