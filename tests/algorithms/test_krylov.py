@@ -210,7 +210,7 @@ def test_bad_options_are_refused_before_any_read(options, message):
     assert counter.passes == 0
 
 
-@pytest.mark.parametrize("shape", [(1000, 1), (1, 1000)], ids=str)
+@pytest.mark.parametrize("shape", [(1000, 1), (1, 1000), (100_000, 1), (100_000, 3)], ids=str)
 def test_a_long_sum_of_equal_terms_is_not_taken_for_an_error(shape):
     matrix = (1e6 + np.random.default_rng(0).standard_normal(shape)).astype("f4")
     result = streamsor.svd(matrix, 1)

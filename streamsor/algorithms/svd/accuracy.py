@@ -50,6 +50,5 @@ def relative_error(a: Stream, factors: Factors) -> tuple[float, ErrorKind]:
     if square > (EXACT if contradicted else 2) * a.rounding:
         return math.sqrt(square), "exact" if square > EXACT * a.rounding else "estimate"
     bound = math.sqrt(max(square, 0) + a.rounding)
-    if square > 2 * a.rounding:  # the values themselves are then off by that much
-        known += square / 2
+    known += abs(square) / 2  # the values themselves may be off by that much, in either direction
     return min(bound, known + 8 * linalg.epsilon(a.dtype)), "below_rounding"
