@@ -1,7 +1,10 @@
 """The compiled sparse loops, at each width of vector, and SciPy in their place, against NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 from sparse_cases import counts
 
 from streamsor.engine.kernels import sparse
@@ -65,6 +68,17 @@ def test_gram_and_moments(depth):
         np.testing.assert_allclose(found.mean, stored.mean(axis).filled(0), rtol=1e-14)
         spread = (stored.var(axis) * stored.count(axis)).filled(0)
         np.testing.assert_allclose(found.spread, spread, rtol=1e-9)
+
+
+def test_indices_out_of_order_never_give_a_wrong_product():
+    dense, out = counts(20, 300, depth=30), np.empty((20, 4))
+    lines = Lines.of(csr_array(dense)[:, np.arange(300)[::-1]])
+    sparse.times(lines, right := np.eye(300, 4), out, Buffers(), gains=None, weights=None)
+    np.testing.assert_array_equal(out, dense[:, :-5:-1])
+    if sparse.KERNEL:
+        falling = replace(lines, indices=299 - lines.indices)
+        with pytest.raises(ValueError, match="does not fit"):
+            sparse.times(falling, right, out, Buffers(), gains=None, weights=None)
 
 
 def test_operands_that_do_not_fit_are_refused():

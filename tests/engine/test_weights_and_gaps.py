@@ -11,7 +11,7 @@ from helpers import Counting, assert_same_factors, decaying, distance, interrupt
 import streamsor
 from streamsor.api.svd import route
 from streamsor.engine import side
-from streamsor.engine.blocks import source_feed
+from streamsor.engine.blocks import choosing
 
 TRIALS = int(os.environ.get("STREAMSOR_TRIALS", "120"))
 
@@ -19,7 +19,7 @@ TRIALS = int(os.environ.get("STREAMSOR_TRIALS", "120"))
 def force(monkeypatch, streamed, start=None):
     """Have small matrices take the routes of large ones."""
     chosen = side.Side(streamed)
-    monkeypatch.setattr(source_feed, "favoured_side", lambda *_: chosen)
+    monkeypatch.setattr(choosing, "favoured_side", lambda *_: chosen)
     monkeypatch.setattr(route, "searching_side", lambda *_: chosen)
     monkeypatch.setattr(route, "_LEAST_SHARED", 0)
     if start:

@@ -10,7 +10,7 @@ from helpers import decaying, planted, precise, write_h5
 from sklearn import decomposition
 
 import streamsor
-from streamsor.engine.blocks import source_feed
+from streamsor.engine.blocks import choosing
 from streamsor.engine.side import Side
 from streamsor.estimators import PCA
 
@@ -79,7 +79,7 @@ def test_scoring_streams_within_the_budget(tmp_path, shape, passes):
 
 @pytest.mark.parametrize("side", ["rows", "columns"])
 def test_scaled_and_missing_columns(tmp_path, monkeypatch, side):
-    monkeypatch.setattr(source_feed, "favoured_side", lambda *_: Side(side))
+    monkeypatch.setattr(choosing, "favoured_side", lambda *_: Side(side))
     data = decaying(90, 14) * np.geomspace(1e-2, 1e3, 14) + 5
     present = np.arange(16) % 9 != 2
     matrix = np.full((90, 16), np.nan)
@@ -101,7 +101,7 @@ def test_scaled_and_missing_columns(tmp_path, monkeypatch, side):
 
 @pytest.mark.parametrize("side", ["rows", "columns"])
 def test_complex_rows_have_a_complex_gaussian(monkeypatch, side):
-    monkeypatch.setattr(source_feed, "favoured_side", lambda *_: Side(side))
+    monkeypatch.setattr(choosing, "favoured_side", lambda *_: Side(side))
     matrix = decaying(60, 5, "c16") + 1j
     operator, centred = streamsor.open(matrix), matrix - matrix.mean(axis=0)
     # With one direction left to the noise, the model's covariance is the sample's.

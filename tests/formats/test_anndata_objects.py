@@ -15,6 +15,8 @@ from streamsor import InputError
 from streamsor.common.types import whole
 from streamsor.formats.objects import subset
 from streamsor.matrix.operator import source_of, view_of
+from streamsor.sources.sparse.checks import is_ordered
+from streamsor.sources.sparse.source import SparseSource
 from streamsor.storage.buffers import Buffers
 
 COUNTS = np.random.default_rng(0).poisson(0.6, (40, 12)).astype("f4")
@@ -122,6 +124,8 @@ def test_a_view_of_a_backed_object_has_only_its_own_entries(backed, monkeypatch)
         for columns in (slice(None), KEPT, rng.permutation(12), [3, 3, 1]):
             view, expected = adata.view(rows, columns), COUNTS[rows][:, columns]
             np.testing.assert_array_equal(values_of(view), expected)
+            if isinstance(source := source_of(streamsor.open(view)), SparseSource):
+                assert is_ordered(source.lines(slice(0, source.shape[source.axis]), Buffers()))
             result = streamsor.svd(view, 2)
             np.testing.assert_allclose(result.s, lapack(expected)[:2], rtol=1e-3, atol=1e-5)
             assert result.source is None  # the file holds another matrix

@@ -50,6 +50,7 @@ def test_a_matrix_is_neither_copied_nor_changed():
     dense = np.array([[2, 0, 4], [0, 0, 0], [5, 0, 0]])  # the last entry is spare
     np.testing.assert_allclose(streamsor.svd(matrix, 2).s, lapack(dense)[:2])
     assert pickle.dumps(matrix) == before
+    matrix = scipy.sparse.csr_array(dense)  # only lines that must be sorted are copied
     lines = source_of(streamsor.open(matrix)).lines(slice(2, 3), Buffers())
     assert np.shares_memory(lines.data, matrix.data)
 

@@ -134,7 +134,9 @@ def test_the_places_are_scanpys_and_the_result_comes_back(tmp_path, cli):
     new = annotated(tmp_path / "new.zarr", X[:5], CELLS[:5])
     cli("transform", output, new, "-o", tmp_path / "new.h5ad")
     assert stored(tmp_path / "new.h5ad", "obs/_index") == CELLS[:5]
-    np.testing.assert_allclose(stored(tmp_path / "new.h5ad", "obsm/X_pca"), result.transform(X[:5]))
+    scores = stored(tmp_path / "new.h5ad", "obsm/X_pca")
+    np.testing.assert_array_equal(scores, result.transform(new))
+    np.testing.assert_allclose(scores, used[:5] @ loadings[kept], atol=1e-5)
     with pytest.raises(InputError, match="another order of 'var'"):
         result.transform(annotated(tmp_path / "b.h5ad", genes=GENES[::-1]))
     with pytest.raises(InputError, match="inputs are never written to"):

@@ -67,20 +67,22 @@ def test_repeats_add_up_and_the_arrays_are_not_written_to(width):
         wanted = np.zeros((3, width))
         np.add.at(wanted, (np.repeat(range(3), np.diff(ends)), given.indices), given.data)
         before = given.data.tolist(), given.indices.tolist()
-        found = checks((3, width)).without_repeats(given, 0)
+        found = checks((3, width)).in_order(given, 0)
         places = np.repeat(range(3), found.lengths) * width + found.indices
-        assert len(set(places)) == len(places)
+        assert (np.diff(places) > 0).all()
         np.testing.assert_array_equal(found.matrix().toarray(), wanted)
         assert (given.data.tolist(), given.indices.tolist()) == before
 
 
 @pytest.mark.parametrize("indices", [[0, 1, 3, 0, 2], [3, 1, 0, 2, 0], [1, 3, 0, 2, 0]])
-def test_lines_without_repeats_are_not_copied(indices):
-    given = lines(np.ones(5), indices, [0, 3, 3, 5])
-    assert checks().without_repeats(given, 0) is given
+def test_lines_are_sorted_and_are_copied_only_for_that(indices):
+    given = lines(np.add(indices, 10.0), indices, [0, 3, 3, 5])
+    found = checks().in_order(given, 0)
+    assert found.indices.tolist() == (found.data - 10).tolist() == [0, 1, 3, 0, 2]
+    assert (found is given) == (indices == [0, 1, 3, 0, 2])
 
 
 def test_repeats_that_overflow_their_type():
     given = lines(np.array([200, 100], "u1"), [2, 2], [0, 0, 2])
     with pytest.raises(InputError, match="row 6, column 2 .* add up to 300, which uint8"):
-        checks((9, 4)).without_repeats(given, 5)
+        checks((9, 4)).in_order(given, 5)

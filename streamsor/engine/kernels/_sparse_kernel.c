@@ -188,6 +188,8 @@ static PyObject *product(PyObject *module, PyObject *arguments)
         Py_BEGIN_ALLOW_THREADS
         CHOSEN(product, size, bits)(&p, transposed);
         Py_END_ALLOW_THREADS
+        /* An index out of order would stop its line short, and the answer would be wrong. */
+        if (memcmp(p.cursors, l.ends + 1, l.count * sizeof *l.ends)) unfit(&held);
     }
     return finished(&held);
 }

@@ -24,7 +24,7 @@ from streamsor.matrix.operator import Operator, beneath, source_of, view_of
 from streamsor.matrix.sparse.joined import joined_sources
 from streamsor.matrix.steps.entrywise import RefusedValueError
 from streamsor.matrix.steps.normalized import NormalizedAcross
-from streamsor.matrix.top_variable import most_variable
+from streamsor.matrix.steps.top_variable import most_variable
 
 # `open_stream`, which calls this file.
 Opener = Callable[[Job, Operator, Plan, DType], AbstractContextManager[Stream]]

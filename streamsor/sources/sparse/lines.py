@@ -30,10 +30,12 @@ class Lines:
 
     @classmethod
     def of(cls, matrix: Any) -> "Lines":
-        """The rows of a dense array, or of a SciPy matrix whose indices rise."""
+        """The rows of a dense array, or of a SciPy matrix that has no repeated entries."""
         from scipy.sparse import csr_array
 
         rows = csr_array(matrix)
+        if not rows.has_sorted_indices:  # as after columns were picked in another order
+            rows = rows.sorted_indices()
         return cls(
             data=np.ascontiguousarray(rows.data),
             indices=rows.indices.astype(INDEX, copy=False),
