@@ -22,7 +22,7 @@ from streamsor.formats.several.file_set import FileSet
 from streamsor.formats.several.finding import several_files
 from streamsor.matrix.frame_axes import FrameAxis
 from streamsor.matrix.operator import Operator, source_of, view_of
-from streamsor.sources.catalog import Catalog
+from streamsor.sources.catalog import ABSENT, Catalog
 from streamsor.storage.location import Location
 
 
@@ -52,7 +52,8 @@ def describe(
         operator = open_quietly(data, dataset, frame_axis, storage_options, per_file=per_file)
     except InputError as error:
         candidates = sum(entry.candidate for entry in catalog.entries.values())
-        if dataset is not None or catalog.default or candidates < 2:
+        default = catalog.entries.get(catalog.default or "")
+        if dataset is not None or candidates < 2 or (default and default.description != ABSENT):
             raise
         return report | {"problem": str(error).partition(":\n")[0]}
     operator = with_given_steps(operator, **steps)

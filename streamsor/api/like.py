@@ -14,6 +14,8 @@ from streamsor.common.labels import Labels
 from streamsor.common.text import format_shape, printable
 from streamsor.common.types import StorageOptions
 from streamsor.formats.detect import source_at
+from streamsor.formats.labels.anndata import annotated_axes
+from streamsor.formats.objects.annotated import is_annotated
 from streamsor.formats.several.file_set import FileSet
 from streamsor.formats.several.finding import several_files
 from streamsor.matrix.frame_axes import FrameAxis
@@ -67,17 +69,28 @@ def open_for(
     is_path = isinstance(data, str | os.PathLike)
     several = several_files(data, storage_options)
     name = several.name if several else str(Location.of(data)) if is_path else None
+    how = several, frame_axis, storage_options, per_file
     if dataset is None and name and name == record.source:
         dataset = record.dataset
-    elif dataset is None and name and record.dataset:
-        how = several, frame_axis, storage_options, per_file
-        try:
-            return _opened(record, data, None, *how)
-        except InputError as error:  # the file may hold several arrays, as that of the fit did
-            with suppress(InputError):
-                return _opened(record, data, record.dataset, *how)
-            raise error from None
-    return _opened(record, data, dataset, several, frame_axis, storage_options, per_file)
+    if dataset is not None or not record.dataset or not (name or is_annotated(data)):
+        return _opened(record, data, dataset, *how)
+    # The fit's array comes first, since another layer of one shape would give plausible nonsense.
+    same = None
+    with suppress(InputError):
+        if _fits(record, same := _opened(record, data, record.dataset, *how), flat=True):
+            return same
+    try:
+        operator = _opened(record, data, None, *how)
+    except InputError:
+        if same is None:
+            raise
+        return same  # its shape is what the caller will refuse
+    if operator.dataset == "X" and any(annotated_axes(record.dataset, 2)[1]):
+        operator.notes.append(
+            f"the fit was made from '{printable(record.dataset)}', which is absent or unusable "
+            "here, so 'X' is used. Name the array with --dataset (dataset=)"
+        )
+    return operator
 
 
 def _opened(
@@ -158,9 +171,11 @@ def _after_steps(record: Record, operator: Operator) -> Operator:
     for step in record.steps:
         name = step["step"]
         if name in ENTRYWISE and (had := [each for each in own if each["step"] == name]):
-            if name == "normalized" and step_from(had[0]) != step_from(step):
+            # Earlier steps may stand for what the fit's data had had before they were stored.
+            earlier, own = own[: own.index(had[0])], own[own.index(had[0]) + 1 :]
+            swapped = {each["step"] for each in earlier} & {each["step"] for each in record.steps}
+            if swapped or (name == "normalized" and step_from(had[0]) != step_from(step)):
                 raise _other_steps(record, operator)
-            own = own[own.index(had[0]) + 1 :]
         elif name not in SELECTIONS and list(operator.frame_shape) == step["frame_shape"]:
             if own and _has_entrywise(record):  # it would come too late
                 raise _other_steps(record, operator)

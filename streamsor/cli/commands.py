@@ -23,8 +23,8 @@ from streamsor.cli import fits, follow_ups, inputs, options, report
 def commands() -> None:
     """SVD, PCA and robust PCA of matrices and movies larger than memory.
 
-    IN is an HDF5, Zarr, NumPy, MATLAB, NetCDF, Parquet, safetensors, TIFF or video file, or a URL.
-    Several files, a glob or a folder make one matrix.
+    IN is an HDF5, Zarr, NumPy, SciPy, MATLAB, NetCDF, AnnData, 10x, Parquet, safetensors, TIFF or
+    video file, or a URL. Several files, a glob or a folder make one matrix.
     Exit status: 0 done, 2 bad usage or input, 1 anything else.
     """
 

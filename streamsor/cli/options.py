@@ -96,7 +96,8 @@ output = group(
         "--output",
         required=True,
         metavar="OUT",
-        help="A .h5, .zarr, .nc or .h5ad path; or for one part .tif, .mp4, .mkv, .csv or .npy.",
+        help="A .h5, .zarr or .nc path, or .h5ad for a PCA; or for one part .tif, .mp4, .mkv, .csv "
+        "or .npy.",
     ),
     overwrite,
 )

@@ -16,12 +16,13 @@ _MATRIX_MARKET = b"%%MatrixMarket matrix coordinate"
 _MAYBE_ANIMATED_MAGIC = (b"\x89PNG", b"RIFF", b"GIF8")
 _UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
 _SAVE = "Load it in Python and pass the array, or save that as .npy, HDF5 or Zarr."
+MATRIX_MARKET_WORDS = (
+    "a sparse matrix as MatrixMarket text, which cannot be read in blocks. Load it with "
+    "scipy.io.mmread, and pass the matrix or save its .tocsr() with scipy.sparse.save_npz. "
+    "10x Genomics puts the genes in the rows, so transpose such a matrix first."
+)
 _DESCRIPTIONS: dict[bytes | tuple[bytes, ...], str] = {
-    _MATRIX_MARKET: (
-        "is a sparse matrix as MatrixMarket text, which cannot be read in blocks. Load it with "
-        "scipy.io.mmread, and pass the matrix or save its .tocsr() with scipy.sparse.save_npz. "
-        "10x Genomics puts the genes in the rows, so transpose such a matrix first."
-    ),
+    _MATRIX_MARKET: f"is {MATRIX_MARKET_WORDS}",
     b"\x0e\x03\x13\x01": "is HDF4. Convert it with `h4toh5`.",
     _COMPRESSED_MAGIC: "is a compressed archive. Unpack it.",
     (b"ARROW1", b"FEA1"): "is an Arrow or Feather table. Write it as Parquet.",

@@ -17,7 +17,7 @@ class Difference(NamedTuple):
 
     own: str
     other: str
-    reordered: bool = False  # both have the same entries, but in other places
+    reordered: bool = False  # entries that both have are in other places
 
 
 def grid_difference(labels: Labels, other: Labels) -> Difference | None:
@@ -28,7 +28,7 @@ def grid_difference(labels: Labels, other: Labels) -> Difference | None:
     for name, own, wanted in _counterparts(labels, other):
         if own.matches(wanted):
             continue
-        reordered = _sorted(own).matches(_sorted(wanted))
+        reordered = _sorted(own).matches(_sorted(wanted)) or _names_have_moved(own, wanted)
         words = "another order" if reordered else "other values"
         return Difference(
             f"has {words} of '{printable(name)}' ({own.differing(wanted)})",
@@ -66,6 +66,15 @@ def _comparable(first: Coordinate, second: Coordinate) -> bool:
         return False
     units = {each.attrs.get("units", "")[:3].lower() for each in (first, second)}
     return len(units - {""}) < 2
+
+
+def _names_have_moved(own: Coordinate, wanted: Coordinate) -> bool:
+    """Whether several names are in both, at other places. Some others may have been renamed."""
+    if own.holds_numbers or wanted.holds_numbers or own.values.shape != wanted.values.shape:
+        return False
+    ours, theirs = (np.asarray(each.values, str) for each in (own, wanted))
+    apart = ours != theirs
+    return len(np.intersect1d(ours[apart], theirs[apart])) > 1
 
 
 def _sorted(coordinate: Coordinate) -> Coordinate:

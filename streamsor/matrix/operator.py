@@ -19,6 +19,7 @@ from streamsor.matrix.column_values import files_named, kept_columns
 from streamsor.matrix.frame_axes import FrameAxis, frame_axes
 from streamsor.matrix.frames.picked import frame_numbers
 from streamsor.matrix.framing import Framing
+from streamsor.matrix.needs import Ranking
 from streamsor.matrix.sparse.dense import Dense
 from streamsor.matrix.stack import Stack
 from streamsor.matrix.steps.binned import Binned
@@ -253,9 +254,18 @@ def identity(operator: Operator) -> dict[str, object]:
         # A checkpoint that lacks a key counts as holding None, so the usual case is None here.
         "revision": source.traits.revision or None,
         "steps": source.traits.steps or None,
-        "columns": None if view.masked is None else digest(view.masked),
-        "top_variable": [step for step in view.steps if step["step"] == "top_variable"] or None,
+        "columns": _mask_digest(view.masked),
+        "top_variable": [
+            [need.count, _mask_digest(need.masked), need.source.traits.steps]
+            for need in view.needs
+            if isinstance(need, Ranking)
+        ]
+        or None,
     }
+
+
+def _mask_digest(masked: Array | None) -> str | None:
+    return None if masked is None else digest(masked)
 
 
 def has_stamp(operator: Operator) -> bool:

@@ -18,7 +18,6 @@ from streamsor.matrix.frames.turned import frames_in_front
 from streamsor.matrix.framing import Framing
 from streamsor.matrix.needs import Need, Ranking
 from streamsor.matrix.sparse.picked import picked_rows
-from streamsor.matrix.sparse.wrapper import Transposed
 from streamsor.matrix.stack import Stack
 from streamsor.matrix.stepping import before_logarithm, with_step
 from streamsor.matrix.steps.entrywise import EntrywiseStep
@@ -27,6 +26,7 @@ from streamsor.matrix.steps.step import Step
 from streamsor.sources.container import Container
 from streamsor.sources.source import Source, source_labels
 from streamsor.sources.sparse.source import SparseSource
+from streamsor.sources.sparse.wrapper import Transposed
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -101,7 +101,7 @@ def sentences(output: Output, record: SvdRecord, rows: Labels, missing_rows: int
     columns = labels_of(record).arranged(framing_of(record).other_axes)
     for word, labels in (("rows", rows), ("columns", columns)):
         if labels.dims in ((CELLS,), (GENES,)) and labels.dims[0] not in labels.coords:
-            lost = f"the names in '{labels.dims[0]}' are absent or could not be read"
+            lost = f"the names in '{labels.dims[0]}' are absent, unreadable or of another number"
             warn(f"{lost}, so the {word} of {output.name} are numbered", InputWarning)
         elif _naming(labels) is None:
             said.append(f"The {word} of {output.name} are numbered, for lack of names.")

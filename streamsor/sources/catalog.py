@@ -17,6 +17,7 @@ from streamsor.sources.container import Tables
 from streamsor.sources.limits import unusable
 from streamsor.sources.source import Source
 
+ABSENT = "absent"  # the description of a default array that the file may lack
 _LISTED = 30  # the most arrays that an error lists
 
 

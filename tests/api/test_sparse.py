@@ -1,6 +1,9 @@
 """Sparse input in the engine: what stays sparse, hard values, the budget, clusters, checkpoints."""
 
+import math
 import tracemalloc
+from collections import Counter
+from functools import partial
 
 import h5py
 import numpy as np
@@ -22,6 +25,7 @@ from streamsor.engine.disk.checkpoint import Checkpoint
 from streamsor.engine.passes.plan import plan_sweeps
 from streamsor.engine.runtime.settings import Resources
 from streamsor.estimators import PCA, RobustPCA, TruncatedSVD
+from streamsor.matrix.operator import identity
 from streamsor.sources.sliced import ArraySource
 from streamsor.sources.sparse.stored import StoredSparse
 
@@ -331,3 +335,81 @@ def test_an_estimator_refuses_damaged_indices():
     for estimator in (PCA(2), TruncatedSVD(2), RobustPCA(2)):
         with pytest.raises(streamsor.InputError, match="out of range"):
             estimator.fit(matrix)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("missing", [slice(496, 500), slice(200, 800)], ids=str)
+def test_offsets_cost_no_digits_beside_missing_rows(layout, missing):
+    rng = np.random.default_rng(0)
+    dense = rng.normal(size=(1000, 3)) @ rng.normal(size=(3, 40)) + rng.normal(1e5, 0.1, (1000, 40))
+    (dense := dense.astype("f4"))[missing] = np.nan
+    result = streamsor.svd(stored(dense, layout), 5, center=True, workers=1)
+    wanted = lapack(standardised(np.delete(dense, missing, axis=0), center=True))
+    np.testing.assert_allclose(result.s, wanted[:5], rtol=1e-3)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("center", [False, True])
+def test_a_row_that_is_fitted_closely_or_one_nan_makes_no_block_dense(
+    layout, center, never_dense, monkeypatch
+):
+    monkeypatch.setattr("streamsor.engine.blocks.block.Block._as_read", None)
+    dense = counts(400, 300, depth=0.01)
+    dense[:, :2], dense[[7, 300]] = 0, 0
+    dense[[7, 300], [0, 1]] = 9000, 7000
+    result = streamsor.svd(stored(dense, layout), 2, center=center)
+    values = lapack(standardised(dense, center))
+    measured = result.measure_error(stored(dense, layout))
+    assert measured.frobenius == pytest.approx(np.linalg.norm(values[2:]), rel=1e-6)
+    dense[311, 5] = np.nan
+    with pytest.raises(streamsor.InputError, match="row 311, column 5"):
+        streamsor.svd(stored(dense, layout), 2, center=center)
+
+
+@pytest.mark.parametrize("change", ["eliminate_zeros", "new values"])
+def test_a_matrix_that_is_rearranged_after_opening_is_refused(change):
+    operator = streamsor.open(matrix := stored(counts(300, 80), "csr"))
+    matrix.data[matrix.data < 2] = 0  # as with a dense array, this much is simply seen
+    np.testing.assert_allclose(streamsor.svd(operator, 2).s, lapack(matrix.toarray())[:2], 1e-3)
+    if change == "eliminate_zeros":
+        matrix.eliminate_zeros()
+    else:
+        matrix.data = np.log1p(matrix.data)
+    with pytest.raises(streamsor.InputError, match="changed since it was opened"):
+        streamsor.svd(operator, 2)
+
+
+def test_a_checkpoint_notices_what_the_ranking_saw(tmp_path):
+    path = write_h5ad(tmp_path / "a.h5ad", stored(counts(300, 80), "csr"))
+    logged, kept = streamsor.open(path).log1p(), np.arange(80) % 2 == 0
+    first = identity(logged.top_variable(30).select(columns=kept))
+    assert first == identity(logged.top_variable(30).select(columns=kept))
+    assert first != identity(logged.select(columns=kept).top_variable(30))
+    assert identity(logged.top_variable(30).select(frames=slice(99))) != identity(
+        logged.select(frames=slice(99)).top_variable(30)
+    )
+
+
+def test_a_part_that_is_stored_the_other_way_is_read_once_in_a_pass(tmp_path, monkeypatch):
+    parts = [counts(300, 2000, seed) for seed in range(20)]
+    paths = [
+        write_h5ad(tmp_path / f"{index}.h5ad", stored(part, "csc" if index else "csr"))
+        for index, part in enumerate(parts)
+    ]
+    read, lines = Counter(), StoredSparse.lines
+
+    def counted(self, part, buffers):
+        read[self.name] += part.stop - part.start
+        return lines(self, part, buffers)
+
+    monkeypatch.setattr(StoredSparse, "lines", counted)
+    assert streamsor.svd(paths, 2, passes=1, memory="40MB").passes == 1
+    assert list(map(read.get, map(str, paths))) == [300, *[2000] * 19]
+
+
+def test_the_least_budget_of_a_narrow_copy_does_for_filling_it_too():
+    operator = streamsor.open(stored(counts(300, 20_000, depth=0.01), "csr")).log1p()
+    call = partial(streamsor.svd, operator.top_variable(100), 3, workers=1, tol=0.1)
+    with pytest.raises(streamsor.InputError) as refusal:
+        call(memory=1000)
+    assert call(memory=math.ceil(1.01 * refusal.value.least)).converged

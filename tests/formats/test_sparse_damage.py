@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+import zarr
 from numpy.testing import assert_array_equal
 from sparse_files import ARRAYS, WRITERS, dense, npz
 
-from streamsor import InputError
+import streamsor
+from streamsor import InputError, InputWarning
 from streamsor.formats.detect import open_source
 from streamsor.storage.faults import naming
 
@@ -165,3 +167,17 @@ def test_matlab_s_bytes(tmp_path, version):
         assert found.shape == source.shape
         if "deflated" in version or not at % 4:
             assert_array_equal(found, matrix)
+
+
+def test_a_lost_chunk_of_indices_is_refused(tmp_path):
+    matrix = scipy.sparse.csr_array(np.arange(1.0, 61).reshape(6, 10))
+    group = zarr.open_group(tmp_path / "a.zarr", mode="w").create_group("X")
+    group.attrs.update({"encoding-type": "csr_matrix", "shape": matrix.shape})
+    for name in ("data", "indices", "indptr"):
+        group.create_array(name, data=getattr(matrix, name), chunks=(15,))
+    (tmp_path / "a.zarr/X/indices/c/2").unlink()
+    with (
+        pytest.warns(InputWarning),
+        pytest.raises(InputError, match="chunk of 'indices'"),
+    ):
+        streamsor.svd(tmp_path / "a.zarr", 2)

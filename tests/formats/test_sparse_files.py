@@ -133,8 +133,13 @@ def test_10x_genomes_and_types_of_feature(tmp_path):
     files.tenx(path := tmp_path / "genes.h5", CSR, "csr", types=genes)
     assert open_source(path).traits.format == "10x HDF5" and not open_source(path).traits.notes
     files.tenx(path := tmp_path / "mixed.h5", CSR, "csr", types=genes + ["Antibody Capture"] * 2)
-    with pytest.warns(streamsor.InputWarning, match="2 Antibody Capture.*all of them are used"):
-        assert streamsor.open(path).shape == MATRIX.shape
+    assert_array_equal(dense(path), MATRIX[:, :6])
+    assert_array_equal(dense(path, "matrix/Antibody Capture"), MATRIX[:, 6:])
+    assert_array_equal(dense(path, "matrix"), MATRIX)
+    assert pickle.loads(pickle.dumps(open_source(path))).shape == (len(MATRIX), 6)
+    files.tenx(path := tmp_path / "odd.h5", CSR, "csr", types=[*genes, "Antibody Capture"])
+    with pytest.raises(InputError, match="types of 7 features.*--dataset matrix"):
+        dense(path)
 
 
 @pytest.mark.parametrize("dtype", ["?", "i2", "f4", "c16"])
@@ -246,3 +251,10 @@ def test_info_describes_it(tmp_path, cli):
     files.h5ad(path := tmp_path / "a.h5ad", CSR, "csr")
     files.h5ad(path, CSR, "csr", name="raw/X")
     assert "12 x 8 float64, sparse CSR" in cli("info", path).stdout
+
+
+def test_a_folder_of_matrixmarket_text_gets_advice(tmp_path):
+    for name in ("matrix.mtx.gz", "barcodes.tsv.gz"):
+        (tmp_path / name).touch()
+    with pytest.raises(InputError, match="MatrixMarket.*mmread"):
+        streamsor.open(tmp_path)

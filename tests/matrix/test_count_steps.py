@@ -21,7 +21,7 @@ def test_log1p_refuses_a_value_with_its_position(kind, value):
     dense[2917, 61], dense[3, 3] = value, -0.99
     logged = streamsor.open(kind(dense)).log1p()
     for operator in (logged, logged.top_variable(5)):
-        with pytest.raises(streamsor.InputError, match=f"row 2917, column 61 of .* holds {value}"):
+        with pytest.raises(streamsor.InputError, match=f"gets {value} at row 2917, column 61 of"):
             streamsor.svd(operator, 2, memory="4MB")
     spared = streamsor.open(kind(dense)).select(columns=np.arange(70) != 61).log1p()
     result = streamsor.svd(spared, 2, tol=1e-9)

@@ -363,3 +363,9 @@ def test_urls(web, tmp_path):
     paths = save_parts(tmp_path / "run", MOVIE, 11)
     for data in ([f"{web.url}/run/{path.name}" for path in paths], f"{web.url}/run/part*.npy"):
         np.testing.assert_array_equal(read_all(data), MATRIX)
+
+
+def test_a_name_comes_before_the_same_with_a_number(tmp_path):
+    for value, name in enumerate(["run", "run2", "run10"]):
+        np.save(tmp_path / f"{name}.npy", np.full((2, 3), value))
+    assert read_all(tmp_path / "*.npy")[::2, 0].tolist() == [0, 1, 2]

@@ -107,6 +107,13 @@ def test_10x_has_barcodes_symbols_and_ids(tmp_path, places):
     assert stored(output, "obs/_index") == ["AC-1", "G\\xff-1"]
     assert stored(output, "var/_index") == ["A", "B", "A"]
     assert stored(output, "var/gene_ids") == ["E1", "E2", "E3"]
+    if group == "matrix":
+        types = [b"Gene Expression", b"Peaks", b"Gene Expression"]
+        with h5py.File(path, "a") as file:
+            file["matrix/features/feature_type"] = types
+        result = streamsor.svd(path, 1, output=output, overwrite=True)
+        assert stored(output, "var/gene_ids") == ["E1", "E3"]
+        np.testing.assert_allclose(result.s, np.linalg.norm(X[:2, [0, 2]], 2), rtol=1e-5)
 
 
 def test_the_places_are_scanpys_and_the_result_comes_back(tmp_path, cli):
@@ -222,3 +229,8 @@ def test_many_names_stay_packed_and_in_their_rows(tmp_path, monkeypatch):
     table = pd.DataFrame(values, cells, list("xyz"))
     table.to_parquet(tmp_path / "table")
     assert names_of(table)["index"] == names_of(tmp_path / "table")["index"] == cells
+
+
+def test_info_lists_an_output(tmp_path, cli):
+    streamsor.svd(X, 3, output=(output := tmp_path / "pca.h5ad"))
+    assert "obsm/X_pca  90 x 3" in cli("info", output).stdout

@@ -25,6 +25,7 @@ ALL = slice(None)
 _UNCHANGED = Adjustment()
 _ROUGH_ROWS = 256  # the most rows that go into a rough mean
 _SUMMED_ENTRIES = 2**18  # so many are picked out at a time
+_SEARCHED_ENTRIES = 2**20  # and so many are searched for missing values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,6 +143,31 @@ class Block(ABC):
             rows = side.orient(residual)
             squares[side.order(ALL, columns)[0]] += np.vecdot(rows, rows).real
         return squares
+
+    def empty_lines(self, skipped: Array) -> Array:
+        """Marks the rows that are NaN as read, in every column but the `skipped` ones."""
+        empty = np.ones(len(self), bool)
+        for columns, values in self._as_read():
+            empty &= (np.isnan(values) | skipped[columns]).all(axis=1)
+        return empty
+
+    def empty_places(self, skipped: Array) -> Array:
+        """Marks the columns that are NaN as read, in every row but the `skipped` ones."""
+        return np.concatenate(
+            [(np.isnan(values) | skipped[:, None]).all(axis=0) for _, values in self._as_read()]
+        )
+
+    def first_not_finite(self, lines: Array, places: Array) -> tuple[int, int, complex] | None:
+        """Such a value as read, after its row and column, outside the rows and columns marked."""
+        for columns, values in self._as_read():
+            if (bad := ~np.isfinite(values) & ~places[columns] & ~lines[:, None]).any():
+                i, j = map(int, np.unravel_index(np.argmax(bad), bad.shape))
+                return i, columns.start + j, values[i, j]
+        return None
+
+    def _as_read(self) -> Iterator[tuple[slice, Array]]:
+        for columns in split(0, self.form.width, max(1, _SEARCHED_ENTRIES // len(self))):
+            yield columns, self.stored(ALL, columns)
 
     def strips(self) -> Iterator[tuple[slice, Array]]:
         """Each strip's columns and its values in working precision, valid until the next strip."""

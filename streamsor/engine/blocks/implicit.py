@@ -57,9 +57,10 @@ def implicit(
         shift += 0 if adjustment.rest is None else adjustment.rest
         if missing is not None:
             shift[missing] = 0
-        if _cancels(lines, shift, gain, by_line=by_line):
+        used = np.arange(rows) if blank is None else np.flatnonzero(~blank)
+        if len(used) and _cancels(lines, used, shift, gain, by_line=by_line):
             counts = lines.lengths if by_line else np.bincount(lines.indices, minlength=columns)
-            full = (2 * counts > rows - (0 if blank is None else blank.sum())) & (shift != 0)
+            full = (2 * counts > len(used)) & (shift != 0)
             lines = _shifted(lines, full, adjustment, blank, side, dtype)
             shift[full] = 0
         present = np.ones(rows, dtype) if blank is None else (~blank).astype(dtype)
@@ -68,15 +69,15 @@ def implicit(
     return Implicit(lines=lines.astype(dtype), line_gains=line_gains, gains=gains, shifts=shifts)
 
 
-def _cancels(lines: Lines, shift: Array, gain: Array | None, *, by_line: bool) -> bool:
-    """Whether the shifts are too large beside the entries, in all their rows or in a sample."""
+def _cancels(lines: Lines, used: Array, shift: Array, gain: Array | None, *, by_line: bool) -> bool:
+    """Whether the shifts are too large beside the entries, in the `used` rows or in a sample."""
     if by_line:
-        rows, numbers = lines.width, np.flatnonzero(2 * lines.lengths > lines.width)
+        rows, numbers = len(used), np.flatnonzero(2 * lines.lengths > len(used))
         sample, own = lines.picked(numbers), shift[numbers]
     else:
-        first = max(0, len(lines) - _SAMPLED_ROWS) // 2
-        sample = lines = lines[first : first + _SAMPLED_ROWS]
-        rows, own = len(lines), shift
+        numbers = used[max(0, len(used) - _SAMPLED_ROWS) // 2 :][:_SAMPLED_ROWS]
+        sample = lines = lines[numbers[0] : numbers[-1] + 1]  # any blank rows among them are empty
+        rows, own = len(numbers), shift
     # Moments about the shift, and relative to it, can neither cancel nor overflow.
     relative = sample.data / sample.spread(own, by_line=by_line) - 1
     counts, mean, spread = sparse.moments(replace(sample, data=relative), by_line=by_line)

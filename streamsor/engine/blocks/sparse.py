@@ -1,11 +1,12 @@
 """A block of sparse lines. Its products and its statistics touch only the stored entries."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from streamsor.common.types import Array, DType, precise
+from streamsor.common.types import Array, DType, precise, split
 from streamsor.engine.blocks.adjustment import Adjustment
 from streamsor.engine.blocks.block import ALL, Block, BlockForm
 from streamsor.engine.blocks.gram import Gram
@@ -24,7 +25,7 @@ _CANCELLED = 1e-5
 
 
 class SparseBlock(Block):
-    """Dense strips are left for what is rare: missing values, extreme sizes and near-exact fits."""
+    """Dense strips are left for values of extreme size, and for rows that are fitted closely."""
 
     def __init__(self, lines: Lines, rows: slice, form: BlockForm, buffers: Buffers):
         super().__init__(rows, form, buffers)
@@ -133,10 +134,40 @@ class SparseBlock(Block):
         fitted = np.vecdot(scores, scores @ (vectors @ adjoint(vectors))).real
         misfits = own - 2 * np.vecdot(scores, seen).real + fitted
         terms = own + fitted + whole
-        sound = (misfits >= _CANCELLED * terms).all() and np.isfinite(terms).all()
-        if sound and (terms.max() > _LEAST_SQUARED**2 or not lines.data.any()):
-            return misfits
-        return super().misfits(long, short)
+        if not np.isfinite(terms).all() or (terms.max() <= _LEAST_SQUARED**2 and lines.data.any()):
+            return super().misfits(long, short)
+        if len(close := np.flatnonzero(misfits < _CANCELLED * terms)):
+            for rows, values in self._dense_rows(close):
+                values -= scores[rows] @ vectors
+                misfits[rows] = np.vecdot(values, values).real
+        return misfits
+
+    def _dense_rows(self, numbers: Array) -> Iterator[tuple[Array, Array]]:
+        """These of the user's rows in double precision, a few at a time, with their numbers."""
+        block, side = self._in_double, self.form.side
+        matrix = (block.lines.turned() if self._by_line else block.lines).matrix()
+        step = max(1, len(self) * self.form.strip // (4 * matrix.shape[1]))
+        for part in split(0, len(numbers), step):
+            values = matrix[numbers[part]].toarray()
+            if block.shifts:
+                rows, columns = side.order(*block.shifts)
+                values -= np.outer(rows[numbers[part]], columns)
+            yield numbers[part], values
+
+    def empty_lines(self, skipped: Array) -> Array:
+        gaps = np.isnan(self.lines.data) & ~self.lines.spread(skipped, by_line=False)
+        return np.equal(self.lines.sums(gaps, by_line=True), np.count_nonzero(~skipped))
+
+    def empty_places(self, skipped: Array) -> Array:
+        gaps = np.isnan(self.lines.data) & ~self.lines.spread(skipped, by_line=True)
+        return np.equal(self.lines.sums(gaps, by_line=False), np.count_nonzero(~skipped))
+
+    def first_not_finite(self, lines: Array, places: Array) -> tuple[int, int, complex] | None:
+        own = self.lines
+        bad = ~np.isfinite(own.data) & ~own.spread(lines, by_line=True)
+        if not (bad := bad & ~own.spread(places, by_line=False)).any():
+            return None
+        return *own.place(entry := int(np.argmax(bad))), own.data[entry]
 
     def _times(self, block: Implicit, right: Array, out: Array) -> None:
         down, across = block.shifts or (None, None)

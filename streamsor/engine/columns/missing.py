@@ -11,12 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamsor.common.types import Array, shifted, split
-from streamsor.engine.blocks.block import ALL, Block
+from streamsor.common.types import Array, shifted
+from streamsor.engine.blocks.block import Block
 from streamsor.engine.columns.survey import Questions, Survey, stacked
 from streamsor.engine.side import Side
-
-_STRIP_ENTRIES = 2**20
 
 
 class RunGaps:
@@ -34,12 +32,9 @@ class RunGaps:
         if self._places is None:
             return
         lines, known = _aside(block)
-        for strip in _strips(block):
-            held = ~np.isnan(block.stored(ALL, strip))
-            held[lines] = False
-            if (present := self._places[strip] & held.any(axis=0)).any():
-                place = strip.start + int(np.argmax(present))
-                raise self._questions.streamed_refusal(self._survey.first_present, place)
+        if (present := self._places & ~block.empty_places(lines)).any():
+            place = int(np.argmax(present))
+            raise self._questions.streamed_refusal(self._survey.first_present, place)
         _put_aside(block, lines, known | self._places)
 
     def set_aside(self, block: Block) -> None:
@@ -47,17 +42,11 @@ class RunGaps:
         known_lines, known_places = _aside(block)
         lines, places = known_lines.copy(), known_places.copy()
         if self._may_add[0]:
-            lines |= _empty_lines(block, places)
-        may_add_places = self._may_add[1] and not self._survey.present and not lines.all()
-        for strip in _strips(block):
-            values = block.stored(ALL, strip)
-            if may_add_places:
-                places[strip] |= (np.isnan(values) | lines[:, None]).all(axis=0)
-            if (bad := ~np.isfinite(values) & ~places[strip] & ~lines[:, None]).any():
-                i, j = map(int, np.unravel_index(np.argmax(bad), bad.shape))
-                raise self._questions.streamed_refusal(
-                    block.rows.start + i, strip.start + j, values[i, j]
-                )
+            lines |= block.empty_lines(places)
+        if self._may_add[1] and not self._survey.present and not lines.all():
+            places |= block.empty_places(lines)
+        if bad := block.first_not_finite(lines, places):
+            raise self._questions.streamed_refusal(block.rows.start + bad[0], *bad[1:])
         _put_aside(block, lines, places)
         self._note(block, lines & ~known_lines, places & ~known_places)
 
@@ -87,10 +76,6 @@ class RunGaps:
             survey.missing[shifted(block.rows, run.start)] = lines
 
 
-def _strips(block: Block) -> list[slice]:
-    return split(0, block.form.width, max(1, _STRIP_ENTRIES // len(block)))
-
-
 def _aside(block: Block) -> tuple[Array, Array]:
     """The lines and the places that count as zero in this block."""
     lines, places = block.form.side.order(block.blank, block.adjustment.missing)
@@ -103,10 +88,3 @@ def _aside(block: Block) -> tuple[Array, Array]:
 def _put_aside(block: Block, lines: Array, places: Array) -> None:
     rows, columns = (each if each.any() else None for each in block.form.side.order(lines, places))
     block.adjust(replace(block.adjustment, missing=columns), blank=rows)
-
-
-def _empty_lines(block: Block, skipped_places: Array) -> Array:
-    empty = np.ones(len(block), bool)
-    for strip in _strips(block):
-        empty &= (np.isnan(block.stored(ALL, strip)) | skipped_places[strip]).all(axis=1)
-    return empty

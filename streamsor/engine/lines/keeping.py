@@ -5,9 +5,10 @@ chosen. A stand-in of about that size shows beforehand whether they will fit the
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from streamsor.engine.lines.copy import Room, SparseCopy, SparseTile, copy_trait
 from streamsor.engine.lines.turning import Pile, pile, turned_tiles
 from streamsor.engine.passes.opening import open_stream
 from streamsor.engine.passes.partial import Partial
-from streamsor.engine.passes.plan import Plan, plan_passes, plan_sweeps
+from streamsor.engine.passes.plan import BudgetError, Plan, plan_passes, plan_sweeps
 from streamsor.engine.passes.preparing import SCAN_DEMAND
 from streamsor.engine.passes.stream import Stream
 from streamsor.engine.runtime.job import Job
@@ -46,6 +47,7 @@ from streamsor.storage.buffers import Buffers
 _TURNED_ASPECT = 4
 _LEAST_TURNED = 2**14
 _TURNED_ENTRIES = 2**20  # in one tile, unless the budget holds fewer
+_TURNING_COPIES = 3  # of a tile's entries, while it is put together
 _PILES = "piles"  # their folder in scratch
 _PILES_SHARE = 0.6  # of the copy's memory; they lie beside the tiles while those are made
 
@@ -74,8 +76,10 @@ def plan_sparse_copy(
         source, (rows, kept), int(side is Side.COLUMNS), entries, turned=side is not reading.side
     )
     feed = SparseFeed(stand_in, Stack(shape=stand_in.shape))
-    sweeps = plan_sweeps(feed, vectors, dtype, resources)
-    filling = plan_passes(reading, SCAN_DEMAND, resources)
+    sweeps, filling = _both(
+        partial(plan_sweeps, feed, vectors, dtype, resources),
+        partial(plan_passes, reading, SCAN_DEMAND, resources),
+    )
     room = 0
     if not on_disk:
         room = max(0, min(room_for_copy(sweeps, vectors, dtype), filling.room))
@@ -89,6 +93,19 @@ def plan_sparse_copy(
         memory_bytes=held,
         scratch_bytes=stand_in.nbytes - held,
     )
+
+
+def _both(*planners: Callable[[], Plan]) -> list[Plan]:
+    """Their plans, or else the refusal whose least budget would do for all."""
+    plans, refusals = [], []
+    for planner in planners:
+        try:
+            plans.append(planner())
+        except BudgetError as refusal:
+            refusals.append(refusal)
+    if refusals:
+        raise max(refusals, key=lambda refusal: refusal.least)
+    return plans
 
 
 def _columns_kept(operator: Operator) -> int:
@@ -175,14 +192,16 @@ def _turned(
     a.job.runner.drop_buffers()
     by_columns = a.plan.side is Side.COLUMNS
     dtype = plan.feed.source.dtype
-    entry_bytes = dtype.itemsize + INDEX.itemsize
+    # The memory that filling worked in is free by now.
+    free = max(a.plan.working - plan.feed.source.traits.resident, 1) / a.job.workers
+    entries = free / (_TURNING_COPIES * (dtype.itemsize + 2 * INDEX.itemsize))
     tiles = turned_tiles(
         a.job,
         filled.piles,
         filled.lengths,
         width=len(numbers) if by_columns and numbers is not None else a.shape[0],
         dtype=dtype,
-        entries=min(_TURNED_ENTRIES, math.ceil(a.plan.band * a.plan.row_bytes / entry_bytes)),
+        entries=min(_TURNED_ENTRIES, math.ceil(entries)),
         memory=int(plan.room * (1 - _PILES_SHARE)),
         shelf=shelf,
     )

@@ -15,7 +15,12 @@ import numpy as np
 from streamsor.common.text import printable
 from streamsor.formats.hdf5.conventions.datasets import member
 from streamsor.formats.hdf5.conventions.dialect import dialect_of, is_bare_dimension, nwb_series
-from streamsor.formats.hdf5.conventions.sparse import is_sparse, is_sparse_root, sparse_group_entry
+from streamsor.formats.hdf5.conventions.sparse import (
+    is_sparse,
+    is_sparse_root,
+    sparse_group_entry,
+    sparse_member,
+)
 from streamsor.formats.hdf5.dataset import dataset_source, numeric_dtype
 from streamsor.formats.hdf5.file import UNREADABLE, collector_paused
 from streamsor.formats.hdf5.nodes import (
@@ -30,9 +35,10 @@ from streamsor.formats.hdf5.nodes import (
 from streamsor.formats.hdf5.values import decoded
 from streamsor.formats.labels.tables import FileTables
 from streamsor.formats.matlab_classes import hdf5_entry
+from streamsor.formats.sparse import tenx
 from streamsor.formats.sparse.anndata import mark_logged
 from streamsor.sources.attributes import CF_ROLES, cf_roles, text
-from streamsor.sources.catalog import Catalog, Entry
+from streamsor.sources.catalog import ABSENT, Catalog, Entry
 from streamsor.sources.source import Source
 from streamsor.storage.location import Location
 
@@ -71,6 +77,10 @@ def _list(location: Location, only: str | None, *, is_matlab: bool) -> Catalog:
     if result.format == "AnnData":
         mark_logged(result, lambda path: root.get(path) is not None)
         result.tables = FileTables(result.name, partial(member, root), partial(_attribute_at, root))
+    if result.format == "10x HDF5":
+        result.default = tenx.MATRIX  # an older file has a group for each genome in its place
+        if wanted != tenx.MATRIX and isinstance(matrix := nodes.get(tenx.MATRIX), Node):
+            tenx.add_types(result, partial(sparse_member, matrix))
     if only is None:
         _apply_dialect(result, root, nodes)
         if result.default is None:
@@ -88,10 +98,8 @@ def _apply_dialect(result: Catalog, root: Node, nodes: dict[str, Found]) -> None
     if result.format == "AnnData":
         result.default = "X"
         result.entries.setdefault(
-            "X", Entry(description="absent", problem="is absent; choose a layer")
+            "X", Entry(description=ABSENT, problem="is absent; choose another array with --dataset")
         )
-    elif result.format == "10x HDF5":
-        result.default = "matrix"  # an older file has a group for each genome in its place
     elif result.format == "NeXus":
         result.default = _nexus_signal(root, result)
     elif result.format == "NWB":

@@ -16,7 +16,9 @@ from streamsor.common.types import Array, Shape
 from streamsor.formats.objects.files import files_behind
 from streamsor.sources.sliced import ArraySource, is_a
 from streamsor.sources.sparse.checks import Checks, Names
+from streamsor.sources.sparse.lines import Lines
 from streamsor.sources.sparse.stored import StoredSparse
+from streamsor.storage.buffers import Buffers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +46,29 @@ def scipy_source(matrix: Any, name: str) -> StoredSparse:
         raise
     except (TypeError, ValueError, OverflowError) as error:
         raise checks.damaged(f"its entries cannot be read as numbers ({error})") from error
-    return _source(name, shape, int(matrix.format == "csc"), arrays)
+    source = _source(name, shape, int(matrix.format == "csc"), arrays)
+    if matrix.format in ("csr", "csc"):
+        source.watched = matrix, (matrix.data, matrix.indices)
+    return source
+
+
+class _InMemory(StoredSparse):
+    """SciPy's methods, such as `eliminate_zeros`, move entries about in a matrix's own arrays."""
+
+    watched: tuple[Any, tuple[Any, Any]] | None = None  # it, and the arrays that it had at first
+
+    def lines(self, part: slice, buffers: Buffers) -> Lines:
+        if self.watched and self.entries:
+            (matrix, arrays), own = self.watched, slice(part.start, part.stop + 1)
+            same = all(map(_is_same, arrays, (matrix.data, matrix.indices)))
+            if not (same and np.array_equal(matrix.indptr[own], self.ends[own])):
+                raise InputError(f"{self.name} has changed since it was opened; open it again")
+        return super().lines(part, buffers)
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    """SciPy also replaces an array by a view of it, when nothing has changed."""
+    return first is second or np.may_share_memory(first, second)
 
 
 def is_sparse_table(table: Any) -> bool:
@@ -73,10 +97,10 @@ def _subject(name: str) -> str:
     return name.removeprefix("the ")
 
 
-def _source(name: str, shape: Shape, axis: int, arrays: Compressed) -> StoredSparse:
+def _source(name: str, shape: Shape, axis: int, arrays: Compressed) -> _InMemory:
     data, indices, indptr = (ArraySource(each, name, files_behind(each)) for each in arrays)
     data.traits.layout = ""
-    return StoredSparse(
+    return _InMemory(
         name,
         shape,
         axis=axis,

@@ -21,8 +21,9 @@ class FileSet:
 
 
 def _key(name: str, number: str) -> list[Decimal | str]:
-    parts = re.split(f"({number})", name.casefold())
-    return [Decimal(part) if index % 2 else part for index, part in enumerate(parts)]
+    """Among other characters a number sorts as a digit does, so "a.npy" precedes "a2.npy"."""
+    *parts, last = re.split(f"({number})", name.casefold())
+    return [*(Decimal(part) if i % 2 else f"{part}0" for i, part in enumerate(parts)), last]
 
 
 def in_natural_order(locations: list[Location]) -> tuple[list[Location], tuple[str, ...]]:

@@ -16,6 +16,7 @@ from streamsor.common.errors import InputError, MissingFileError
 from streamsor.common.text import count, printable
 from streamsor.common.types import StorageOptions
 from streamsor.formats.images.channels import channel_notes
+from streamsor.formats.refusals import MATRIX_MARKET_WORDS
 from streamsor.formats.several.file_set import FileSet, in_natural_order
 from streamsor.formats.zarr.signature import is_store_folder
 from streamsor.sources.sliced import is_a
@@ -151,6 +152,8 @@ def _folder(path: str) -> FileSet | None:
         if not folder.are_stacks(images):
             return None
         kinds = defaultdict(list, {"images": images})
+    if not kinds and fnmatch.filter(names, "*.mtx*"):
+        raise InputError(f"{path} holds {MATRIX_MARKET_WORDS}")
     if not kinds:
         return None
     if len(kinds) > 1:

@@ -1,7 +1,7 @@
 """Makes the catalog's entry for a sparse matrix, from the arrays that a format has found."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -164,7 +164,6 @@ def stored_entry(
     *,
     names: Names = USUAL_NAMES,
     spare: bool = False,
-    notes: Callable[[], Sequence[str]] = tuple,
 ) -> Entry:
     """The entry for the matrix at `path` in `file`, whose `layout` is one of `AXES`."""
     data, indices, indptr = (
@@ -172,7 +171,7 @@ def stored_entry(
     )
 
     def build() -> Source:
-        source = StoredSparse(
+        return StoredSparse(
             file,
             shape,
             axis=AXES[layout],
@@ -183,7 +182,5 @@ def stored_entry(
             names=names,
             spare=spare,
         )
-        source.traits.notes += tuple(notes())
-        return source
 
     return sparse_entry(shape, data.dtype, layout, build)

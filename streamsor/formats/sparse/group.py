@@ -59,8 +59,7 @@ def group_entry(group: Group) -> Entry:
         entry = partial(stored_entry, group.file, group.path, member=group.member)
         if layout is None and tenx.is_matrix(group.has):
             # 10x stores genes x cells as CSC, and the same arrays are cells x genes as CSR.
-            found = entry(shape[::-1], "csr", notes=partial(tenx.notes, group.member))
-            return _labelled(found, group, is_10x=True)
+            return _labelled(entry(shape[::-1], "csr"), group, is_10x=True)
         layout = layout or evident_layout(shape, group.member, _MARK_IT)
         return _labelled(entry(shape, layout), group, is_10x=False)
     except LayoutError as error:

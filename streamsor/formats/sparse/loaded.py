@@ -50,6 +50,7 @@ class LoadedSparse(SparseSource):
             c_order=checks.axis == 0,
         )
         super().__init__(str(location), checks.shape, dtype, traits, axis=checks.axis, ends=ends)
+        self.loaded = True
         self._location = location
         self._checks = checks
         self._load = load

@@ -22,7 +22,7 @@ from streamsor.formats.zarr.labels import labeller, tables_of
 from streamsor.formats.zarr.sparse import sparse_group_entry
 from streamsor.formats.zarr.tree import Node, Tree
 from streamsor.sources.attributes import cf_roles
-from streamsor.sources.catalog import Catalog, Entry
+from streamsor.sources.catalog import ABSENT, Catalog, Entry
 from streamsor.sources.packing import apply_cf
 from streamsor.sources.source import Source
 from streamsor.sources.time_axis import set_time_axis
@@ -68,9 +68,7 @@ def catalog(tree: Tree, only: str | None) -> Catalog:
         mark_logged(result, has)
         result.tables = tables_of(tree)
     if result.default and only is None:
-        absent = Entry(
-            description="absent", problem="is absent; choose another array with --dataset"
-        )
+        absent = Entry(description=ABSENT, problem="is absent; choose another array with --dataset")
         result.entries.setdefault(result.default, absent)
     return result
 

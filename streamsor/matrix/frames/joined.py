@@ -29,18 +29,23 @@ _WORTH_A_BAND = 2 * 2**20
 
 
 class Joined(Source):
-    """The members have their frames along axis 0, and frames of one shape."""
+    """The members have their frames along axis 0, and frames of one shape.
 
-    def __init__(self, name: str, members: Sequence[Source]):
-        self.members = list(members)
+    Those that are `kept_open` stay so until the whole is released, and all their memory counts.
+    """
+
+    def __init__(self, name: str, members: Sequence[Source], kept_open: Sequence[Source] = ()):
+        self.members, self._kept_open = list(members), set(kept_open)
+        others = [member for member in members if member not in self._kept_open]
         self._starts = [0, *itertools.accumulate(member.shape[0] for member in members)]
         dtype = np.result_type(*{member.dtype for member in members})
         # A member that is loaded whole is to the join what a chunk is to a file.
-        loaded = [member for member in members if _is_loaded_whole(member)]
+        loaded = [member for member in others if _is_loaded_whole(member)]
         grain = np.max([member.grain for member in members] + [m.shape for m in loaded], axis=0)
         shape = (self._starts[-1], *members[0].shape[1:])
         super().__init__(name, shape, dtype, grain.tolist(), _traits(members, loaded, dtype))
-        heavy = loaded or self.traits.sequential
+        self.traits.resident += sum(member.traits.overhead for member in kept_open)
+        heavy = loaded or any(member.traits.sequential for member in others)
         self._pool = _Pool(1 if heavy else _MOST_IDLE)
         self._first_stamps: list[str | None] = []
         self._frame_bytes = math.prod(shape[1:]) * dtype.itemsize
@@ -61,7 +66,8 @@ class Joined(Source):
         """Keep a member open while it is read, and have errors name it."""
         check_visible(member)
         own_errors = nullcontext() if member.traits.callers_object else naming(member.name)
-        with self._pool.using(member), own_errors:
+        pooled = nullcontext() if member in self._kept_open else self._pool.using(member)
+        with pooled, own_errors:
             yield
 
     def meeting(self, frames: slice) -> Iterator[tuple[Source, slice]]:
@@ -116,6 +122,8 @@ class Joined(Source):
 
     def release(self) -> None:
         self._pool.release_all()
+        for member in self._kept_open:
+            member.release()
 
 
 def _is_loaded_whole(member: Source) -> bool:

@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 from streamsor.common.errors import InputError
-from streamsor.common.labels import Labels
+from streamsor.common.labels import GENES, Labels
 from streamsor.common.text import format_shape, printable
 from streamsor.matrix.grids import grid_difference, units_difference
 from streamsor.matrix.view import View
 
 _REMEDY = "Leave it out, for instance with a narrower glob, or make it like the others."
+_FOR_GENES = "Genes are not matched by name, so give every file the same ones, in one order."
 
 
 class Pattern:
@@ -24,10 +25,11 @@ class Pattern:
         self._first = self._grid_from = self._units_from = name
 
     def admit(self, name: str, view: View, labels: Labels) -> None:
-        self._check_shape(name, view)
+        self._check_shape(name, view, genes=labels.dims == (GENES,))
         if difference := grid_difference(labels, self.labels):
             hint = " If the files follow each other along it, make it the frame axis."
             remedy = _REMEDY if difference.reordered else _REMEDY + hint
+            remedy = _FOR_GENES if labels.dims == (GENES,) else remedy
             raise _refusal(name, difference.own, self._grid_from, difference.other, remedy)
         if difference := units_difference(labels, self.labels):
             remedy = f"{_REMEDY} If these are one unit, spell it alike."
@@ -39,8 +41,11 @@ class Pattern:
             self.labels = replace(self.labels, dims=labels.dims, coords=labels.coords)
             self._grid_from = name
 
-    def _check_shape(self, name: str, view: View) -> None:
+    def _check_shape(self, name: str, view: View, *, genes: bool) -> None:
         own, first = view.framing, self.view.framing
+        if genes and own.frame_shape != first.frame_shape:
+            said = [f"has {format_shape(each.frame_shape)} genes" for each in (own, first)]
+            raise _refusal(name, said[0], self._first, said[1], _FOR_GENES)
         if own.frame_shape != first.frame_shape:
             said = [f"has frames of {format_shape(each.frame_shape)}" for each in (own, first)]
             remedy = _REMEDY + _other_axis(view, self.view)

@@ -16,6 +16,9 @@ from streamsor.matrix.joining.fitting import Pattern
 from streamsor.matrix.joining.part import Part
 from streamsor.matrix.needs import Need, RowSums
 from streamsor.matrix.sparse.joined import joined_sources
+from streamsor.matrix.steps.log1p import Log1p
+from streamsor.matrix.steps.recorded import ENTRYWISE, SELECTIONS, step_from
+from streamsor.matrix.steps.step import Step
 from streamsor.matrix.view import View
 from streamsor.sources.source import Source, source_labels
 
@@ -34,6 +37,7 @@ def join(
         parts = [parts[index] for index in order]
         shared = {key: [each[index] for index in order] for key, each in shared.items()}
     notes = [*pattern.notes, *rows.doubts(parts, shared), _type_note(parts), _mask_note(views)]
+    notes += [_steps_note(views), _logged_note(parts)]
     framing = pattern.view.framing
     axis, shape = framing.frame_axes[0], list(framing.shape)
     shape[axis] = sum(view.framing.rows_shape[0] for view in views)
@@ -98,8 +102,41 @@ def _checked(views: Sequence[View], names: Sequence[str]) -> tuple[Pattern, list
 
 def _shared_steps(views: Sequence[View]) -> tuple[dict[str, object], ...]:
     """The steps that new data would need too. Which frames each part kept is no longer known."""
-    each = [[step for step in view.steps if step["step"] != "frames"] for view in views]
-    return tuple(each[0]) if all(steps == each[0] for steps in each) else ()
+    if any(_changes(view) != _changes(views[0]) for view in views):
+        return ()
+    dropped = ("frames", "columns") if _mask_note(views) else ("frames",)
+    return tuple(step for step in views[0].steps if step["step"] not in dropped)
+
+
+def _changes(view: View) -> list[tuple[Step, object]]:
+    """The steps that change values, each with the shape of the frames before it."""
+    changes = [(step_from(s), s["frame_shape"]) for s in view.steps if s["step"] not in SELECTIONS]
+    # A mask changes no logarithm in a column that counts.
+    return [(Log1p() if isinstance(step, Log1p) else step, shape) for step, shape in changes]
+
+
+def _steps_note(views: Sequence[View]) -> str | None:
+    """New data that lack any other step are told by their shape, and refused."""
+    had = any(step["step"] in ENTRYWISE for view in views for step in view.steps)
+    if not had or _shared_steps(views):
+        return None
+    return (
+        "the parts have had different steps, so a result records none of those, and `transform` "
+        "will not apply them to new data. Join the parts first, and give the steps to the whole"
+    )
+
+
+def _logged_note(parts: Sequence[Part]) -> str | None:
+    sources = {
+        part.view.source.traits.logged or any(s["step"] == "log1p" for s in part.view.steps): part
+        for part in reversed(parts)
+    }
+    if len(sources) < 2 or not sources[True].view.source.traits.logged:
+        return None
+    return (
+        f"{sources[True].name} says that it holds logarithms (uns/log1p), but "
+        f"{sources[False].name} does not. Check that they hold values of one kind"
+    )
 
 
 def _joined_needs(views: Sequence[View], names: Sequence[str]) -> tuple[Need, ...]:

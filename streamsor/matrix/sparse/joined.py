@@ -9,10 +9,10 @@ import numpy as np
 from streamsor.common.errors import InputError
 from streamsor.common.types import along
 from streamsor.matrix.frames.joined import Joined
-from streamsor.matrix.sparse.wrapper import SparseWrapper
 from streamsor.sources.source import Source
 from streamsor.sources.sparse.lines import INDEX, Lines
 from streamsor.sources.sparse.source import MOST_ENTRIES, SparseSource
+from streamsor.sources.sparse.wrapper import SparseWrapper
 from streamsor.storage.buffers import Buffers
 
 _WORTH_A_BAND = 2**17  # a band that has this many entries in one member ends with that member
@@ -38,13 +38,17 @@ def _along(member: Source, axis: int) -> SparseSource:
 
 class _SparseJoined(SparseWrapper):
     def __init__(self, name: str, members: list[SparseSource], axis: int):
-        self._joined = Joined(name, members)
+        # Closing these would have them read again from their start. By columns, every read visits
+        # every member.
+        kept_open = [each for each in members if each.loaded or (axis and each.traits.sequential)]
+        self._joined = Joined(name, members, kept_open)
         if axis:
             ends = np.sum([member.ends for member in members], axis=0)
         else:
             ends = np.concatenate([[0], *(np.diff(member.ends) for member in members)]).cumsum()
         super().__init__(self._joined, axis=axis, ends=ends)
         self.traits.resident += ends.nbytes
+        self.loaded = bool(kept_open)
         least = [member.least_entries for member in members]
         self.least_entries = sum(least) if axis else max(least)
         reading = max(member.entry_bytes for member in members)
@@ -109,7 +113,7 @@ class _Crossed(SparseWrapper):
         self._inner = inner
         self._whole: Lines | None = None
         self._lock = threading.Lock()
-        self.least_entries = 1
+        self.least_entries, self.loaded = 1, True
         self.traits.resident += inner.nbytes + int(inner.entries * inner.entry_bytes)
         self.traits.sequential = False
 

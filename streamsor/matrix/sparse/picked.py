@@ -5,16 +5,16 @@ import bisect
 import numpy as np
 
 from streamsor.matrix.frames.picked import Numbers
-from streamsor.matrix.sparse.wrapper import SparseWrapper
-from streamsor.sources.sparse.lines import INDEX, Lines, places_of
+from streamsor.sources.sparse.lines import INDEX, Lines
 from streamsor.sources.sparse.source import SparseSource
+from streamsor.sources.sparse.wrapper import Narrowed, SparseWrapper
 from streamsor.storage.buffers import Buffers
 
 _LEAST_READ = 2**16  # entries; shorter reads would spend their time in Python
 
 
 def picked_rows(inner: SparseSource, numbers: Numbers) -> SparseSource:
-    return _PickedIndices(inner, numbers) if inner.axis else _PickedLines(inner, numbers)
+    return Narrowed(inner, np.asarray(numbers)) if inner.axis else _PickedLines(inner, numbers)
 
 
 class _PickedLines(SparseWrapper):
@@ -49,20 +49,3 @@ class _PickedLines(SparseWrapper):
             return stop
         end = self._inner.band_end(0, int(self._numbers[start]), int(self._numbers[stop - 1]) + 1)
         return bisect.bisect_left(self._numbers, end)
-
-
-class _PickedIndices(SparseWrapper):
-    """Stored by columns, all the rows are read, and the others' entries are dropped."""
-
-    def __init__(self, inner: SparseSource, numbers: Numbers):
-        super().__init__(inner, axis=1, ends=inner.ends, shape=(len(numbers), inner.shape[1]))
-        self._inner = inner
-        self._places = places_of(np.asarray(numbers), inner.width)
-        self.traits.resident += self._places.nbytes
-        self.set_entry_bytes(inner.entry_bytes + self.dtype.itemsize + Lines.NARROWING_BYTES)
-
-    def lines(self, part: slice, buffers: Buffers) -> Lines:
-        return self._inner.lines(part, buffers).narrowed(self._places, self.width)
-
-    def advise_lines(self, part: slice) -> None:
-        self._inner.advise_lines(part)

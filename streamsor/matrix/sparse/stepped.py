@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from streamsor.matrix.sparse.wrapper import SparseWrapper
 from streamsor.matrix.steps.entrywise import EntrywiseStep, RefusedValueError
 from streamsor.sources.source import ReadCost
 from streamsor.sources.sparse.lines import Lines
 from streamsor.sources.sparse.source import SparseSource
+from streamsor.sources.sparse.wrapper import SparseWrapper
 from streamsor.storage.buffers import Buffers
 
 _STRIP_ENTRIES = 2**17  # so many go through all the steps while they are in the cache

@@ -9,7 +9,7 @@ from streamsor.matrix.steps.entrywise import EntrywiseStep, RefusedValueError
 from streamsor.sources.sparse.lines import Lines
 
 _NO_LOGARITHM = (
-    "log1p needs values above -1, but {{place}} holds {value:g}. Use the counts, which may be in "
+    "log1p needs values above -1, but gets {value:g} at {{place}}. Use the counts, which may be in "
     "another layer, or drop log1p if the data have been scaled already."
 )
 _NOT_A_LOGARITHM = (

@@ -111,6 +111,11 @@ class Checks:
             f"of range for its {width} {'row' if self.axis else 'column'}s"
         )
 
+    def check_written(self, lines: Lines) -> None:
+        """Zarr omits a chunk of zeros, but no writer gives one line several of index 0."""
+        if not is_ordered(lines, np.logical_or):
+            raise self.damaged(f"a chunk of '{self.names.indices}' is missing")
+
     def in_order(self, lines: Lines, first: int) -> Lines:
         """The lines with their indices sorted, and their repeated entries added up."""
         if is_ordered(lines):

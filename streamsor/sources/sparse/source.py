@@ -32,6 +32,7 @@ class SparseSource(Source):
         self.width = self.shape[1 - axis]
         self.longest = int(np.diff(ends).max())  # the entries of the longest line
         self.least_entries = 1  # with fewer in a read, its fixed costs are a large share
+        self.loaded = False  # whether `release` drops what is dear to read again
         self.set_entry_bytes(0)
 
     def set_entry_bytes(self, nbytes: float) -> None:

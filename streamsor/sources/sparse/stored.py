@@ -78,6 +78,8 @@ class StoredSparse(SparseSource):
         with buffers.apart("data", mapped=True) as own:
             data = _plain(self._data.read((entries,), own), self.dtype)
         lines = Lines(data=data, indices=_plain(indices, INDEX), ends=ends, width=self.width)
+        if self._indices.traits.unwritten:
+            self._checks.check_written(lines)
         return self._checks.in_order(lines, part.start)
 
     def _entries(self, part: slice) -> slice:

@@ -35,7 +35,7 @@ def sparse_group_entry(node: Node, file: str, path: str) -> Entry:
         path=path,
         attribute=partial(_attribute, node.item),
         has=lambda name: name in node.item,
-        member=partial(_member, node),
+        member=partial(sparse_member, node),
         labeller=partial(sparse_labeller, node),
     )
     return group_entry(group)
@@ -55,7 +55,7 @@ def _opening(name: str) -> Iterator[None]:
         raise LayoutError.damaged(f"h5py cannot read '{name}' ({printable(error)})") from None
 
 
-def _member(group: Node, name: str) -> Member | None:
+def sparse_member(group: Node, name: str) -> Member | None:
     with _opening(name):
         if (node := group.find(name)) is None or not isinstance(node.item, h5py.Dataset):
             return None

@@ -1,10 +1,10 @@
-"""A sparse source that is made from another source, and the simplest such: the transpose."""
+"""A sparse source that is made from another source, and the two simplest such."""
 
 from dataclasses import replace
 
 from streamsor.common.types import Array, DType, Shape
 from streamsor.sources.source import Source
-from streamsor.sources.sparse.lines import Lines
+from streamsor.sources.sparse.lines import Lines, places_of
 from streamsor.sources.sparse.source import SparseSource
 from streamsor.storage.buffers import Buffers
 
@@ -26,7 +26,7 @@ class SparseWrapper(SparseSource):
         super().__init__(inner.name, shape or inner.shape, dtype, traits, axis=axis, ends=ends)
         self._behind = inner
         if isinstance(inner, SparseSource):
-            self.least_entries = inner.least_entries
+            self.least_entries, self.loaded = inner.least_entries, inner.loaded
             self.set_entry_bytes(inner.entry_bytes)
 
     def stamp(self) -> str | None:
@@ -54,3 +54,22 @@ class Transposed(SparseWrapper):
 
     def band_end(self, axis: int, start: int, stop: int) -> int:
         return self._inner.band_end(1 - axis, start, stop)
+
+
+class Narrowed(SparseWrapper):
+    """Only the indices that have these rising numbers. The others' entries are read and dropped."""
+
+    def __init__(self, inner: SparseSource, numbers: Array):
+        lines = inner.shape[inner.axis]
+        shape = (len(numbers), lines) if inner.axis else (lines, len(numbers))
+        super().__init__(inner, axis=inner.axis, ends=inner.ends, shape=shape)
+        self._inner = inner
+        self._places = places_of(numbers, inner.width)
+        self.traits.resident += self._places.nbytes
+        self.set_entry_bytes(inner.entry_bytes + self.dtype.itemsize + Lines.NARROWING_BYTES)
+
+    def lines(self, part: slice, buffers: Buffers) -> Lines:
+        return self._inner.lines(part, buffers).narrowed(self._places, self.width)
+
+    def advise_lines(self, part: slice) -> None:
+        self._inner.advise_lines(part)
