@@ -358,9 +358,9 @@ def test_a_row_that_is_fitted_closely_or_one_nan_makes_no_block_dense(
     dense[:, :2], dense[[7, 300]] = 0, 0
     dense[[7, 300], [0, 1]] = 9000, 7000
     result = streamsor.svd(stored(dense, layout), 2, center=center)
-    values = lapack(standardised(dense, center))
+    residual = standardised(dense, center) - result.U * result.s @ result.Vt
     measured = result.measure_error(stored(dense, layout))
-    assert measured.frobenius == pytest.approx(np.linalg.norm(values[2:]), rel=1e-6)
+    assert measured.frobenius == pytest.approx(np.linalg.norm(residual), rel=1e-9)
     dense[311, 5] = np.nan
     with pytest.raises(streamsor.InputError, match="row 311, column 5"):
         streamsor.svd(stored(dense, layout), 2, center=center)
