@@ -15,6 +15,7 @@ from helpers import (
 )
 
 import streamsor
+from streamsor.engine.blocks.gram import Gram
 from streamsor.engine.kernels import products
 from streamsor.estimators import PCA
 
@@ -195,3 +196,17 @@ def test_a_small_budget_does_not_change_the_start():
     small, large = (streamsor.svd(matrix, 200, memory=size) for size in ("25MB", "1GB"))
     assert small.options["start"] == large.options["start"] == "gram"
     np.testing.assert_allclose(small.s, large.s, rtol=1e-5)
+
+
+@pytest.mark.parametrize("size", [1e-40, 1e40])
+@pytest.mark.parametrize(("largest", "sound"), [(5, True), (1e4, False)])
+def test_single_precision_finds_the_vectors_only_where_it_can(largest, sound, size, monkeypatch):
+    monkeypatch.setattr("streamsor.engine.blocks.gram._LEAST_FOR_SINGLE", 1)
+    rng = np.random.default_rng(0)
+    values = size * np.r_[largest, np.linspace(2, 1, 219)]
+    vectors = np.linalg.qr(rng.standard_normal((220, 220))).Q
+    gram = Gram(squares=np.triu(vectors * values**2 @ vectors.T))
+    assert (gram._in_single(10, 5e-5) is not None) == sound
+    found, right = gram.spectrum(10, leeway=5e-5)
+    np.testing.assert_allclose(found, values[:10], rtol=1e-8)
+    np.testing.assert_allclose(np.abs(right.T @ vectors[:, :10]), np.eye(10), atol=1e-3)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import blas, eigh
 
 from streamsor.common.types import Array, DType, precise, split
 from streamsor.engine.disk.records import recorded
@@ -15,6 +15,7 @@ _ORDINARY = 1e100  # norms between this and its inverse have squares that are sa
 _STRETCH = 1024  # BLAS is given this many rows at a time, so that no sum in single gets long
 # LAPACK finds a few eigenvectors faster than all, if the matrix is at least this wide.
 _LEAST_FOR_SUBSET = 200
+_LEAST_FOR_SINGLE = 1000  # from this width on, finding them is a large share of a call
 _OUTER_ENTRIES = 2**15  # an outer product is added in strips of this size, which stay in the cache
 
 
@@ -96,10 +97,15 @@ class Gram:
             np.linalg.cholesky(scaled + adjoint(np.triu(scaled, 1)), upper=True) * sizes * self.unit
         )
 
-    def spectrum(self, most: int | None = None) -> tuple[Array, Array]:
-        """The singular values of A from the largest down, or so many, and their right vectors."""
+    def spectrum(self, most: int | None = None, *, leeway: float = 0) -> tuple[Array, Array]:
+        """The singular values of A from the largest down, or so many, and their right vectors.
+
+        Each squared value may be off by `leeway` times itself, if that saves time.
+        """
         width = len(self.squares)
         if most is not None and width >= max(_LEAST_FOR_SUBSET, 4 * most):
+            if leeway and width >= _LEAST_FOR_SINGLE and (found := self._in_single(most, leeway)):
+                return self._descending(*found, most)
             wanted = width - most, width - 1
             squares, vectors = eigh(
                 self.squares, lower=False, subset_by_index=wanted, check_finite=False
@@ -107,6 +113,23 @@ class Gram:
             if len(squares) == most and np.isfinite(vectors).all():  # it fails on rare inputs
                 return self._descending(squares, vectors, most)
         return self._descending(*np.linalg.eigh(self.squares, "U"), most)
+
+    def _in_single(self, most: int, leeway: float) -> tuple[Array, Array] | None:
+        """The leading eigenpairs in half the time, if their residuals show them to be sound."""
+        width, size = len(self.squares), float(self.squares.diagonal().real.max())
+        if self.squares.dtype.kind == "c" or not size:
+            return None
+        lower = np.multiply(self.squares, 1 / size, out=np.empty((width, width), np.float32)).T
+        wanted = width - most, width - 1
+        _, rough = eigh(lower, subset_by_index=wanted, overwrite_a=True, check_finite=False)
+        if rough.shape[1] < most or not np.isfinite(rough).all():
+            return None
+        basis = np.linalg.qr(rough.astype(float)).Q
+        images = blas.dsymm(1 / size, self.squares.T, basis, lower=True)
+        squares, turn = np.linalg.eigh(basis.T @ images)
+        vectors = basis @ turn
+        residuals = np.linalg.norm(images @ turn - vectors * squares, axis=0)
+        return (squares * size, vectors) if (residuals <= leeway * squares).all() else None
 
     def _descending(self, squares: Array, vectors: Array, most: int | None) -> tuple[Array, Array]:
         values = self.unit * np.sqrt(np.maximum(squares[::-1][:most], 0))

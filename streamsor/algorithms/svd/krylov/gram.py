@@ -38,6 +38,9 @@ _RESOLUTION_MARGIN = 8
 # by 64 epsilons. A finer tolerance than this has them summed in double precision.
 _FINEST_IN_SINGLE = 1e-5
 _FINEST_ROUNDED = 1e-4  # with a finer tolerance, the entries are never rounded to 16 bits
+_LEEWAY = (
+    _FINEST_ROUNDED / 2
+)  # with a coarser one, the eigensolver may be off by this share
 
 
 class GramStart:
@@ -50,7 +53,8 @@ class GramStart:
         self._summed_in = summed_in = precise(a.dtype) if in_double else a.dtype
         may_round = rule.tol >= _FINEST_ROUNDED and not rule.vector_passes
         squares = square(a, summed_in, may_round=may_round)  # one pass
-        self.values, self._vectors = squares.gram.spectrum(most)
+        in_single = may_round and summed_in != precise(summed_in)
+        self.values, self._vectors = squares.gram.spectrum(most, leeway=in_single * _LEEWAY)
         self._moved = _moved(squares, self.values, self._vectors)
         self._blur = _blur(summed_in, squares, float(self.values[0]))  # as a singular value
         # This is the norm of the part of A outside those vectors.
