@@ -20,7 +20,9 @@ use_venv() {
         python=$(find_python)
         echo "Installing streamsor[$2] into $venv ..." >&2
         "$python" -m venv "$venv"
-        "$venv/bin/python" -m pip install --quiet --disable-pip-version-check -e "$root[$2]"
+        # Most of the installed modules are never imported, and compiling them all takes minutes.
+        "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --no-compile \
+            -e "$root[$2]"
         echo "$build" > "$venv/installed"
     fi
     export PATH="$venv/bin:$PATH"
