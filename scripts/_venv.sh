@@ -13,6 +13,13 @@ find_python() {
     return 1
 }
 
+# uv takes a third of pip's time, but does not read pip's settings, such as a private index.
+install_into() {
+    local pip=("$1" -m pip install --quiet --disable-pip-version-check)
+    { "${pip[@]}" uv && "$1" -m uv pip install --quiet --python "$1" --reinstall-package streamsor \
+        -e "$2"; } || "${pip[@]}" -e "$2"
+}
+
 use_venv() {
     local venv="$root/$1" python build
     build=$(cd "$root" && cat pyproject.toml setup.py $(find streamsor -name '*.[ch]' | sort) | cksum)
@@ -20,9 +27,7 @@ use_venv() {
         python=$(find_python)
         echo "Installing streamsor[$2] into $venv ..." >&2
         "$python" -m venv "$venv"
-        # Most of the installed modules are never imported, and compiling them all takes minutes.
-        "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --no-compile \
-            -e "$root[$2]"
+        install_into "$venv/bin/python" "$root[$2]"
         echo "$build" > "$venv/installed"
     fi
     export PATH="$venv/bin:$PATH"

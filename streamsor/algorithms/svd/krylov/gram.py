@@ -38,9 +38,7 @@ _RESOLUTION_MARGIN = 8
 # by 64 epsilons. A finer tolerance than this has them summed in double precision.
 _FINEST_IN_SINGLE = 1e-5
 _FINEST_ROUNDED = 1e-4  # with a finer tolerance, the entries are never rounded to 16 bits
-_LEEWAY = (
-    _FINEST_ROUNDED / 2
-)  # with a coarser one, the eigensolver may be off by this share
+_LEEWAY = _FINEST_ROUNDED / 2  # with a coarser one, the eigensolver may be off by this share
 
 
 class GramStart:
