@@ -5,7 +5,7 @@
     python scripts/benchmark.py narrow              PCA of tall, narrow data
     python scripts/benchmark.py once [--video FILE] a video, and an iterator of row blocks
     python scripts/benchmark.py files [A C]         one matrix in 1, 100 and 1,000 files
-    python scripts/benchmark.py sparse [scanpy atlas]  single cells, and a 27 GB atlas
+    python scripts/benchmark.py sparse [scanpy scipy atlas]  single cells, words, and a 27 GB atlas
     python scripts/benchmark.py rpca [--clips DIR]  peers, the paper's table of clips, memory
     python scripts/benchmark.py scale               ten times the rows, processes, start-up
     python scripts/benchmark.py large               data larger than memory

@@ -19,6 +19,7 @@ K = 50
 SHAPES = [(200_000, 2000, 190), (40_000, 20_000, 2020)]  # cells, genes, and molecules in a cell
 ATLAS = 2_000_000, 20_000, 1540
 GENES = 2000
+_PEER_TOL = 1e-2  # SciPy's solvers then stop early, and their values are still good to 0.1%
 WIDEST_COVARIANCE = 5000  # beyond this, scanpy's covariance solver takes many minutes
 
 
@@ -112,6 +113,49 @@ def beside_scanpy(inputs, repeats):
     table([*header, "our speed", "variances apart"], rows)
 
 
+def _words():
+    """100,000 documents of about 140 words, out of 200,000 whose frequencies follow Zipf's law."""
+    rng, (documents, words) = np.random.default_rng(0), (100_000, 200_000)
+    rows = np.repeat(np.arange(documents), rng.poisson(140, documents))
+    ranks = (words ** rng.random(len(rows))).astype(int)
+    # Half of a document's words come from its topic's own order of the vocabulary.
+    topics = (200 ** rng.random(documents)).astype(int)[rows] * (rng.random(len(rows)) < 0.5)
+    places = rows.astype("i4"), ((ranks + 997 * topics) % words).astype("i4")
+    matrix = sparse.csr_array((np.ones(len(rows), "f4"), places), (documents, words))
+    matrix.data = np.log1p(matrix.data)
+    return matrix
+
+
+def _few_cells():
+    return sparse.vstack(list(map(cells.logged, cells.counts(3000, 2000, 190))))
+
+
+def in_memory(make, tool):
+    from scipy.sparse.linalg import svds
+    from sklearn.decomposition import TruncatedSVD
+
+    streamsor, matrix = import_streamsor(), make()
+    streamsor.svd(sparse.eye_array(3).tocsr(), 1)
+    with timed():
+        if tool == "streamsor":
+            values = streamsor.svd(matrix, K).s
+        elif tool == "TruncatedSVD":
+            values = TruncatedSVD(K, random_state=0).fit(matrix).singular_values_
+        else:
+            values = svds(matrix, K, solver=tool, tol=_PEER_TOL, random_state=0)[1]
+    return {"values": np.sort(values), "what": f"{matrix.shape[0]:,} x {matrix.shape[1]:,}"}
+
+
+def beside_scipy(repeats):
+    tools, rows = ["streamsor", "arpack", "propack", "TruncatedSVD"], []
+    for make in (_words, _few_cells):
+        found = best_of({tool: (in_memory, make, tool) for tool in tools}, repeats)
+        best = np.max([run.values for run in found.values()], axis=0)  # each is a lower bound
+        said = (f"{r.seconds:.2f} ({np.max(1 - r.values / best):.0e})" for r in found.values())
+        rows.append([found["streamsor"].what, *said])
+    table(["matrix", *tools], rows)
+
+
 def command(path, output):
     from streamsor.cli.main import main
 
@@ -192,8 +236,10 @@ def atlas(inputs):
 
 
 def run(inputs, arguments):
-    parts = arguments.only or ["scanpy", "atlas"]
+    parts = arguments.only or ["scanpy", "scipy", "atlas"]
     if "scanpy" in parts:
         beside_scanpy(inputs, arguments.repeats)
+    if "scipy" in parts:
+        beside_scipy(arguments.repeats)
     if "atlas" in parts:
         atlas(inputs)

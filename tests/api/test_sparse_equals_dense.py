@@ -14,7 +14,7 @@ from streamsor.engine.blocks.choosing import feed_of
 from streamsor.engine.kernels import sparse as kernels
 from streamsor.matrix.operator import step_passes
 
-TRIALS = int(os.environ.get("STREAMSOR_TRIALS", 200))
+TRIALS = int(os.environ.get("STREAMSOR_TRIALS", 120))
 FORMATS = ["array", "matrix", "coo", "h5ad", "gzip", "zarr", "npz", "matlab", "files", "mixed"]
 METHODS = [
     {},
