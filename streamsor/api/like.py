@@ -50,6 +50,13 @@ def open_like(
     )
     operator = _after_steps(record, opened)
     _check_frames(record, operator)
+    fitted = record.dataset or "X"
+    if dataset is None and operator.dataset == "X" != fitted and any(annotated_axes(fitted, 2)[1]):
+        warn(
+            f"the fit was made from '{printable(fitted)}', but 'X' of {source_of(operator).name} "
+            "is used. If that holds other values, name the array with --dataset (dataset=)",
+            InputWarning,
+        )
     if opened is data:
         return warned(operator, since=opened)
     warn_of_doubts(operator)
@@ -70,7 +77,7 @@ def open_for(
     several = several_files(data, storage_options)
     name = several.name if several else str(Location.of(data)) if is_path else None
     how = several, frame_axis, storage_options, per_file
-    if dataset is None and name and name == record.source:
+    if dataset is None and name and name == record.source and not several:
         dataset = record.dataset
     if dataset is not None or not record.dataset or not (name or is_annotated(data)):
         return _opened(record, data, dataset, *how)
@@ -80,17 +87,11 @@ def open_for(
         if _fits(record, same := _opened(record, data, record.dataset, *how), flat=True):
             return same
     try:
-        operator = _opened(record, data, None, *how)
+        return _opened(record, data, None, *how)
     except InputError:
         if same is None:
             raise
         return same  # its shape is what the caller will refuse
-    if operator.dataset == "X" and any(annotated_axes(record.dataset, 2)[1]):
-        operator.notes.append(
-            f"the fit was made from '{printable(record.dataset)}', which is absent or unusable "
-            "here, so 'X' is used. Name the array with --dataset (dataset=)"
-        )
-    return operator
 
 
 def _opened(

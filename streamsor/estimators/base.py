@@ -9,7 +9,8 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from streamsor.api.arguments import checked_settings, working_dtype
-from streamsor.api.open import open
+from streamsor.api.like import open_for
+from streamsor.api.open import open, warn_of_doubts
 from streamsor.api.robust.result import RpcaResult
 from streamsor.api.svd.iterators import stored_operator
 from streamsor.api.svd.result import SvdResult, fitted_scores
@@ -65,11 +66,20 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             X = stored_operator(X, checked_settings(**self._resources()))
         if not _is_streamed(X):
             return open(self._validated(X, reset=reset))
+        if not reset:
+            return X if isinstance(X, Operator) else self._open_like_fit(X)
         operator = X if isinstance(X, Operator) else open(X, self.dataset, self.frame_axis)
-        if reset:
-            self.n_features_in_ = operator.shape[1]
-            if hasattr(self, "feature_names_in_"):
-                del self.feature_names_in_
+        self.n_features_in_ = operator.shape[1]
+        if hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        return operator
+
+    def _open_like_fit(self, X: Any) -> Operator:
+        """The fit may have been given an operator, on an array that `dataset` does not name."""
+        operator = open_for(
+            self.result_, X, dataset=self.dataset, frame_axis=self.frame_axis, storage_options=None
+        )
+        warn_of_doubts(operator)
         return operator
 
     def _validated(self, X: Any, *, reset: bool) -> Any:

@@ -8,6 +8,7 @@ from sparse_cases import counts, normalized, write_h5ad
 
 import streamsor
 from streamsor import InputError, InputWarning
+from streamsor.estimators import TruncatedSVD
 
 FIRST, SECOND = counts(300, 80), counts(200, 80, seed=1)
 KEPT = np.arange(80) > 3
@@ -63,8 +64,12 @@ def test_new_cells_come_from_the_layer_of_the_fit(tmp_path):
     np.testing.assert_allclose(
         result.transform(tmp_path / "b.h5ad", dataset="X"), wanted, atol=1e-9
     )
-    with pytest.warns(InputWarning, match="made from 'layers/double'.*'X' is used"):
-        np.testing.assert_allclose(result.transform(tmp_path / "plain.h5ad"), wanted, atol=1e-9)
+    for new in (tmp_path / "plain.h5ad", streamsor.open(tmp_path / "b.h5ad")):
+        with pytest.warns(InputWarning, match="made from 'layers/double', but 'X' of"):
+            np.testing.assert_allclose(result.transform(new), wanted, atol=1e-9)
+    estimator = TruncatedSVD(3).fit(streamsor.open(tmp_path / "a.h5ad", "layers/double"))
+    wanted = 2 * SECOND @ estimator.components_.T
+    np.testing.assert_allclose(estimator.transform(tmp_path / "b.h5ad"), wanted, atol=1e-9)
 
 
 def test_genes_that_have_moved_are_refused_though_one_was_renamed(tmp_path):

@@ -1,5 +1,6 @@
 """Sparse input in the engine: what stays sparse, hard values, the budget, clusters, checkpoints."""
 
+import copy
 import math
 import tracemalloc
 from collections import Counter
@@ -370,13 +371,16 @@ def test_a_row_that_is_fitted_closely_or_one_nan_makes_no_block_dense(
 def test_a_matrix_that_is_rearranged_after_opening_is_refused(change):
     operator = streamsor.open(matrix := stored(counts(300, 80), "csr"))
     matrix.data[matrix.data < 2] = 0  # as with a dense array, this much is simply seen
-    np.testing.assert_allclose(streamsor.svd(operator, 2).s, lapack(matrix.toarray())[:2], 1e-3)
+    matrix.check_format()  # this only replaces the arrays by views
+    for each in (operator, copy.deepcopy(operator)):
+        np.testing.assert_allclose(streamsor.svd(each, 2).s, lapack(matrix.toarray())[:2], 1e-3)
     if change == "eliminate_zeros":
         matrix.eliminate_zeros()
     else:
         matrix.data = np.log1p(matrix.data)
-    with pytest.raises(streamsor.InputError, match="changed since it was opened"):
-        streamsor.svd(operator, 2)
+    for each in (operator, copy.deepcopy(operator)):
+        with pytest.raises(streamsor.InputError, match="changed since it was opened"):
+            streamsor.svd(each, 2)
 
 
 def test_a_checkpoint_notices_what_the_ranking_saw(tmp_path):

@@ -137,6 +137,12 @@ def test_10x_genomes_and_types_of_feature(tmp_path):
     assert_array_equal(dense(path, "matrix/Antibody Capture"), MATRIX[:, 6:])
     assert_array_equal(dense(path, "matrix"), MATRIX)
     assert pickle.loads(pickle.dumps(open_source(path))).shape == (len(MATRIX), 6)
+    files.tenx(plain := tmp_path / "plain.h5", compressed(MATRIX[:, :6], "csr"), "csr")
+    for both in ([path, plain], [plain, path]):
+        with pytest.warns(streamsor.InputWarning, match="frames of both are used"):
+            result = streamsor.svd(both, 6)
+            rebuilt = result.transform(both) @ result.Vt
+        np.testing.assert_allclose(rebuilt, np.vstack([MATRIX[:, :6]] * 2), atol=1e-3)
     files.tenx(path := tmp_path / "odd.h5", CSR, "csr", types=[*genes, "Antibody Capture"])
     with pytest.raises(InputError, match="types of 7 features.*--dataset matrix"):
         dense(path)

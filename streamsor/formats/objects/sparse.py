@@ -58,12 +58,23 @@ class _InMemory(StoredSparse):
     watched: tuple[Any, tuple[Any, Any]] | None = None  # it, and the arrays that it had at first
 
     def lines(self, part: slice, buffers: Buffers) -> Lines:
-        if self.watched and self.entries:
-            (matrix, arrays), own = self.watched, slice(part.start, part.stop + 1)
-            same = all(map(_is_same, arrays, (matrix.data, matrix.indices)))
-            if not (same and np.array_equal(matrix.indptr[own], self.ends[own])):
-                raise InputError(f"{self.name} has changed since it was opened; open it again")
+        if self._has_changed(slice(part.start, part.stop + 1)):
+            raise InputError(
+                f"{self.name} has changed since it was opened, if only by SciPy adding up its "
+                "repeated entries. Open it again."
+            )
         return super().lines(part, buffers)
+
+    def _has_changed(self, ends: slice) -> bool:
+        if not (self.watched and self.entries):
+            return False
+        matrix, arrays = self.watched
+        same = all(map(_is_same, arrays, (matrix.data, matrix.indices)))
+        return not (same and np.array_equal(matrix.indptr[ends], self.ends[ends]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy has arrays of its own, and pickling would part them from their views.
+        return self.__dict__ | ({} if self._has_changed(slice(None)) else {"watched": None})
 
 
 def _is_same(first: Any, second: Any) -> bool:
