@@ -23,6 +23,7 @@ from sparse_cases import counts, most_variable, normalized, standardised, untidy
 import streamsor
 from streamsor.engine.blocks.choosing import feed_of
 from streamsor.engine.disk.checkpoint import Checkpoint
+from streamsor.engine.kernels import sparse as kernel
 from streamsor.engine.passes.plan import plan_sweeps
 from streamsor.engine.runtime.settings import Resources
 from streamsor.estimators import PCA, RobustPCA, TruncatedSVD
@@ -417,3 +418,21 @@ def test_the_least_budget_of_a_narrow_copy_does_for_filling_it_too():
     with pytest.raises(streamsor.InputError) as refusal:
         call(memory=1000)
     assert call(memory=math.ceil(1.01 * refusal.value.least)).converged
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("tol", [1e-3, 1e-6])
+def test_late_passes_leave_out_accurate_vectors(center, tol, monkeypatch):
+    monkeypatch.setattr("streamsor.api.svd.route.best_start", lambda *_, **__: "random")
+    widths, times = [], kernel.times
+    monkeypatch.setattr(
+        kernel, "times", lambda *a, **k: widths.append(a[1].shape[1]) or times(*a, **k)
+    )
+    rng = np.random.default_rng(0)
+    dense = rng.poisson(0.1, (1200, 700)) * np.r_[np.geomspace(100, 3, 20), np.ones(680)]
+    result = streamsor.svd(stored(dense, "csr"), 25, oversample=23, center=center, tol=tol)
+    _, values, right = np.linalg.svd(standardised(dense, center), full_matrices=False)
+    assert result.converged and min(widths) <= max(widths) - 8
+    np.testing.assert_allclose(result.s, values[:25], rtol=tol)
+    signs = np.sign(np.vecdot(result.Vt[:20], right[:20]))[:, None]
+    assert np.linalg.norm(signs * result.Vt[:20] - right[:20], axis=1).max() < tol

@@ -1,7 +1,7 @@
-"""Spares arithmetic in a pass that is likely to be the last, by multiplying fewer vectors.
+"""Spares arithmetic in a late pass, by multiplying fewer vectors.
 
 By then most values have settled. The pass needs only the residuals of the others, and of those
-triplets past the rank that could yet overtake them.
+triplets past the rank that could yet overtake them. The stopping rule still sees every residual.
 """
 
 import math
@@ -15,7 +15,28 @@ from streamsor.common.types import Array
 
 _MARGIN = 4  # a further pass costs far more than a narrow one saves
 _LANES = 16  # a product costs about the same for any number of vectors up to this
+_HALF_LANES = _LANES // 2
 _LEAST_OTHERS = MOST_PROBES + 2
+# A vector that is within this angle of the true one, and within the tolerance, is left as it is.
+# The error of its value is about the square of that.
+_LOCKED = 1e-3
+_LEAST_UNLOCKED = 32  # with fewer vectors, a flat spectrum would take more passes
+
+
+def unlocked(space: KrylovSpace, rule: StoppingRule, distance: Distance) -> Array | None:
+    """All the search's triplets but the leading ones whose vectors are accurate, or None for all.
+
+    Counts have a few strong components and then a flat spectrum, which takes many passes.
+    """
+    if distance.angles is None or not rule.tol or space.a.passes < rule.vector_passes:
+        return None
+    accurate = distance.angles <= min(_LOCKED, rule.tol)
+    locked, ones = int(np.append(accurate, False).argmin()), space.a.columns.ones
+    needed = max(space.vectors - locked + ones, _LEAST_UNLOCKED)
+    vectors = _HALF_LANES * math.ceil(needed / _HALF_LANES) - ones
+    if vectors + _HALF_LANES > space.pending.shape[1] or space.multiplied < space.vectors:
+        return None
+    return np.arange(space.vectors - vectors, space.vectors)
 
 
 def last_pass(
@@ -37,7 +58,7 @@ def last_pass(
 
     unsettled, ones = np.flatnonzero(errors > rule.tol / 2), space.a.columns.ones
     vectors = _LANES * math.ceil((len(unsettled) + _LEAST_OTHERS + ones) / _LANES) - ones
-    if vectors + _LANES // 2 > space.pending.shape[1]:
+    if vectors + _HALF_LANES > space.pending.shape[1]:
         return None
     # The others are those whose residual is largest beside their distance from the last value.
     own = space.values(multiplied=True) / values[rank - 1]

@@ -13,12 +13,13 @@ from streamsor.algorithms.svd.factors import ONWARD, Factors
 from streamsor.algorithms.svd.krylov.flatness import standing_out
 from streamsor.algorithms.svd.krylov.gram import GramStart
 from streamsor.algorithms.svd.krylov.latecomers import probes_for
-from streamsor.algorithms.svd.krylov.narrowing import last_pass
+from streamsor.algorithms.svd.krylov.narrowing import last_pass, unlocked
 from streamsor.algorithms.svd.krylov.space import Guess, KrylovSpace, Learning
 from streamsor.algorithms.svd.krylov.start import Start
 from streamsor.algorithms.svd.krylov.stopping import Distance, StoppingRule
 from streamsor.algorithms.svd.krylov.target import Target
 from streamsor.common.types import Array, DType, precise
+from streamsor.engine.blocks.sparse_feed import SparseFeed
 from streamsor.engine.kernels import linalg
 from streamsor.engine.kernels.linalg import adjoint
 from streamsor.engine.passes.stream import Stream
@@ -104,11 +105,18 @@ def krylov_svd(
             space.restart(now.rank + oversample)
         elif space.depth >= MOST_DEPTH:
             space.restart(space.vectors)
-        elif (triplets := last_pass(space, rule, now.distance, now.rank)) is not None:
+        elif (triplets := _worth_improving(space, rule, now)) is not None:
             space.extend_for(triplets)  # one pass
             continue
         space.extend()  # one pass
     return _factors(space, target, rule, now)
+
+
+def _worth_improving(space: KrylovSpace, rule: StoppingRule, now: _Standing) -> Array | None:
+    """A pass over sparse data costs almost nothing but arithmetic, so any pass may be narrowed."""
+    if isinstance(space.a.feed, SparseFeed) and not space.latecomers:
+        return unlocked(space, rule, now.distance)
+    return last_pass(space, rule, now.distance, now.rank)
 
 
 def _standing(space: KrylovSpace, target: Target, rule: StoppingRule) -> _Standing:

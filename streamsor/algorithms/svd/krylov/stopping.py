@@ -64,6 +64,7 @@ class Distance:
     values: float  # the largest relative error of a leading value
     angle: float  # the largest angle between a leading vector and the true one
     each: Array | None = None  # each leading value's error by its residual, once that is known
+    angles: Array | None = None  # and the same for each leading vector
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,7 +114,9 @@ class StoppingRule:
         error = float(errors.max())
         if space.latecomers and error <= self.tol:  # before that, they cannot change a decision
             error = max(error, self._lateness(space, len(leading)))
-        return Distance(values=min(from_missed, error), angle=float(angles.max()), each=errors)
+        return Distance(
+            values=min(from_missed, error), angle=float(angles.max()), each=errors, angles=angles
+        )
 
     def waits(self, space: KrylovSpace, distance: Distance) -> bool:
         """Whether a direction that the learning pass has missed may still be on its way."""
