@@ -21,6 +21,12 @@ def kernel(path, *headers):
 
 setup(
     ext_modules=[
+        kernel(
+            "streamsor/algorithms/background/kernels/_background_kernel",
+            "streamsor/algorithms/background/kernels/_cleaning.h",
+            "streamsor/algorithms/background/kernels/_marking.h",
+            "streamsor/algorithms/background/kernels/_regression.h",
+        ),
         kernel("streamsor/algorithms/robust/_alm_kernel"),
         kernel(
             "streamsor/engine/kernels/_product_kernel",

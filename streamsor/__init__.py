@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from streamsor.api.convert import convert
     from streamsor.api.load import load
     from streamsor.api.open import concat, open
+    from streamsor.api.robust.background_call import background
     from streamsor.api.robust.call import rpca
     from streamsor.api.robust.result import RpcaResult
     from streamsor.api.svd.call import svd
@@ -29,6 +30,7 @@ __all__ = [
     "StreamsorError",
     "SvdResult",
     "__version__",
+    "background",
     "concat",
     "convert",
     "load",
@@ -39,6 +41,7 @@ __all__ = [
 
 # Each of these is imported on first use, so that `streamsor --help` does not wait for NumPy.
 _HOMES = {
+    "background": "api.robust.background_call",
     "convert": "api.convert",
     "concat": "api.open",
     "open": "api.open",

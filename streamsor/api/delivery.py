@@ -16,19 +16,19 @@ from streamsor.common.lazy_array import Sliceable
 from streamsor.common.types import DType, Shape
 from streamsor.engine.runtime.job import Job
 from streamsor.matrix.framing import Framing
-from streamsor.matrix.stack import is_colour
 from streamsor.results import annotated, saving
 from streamsor.results.exports import export
 from streamsor.results.labelled import SVD_PARTS, Labelled, labelled_part, labels_of, scores
 from streamsor.results.outputs import output as outputs
 from streamsor.results.outputs import writer
 from streamsor.results.outputs.output import Output
-from streamsor.results.record import Record, framing_of
-from streamsor.results.robust import PARTS
+from streamsor.results.panels import panels, panels_framing
+from streamsor.results.record import Record, framing_of, read_in_order
+from streamsor.results.robust import PARTS, RpcaRecord, mask_framing
 from streamsor.results.svd import SvdRecord
 
 SUFFIXES = {**outputs.SUFFIXES, **export.SUFFIXES}
-_FACTORS = SVD_PARTS[:3]
+_LONE = (*SVD_PARTS[:3], "panels")  # the parts of a split that only ever have a file to themselves
 # The part of an SVD that each format takes if none is named. That of a split is always its mask.
 _USUAL_PARTS = {
     "csv": "scores",
@@ -47,7 +47,7 @@ def checked_parts(kind: str, parts: Parts) -> list[str] | None:
         return None
     names = [parts] if isinstance(parts, str) else list(parts)
     for name in names:
-        choice("each part", name, SVD_PARTS if kind == "svd" else (*PARTS, "factors", *_FACTORS))
+        choice("each part", name, SVD_PARTS if kind == "svd" else (*PARTS, "factors", *_LONE))
     return names
 
 
@@ -56,10 +56,10 @@ def lone_part(kind: str, output: Output, parts: Parts) -> str | None:
     names, holds_one = checked_parts(kind, parts), output.format in _USUAL_PARTS
     if names is None:
         return None if not holds_one else _USUAL_PARTS[output.format] if kind == "svd" else "mask"
-    if not holds_one and kind == "rpca" and not set(names) & set(_FACTORS):
+    if not holds_one and kind == "rpca" and not set(names) & set(_LONE):
         return None
     if len(names) != 1 or names == ["factors"]:
-        offered = ", ".join(SVD_PARTS if kind == "svd" else (*PARTS, *_FACTORS))
+        offered = ", ".join(SVD_PARTS if kind == "svd" else (*PARTS, *_LONE))
         raise InputError(
             f"{output.name} can take just one of these parts: {offered}. Save the whole result "
             "as .h5, and write each part from that with `streamsor export`."
@@ -88,8 +88,9 @@ def check_ahead(
         return
     shape, axes = framing.shape, framing.frame_axes
     if name == "mask":
-        colour = is_colour(framing.frame_shape) and len(shape) - 1 not in axes
-        shape, dtype = shape[: len(shape) - colour], np.dtype(bool)
+        shape, dtype = mask_framing(framing).shape, np.dtype(bool)
+    if name == "panels":
+        shape, axes, dtype = panels_framing(framing).shape, (0,), np.dtype(np.uint8)
     # The rank is not known yet, and no format has a limit on it.
     shapes = {
         "scores": ((*framing.rows_shape, 1), tuple(range(len(axes)))),
@@ -123,8 +124,15 @@ def deliver(job: Job, output: Output, record: Record, parts: Parts = None) -> No
         saving.save(job, output, record, beside_factors(parts))
         return
     check_has_mean([name], centred=getattr(record, "mean", None) is not None)
-    part = labelled_part(record, name)
-    deliver_array(job, output, part, kind="scores" if name == "scores" else "stack")
+    if name == "panels":
+        assert isinstance(record, RpcaRecord)
+        part, sentence = panels(record)
+        _say([sentence])
+    else:
+        part = labelled_part(record, name)
+    kind = "scores" if name == "scores" else "stack"
+    in_order = name in ("sparse", "panels") and read_in_order(record)
+    deliver_array(job, output, part, kind=kind, in_order=in_order)
     if parts is None:
         _LOG.info("%s holds '%s'; --parts picks another part of the result", output.name, name)
 

@@ -14,7 +14,7 @@ from streamsor.cli import fits, follow_ups, inputs, options, report
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog=options.examples("pca stack.tif -k 10 -o pca.h5", "plot pca.h5 -o pca.png"),
     commands=[
-        *(fits.svd, fits.pca, fits.rpca),
+        *(fits.svd, fits.pca, fits.background, fits.rpca),
         *(follow_ups.transform, follow_ups.reconstruct, follow_ups.error, follow_ups.split),
         *(follow_ups.export, follow_ups.plot),
     ],

@@ -1,4 +1,4 @@
-"""The commands that factor data: `svd`, `pca` and `rpca`."""
+"""The commands that factor data: `svd`, `pca`, `background` and `rpca`."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -66,7 +66,7 @@ def _fit(
             as_json=as_json,
             said=operator.notes,
         )
-    if call is streamsor.rpca and arguments["parts"] is None:
+    if result.kind == "rpca" and arguments["parts"] is None:
         report.size_hint(arguments["output"])
 
 
@@ -113,7 +113,41 @@ def pca(data: Sequence[str], as_json: bool, **arguments: Any) -> None:
 
 @click.command(
     epilog=options.examples(
-        "rpca clip.mp4 --grey -o mask.mp4", "rpca stack.tif --parts sparse,mask -o split.h5"
+        "background street.mp4 -o mask.mp4",
+        "background street.mp4 --parts panels -o watch.mp4",
+        "background stack.tif --no-clean --parts mask -o split.h5",
+    )
+)
+@options.source
+@options.output
+@options.foreground
+@click.option("-k", "--rank", type=int, metavar="K", help="The background's rank. [found]")
+@click.option("--noise", type=float, metavar="S", help="The noise's standard deviation. [found]")
+@click.option(
+    "--clean/--no-clean",
+    default=None,
+    help="Take speckle and shadows out of the mask, and fill its holes. [for pictures]",
+)
+@click.option(
+    "--linger",
+    type=int,
+    metavar="N",
+    help="What keeps still for more frames becomes background. [1500]",
+)
+@click.option(
+    "--cache/--no-cache",
+    default=None,
+    help="Read IN once, and keep a copy. [if it is remote, or compressed and fits in memory]",
+)
+@options.fitting
+def background(data: Sequence[str], as_json: bool, **arguments: Any) -> None:
+    """A film's background and the mask of what moves, in two passes."""
+    _fit(streamsor.background, data, as_json, arguments)
+
+
+@click.command(
+    epilog=options.examples(
+        "rpca sensors.h5 -o split.h5", "rpca stack.tif --parts sparse -o sparse.tif"
     )
 )
 @options.source
@@ -129,5 +163,5 @@ def pca(data: Sequence[str], as_json: bool, **arguments: Any) -> None:
 @click.option("--rho", type=float, help="Growth of the penalty. [1.5]")
 @options.fitting
 def rpca(data: Sequence[str], as_json: bool, **arguments: Any) -> None:
-    """Split into a low-rank background and a sparse foreground."""
+    """Robust PCA: the convex split into a low-rank and a sparse part."""
     _fit(streamsor.rpca, data, as_json, arguments)

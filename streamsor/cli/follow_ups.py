@@ -70,7 +70,7 @@ def error(result: str, data: Sequence[str], as_json: bool, **arguments: Any) -> 
 @options.reading
 @options.as_json
 def split(result: str, data: Sequence[str], as_json: bool, **arguments: Any) -> None:
-    """Split new frames against the background of an rpca result."""
+    """Split new frames against a result of background or rpca."""
     started = time.perf_counter()
     loaded, operator = _loaded(result, "rpca", data, arguments)
     warnings.filterwarnings("ignore", ".* unwritten chunk")  # the summary lists that doubt itself
@@ -103,7 +103,7 @@ def export(result: str, output: str, parts: list[str] | None, overwrite: bool, *
 @click.command(epilog=options.examples("plot factors.h5 -o factors.png"))
 @options.result
 @click.option("-o", "--output", required=True, metavar="PNG", help="A .png, .pdf or .svg path.")
-@click.option("--frame", type=int, metavar="I", help="The frame to show, for rpca. [three]")
+@click.option("--frame", type=int, metavar="I", help="The frame to show, of a split. [three]")
 @options.overwrite
 @options.storage
 def plot(result: str, output: str, frame: int | None, overwrite: bool, **storage: Any) -> None:

@@ -148,7 +148,7 @@ foreground = group(
     click.option("--threshold", type=float, metavar="T", help="The mask is |sparse| > T. [found]"),
     _parts_option(
         "What to write beside the factors: any of low_rank,sparse,mask; or 'factors'. [all; in a "
-        "format for one part, mask]"
+        "format for one part, mask] Or 'panels': frame, background and foreground side by side."
     ),
 )
 svd_parts = _parts_option(
@@ -156,6 +156,6 @@ svd_parts = _parts_option(
     "scores, in .tif components, in a video low_rank]"
 )
 any_parts = _parts_option(
-    "Of an svd: scores, components, singular_values, mean or low_rank. Of an rpca: low_rank, "
-    "sparse or mask. [as those commands choose]"
+    "Of an svd: scores, components, singular_values, mean or low_rank. Of a split: low_rank, "
+    "sparse, mask or panels. [as those commands choose]"
 )

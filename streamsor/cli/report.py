@@ -131,7 +131,17 @@ def _svd_summary(result: "SvdResult", reads: str, seconds: float) -> None:
 
 
 def _split_summary(result: "RpcaResult", reads: str, seconds: float) -> None:
-    if result.sweeps:
+    from streamsor.results.robust import is_background
+
+    if is_background(result):
+        stretches = result.options["stretches"]
+        starts = ", ".join(str(each["frames"][0]) for each in stretches[:_SHOWN_VALUES])
+        more = ", ..." * (len(stretches) > _SHOWN_VALUES)
+        cut = (
+            f" in {len(stretches)} stretches (from frames {starts}{more})" if stretches[1:] else ""
+        )
+        say(f"background of rank {result.rank}{cut}: {reads}, {seconds:.1f} s")
+    elif result.sweeps:
         resumed = result.resumed_iterations
         say(
             f"rank {result.rank} after {count(result.iterations, 'iteration')}"

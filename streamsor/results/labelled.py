@@ -28,6 +28,7 @@ class Labelled:
     values: Sliceable
     labels: Labels
     frame_axes: tuple[int, ...]  # these number its rows, pages or video frames; there may be none
+    reach: float | None = None  # about its largest size, if a walk to find that would be dear
 
 
 def named(labels: Labels, framing: Framing) -> Labels:
@@ -89,7 +90,8 @@ def labelled_part(record: Record, name: str) -> Labelled:
     if isinstance(record, RpcaRecord):
         stack = part(record, name)
         kept = labels.arranged(range(stack.ndim))  # a mask has no axis of colours
-        return frames(name, stack, framing, replace(kept, attrs={}) if name == "mask" else kept)
+        made = frames(name, stack, framing, replace(kept, attrs={}) if name == "mask" else kept)
+        return replace(made, reach=backing_of(record).reach) if name == "sparse" else made
     assert isinstance(record, SvdRecord)
     if name == "mean":
         assert record.mean is not None

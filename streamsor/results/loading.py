@@ -93,8 +93,8 @@ def _kind(location: Location, attrs: dict[str, Any], kinds: Sequence[type[R]]) -
         if kind.kind == str(attrs.get("kind")) and isinstance(version, int):
             return kind
     raise InputError(
-        f"{location} is not a result of `streamsor svd`, `pca` or `rpca`; pass the output of one "
-        "of them, as it was written"
+        f"{location} is not a result of `streamsor svd`, `pca`, `rpca` or `background`; pass the "
+        "output of one of them, as it was written"
     )
 
 

@@ -21,10 +21,11 @@ _STRIP_ENTRIES = 2**16
 
 
 def as_stack(
-    framing: Framing, dtype: DType, read: Callable[[Box], Array], owner: object
+    framing: Framing, dtype: DType, read: Callable[[Box], Array], owner: object, *, axis: int = 0
 ) -> LazyArray:
     """A matrix, given by a function of its rows and columns, in the input's own shape."""
-    return LazyArray(framing.shape, dtype, _AsStack(framing=framing, read=read), owner=owner)
+    stack = _AsStack(framing=framing, read=read)
+    return LazyArray(framing.shape, dtype, stack, axis=axis, owner=owner)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,9 +109,12 @@ class Product:
         rows, columns = box
         left = self.left[rows] * self.weights
         out = np.empty((len(left), columns.stop - columns.start), left.dtype)
+        # The frames of a film that was fitted in stretches use only the components of their own.
+        used = np.flatnonzero(left.any(axis=0))
+        modes = slice(used[0], used[-1] + 1) if len(used) else slice(None)
         for strip in split(columns.start, columns.stop, _STRIP_COLUMNS):
             part = out[:, shifted(strip, columns.start)]
-            np.matmul(left, self.right[:, strip], out=part)
+            np.matmul(left[:, modes], self.right[modes, strip], out=part)
             if self.scale is not None:
                 part *= self.scale[strip]
             if self.mean is not None:

@@ -9,10 +9,11 @@ from streamsor.common.labels import Labels
 from streamsor.common.lazy_array import LazyArray, Sliceable
 from streamsor.common.types import Array
 from streamsor.engine.disk.scratch import Scratch
+from streamsor.engine.frames.rereading import Rereading
 from streamsor.matrix.framing import Framing
 
 # A saved result holds these fields as arrays, and every other public field as an attribute.
-ARRAY_FIELDS = ("U", "s", "Vt", "mean", "scale", "weights", "offset")
+ARRAY_FIELDS = ("U", "s", "Vt", "mean", "scale", "weights", "offset", "noise")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +26,9 @@ class Backing:
     # The arrays of the input's shape that are stored, and not computed from the factors.
     parts: dict[str, LazyArray] = field(default_factory=dict)
     labels: Labels | None = None  # of the array that was factored, which has `input_shape`
+    # If the sparse part is not stored: the frames that it is made from, and about its largest size.
+    frames: Rereading | None = None
+    reach: float | None = None
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -64,6 +68,8 @@ class Record:
 
     def close(self) -> None:
         """Remove any parts that lie in scratch now, and not when the result is collected."""
+        if self._backing.frames is not None:
+            self._backing.frames.release()
         if self._backing.scratch is not None:
             self._backing.scratch.close()
 
@@ -79,6 +85,11 @@ class Record:
 
 def backing_of(record: Record) -> Backing:
     return record._backing
+
+
+def read_in_order(record: Record) -> bool:
+    """Whether the sparse part is cheap only if its frames are asked for one after another."""
+    return bool(record._backing.frames and record._backing.frames.in_order)
 
 
 def framing_of(record: Record) -> Framing:

@@ -1,7 +1,7 @@
 """The record of a split into a low-rank and a sparse part."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -10,11 +10,13 @@ import numpy as np
 from streamsor.common.errors import InputError
 from streamsor.common.lazy_array import LazyArray, settle
 from streamsor.common.types import Array
+from streamsor.matrix.framing import Framing
 from streamsor.matrix.stack import is_colour
 from streamsor.results.parts import Mask, Product, as_stack
 from streamsor.results.record import Record, framing_of
 
 PARTS = ("low_rank", "sparse", "mask")
+BACKGROUND = "background"  # the method, in the options of a result
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -30,6 +32,7 @@ class RpcaRecord(Record):
     threshold: float
     resumed_iterations: int = 0
     offset: Array | None = None
+    noise: Array | None = None
 
     @cached_property
     def low_rank(self) -> Any:
@@ -41,14 +44,15 @@ class RpcaRecord(Record):
 
     @cached_property
     def mask(self) -> Any:
-        # Making the mask loads the sparse part, which is several times its size.
-        return settle(part(self, "mask"), self._backing.memory // (2 * self.s.itemsize))
+        # Making a mask that is not stored loads the sparse part, which is several times its size.
+        times = 1 if self._backing.frames else 2 * self.s.itemsize
+        return settle(part(self, "mask"), self._backing.memory // times)
 
 
 def available_parts(record: RpcaRecord) -> Sequence[str]:
     """A result that was saved without its sparse part still has its background, and any mask."""
     stored = record._backing.parts
-    return PARTS if "sparse" in stored else ["low_rank", *stored]
+    return PARTS if "sparse" in stored and not is_background(record) else ["low_rank", *stored]
 
 
 def part(record: RpcaRecord, name: str) -> LazyArray:
@@ -64,9 +68,19 @@ def part(record: RpcaRecord, name: str) -> LazyArray:
     if name == "low_rank":
         product = Product(left=record.U, weights=record.s, right=record.Vt, mean=record.offset)
         return as_stack(framing_of(record), record.s.dtype, product, record._backing.scratch)
-    # The colours are merged only if they are the array's last axis, and the frames are not.
-    last = len(record.input_shape) - 1
-    colour = is_colour(record.frame_shape) and last not in framing_of(record).frame_axes
+    shape = mask_framing(framing_of(record)).shape
+    colour = shape != record.input_shape
     mask = Mask(sparse=stored["sparse"], threshold=record.threshold, colour=colour)
-    shape = record.input_shape[:-1] if colour else record.input_shape
     return LazyArray(shape, np.dtype(bool), mask)
+
+
+def mask_framing(framing: Framing) -> Framing:
+    """The colours are merged only if they are the array's last axis, and the frames are not."""
+    if is_colour(framing.frame_shape) and len(framing.shape) - 1 not in framing.frame_axes:
+        return replace(framing, shape=framing.shape[:-1])
+    return framing
+
+
+def is_background(record: RpcaRecord) -> bool:
+    """Whether it is from `background`, whose mask does not follow from the sparse part alone."""
+    return record.options.get("method") == BACKGROUND

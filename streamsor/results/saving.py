@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamsor.common.label_text import labels_to_bytes
+from streamsor.common.lazy_array import cheap_axis
 from streamsor.common.types import DType, Shape
 from streamsor.engine.runtime.job import Job
 from streamsor.results import annotated
@@ -15,7 +16,7 @@ from streamsor.results.labelled import MODE, Labelled
 from streamsor.results.outputs import writer
 from streamsor.results.outputs.output import OWN_GROUP, Output
 from streamsor.results.outputs.sink import Dataset
-from streamsor.results.record import Record, arrays, backing_of, framing_of
+from streamsor.results.record import Record, arrays, backing_of, framing_of, read_in_order
 from streamsor.results.robust import RpcaRecord, available_parts, part
 from streamsor.results.variables import collection
 from streamsor.results.variables.collection import COLUMN_FIELDS
@@ -36,7 +37,15 @@ def save(job: Job, output: Output, record: Record, parts: Sequence[str] | None =
     datasets = _LAYOUTS[output.format](record, parts)
     if _COMPRESSED in datasets:
         datasets[_COMPRESSED] = replace(datasets[_COMPRESSED], compressed=True)
-    required: list[str] = [name for name in ("weights", "offset") if name in arrays(record)]
+    if "sparse" in datasets and backing_of(record).frames:
+        sparse = datasets["sparse"]
+        # It is made a frame at a time, and only a file of chunks takes those along a later axis.
+        chunked = cheap_axis(sparse.values) > 0
+        in_order = read_in_order(record)
+        datasets["sparse"] = replace(sparse, first=True, in_order=in_order, compressed=chunked)
+    required: list[str] = [
+        name for name in ("weights", "offset", "noise") if name in arrays(record)
+    ]
     if f"{annotated.OWN}/{annotated.LEFT_OUT}" in datasets:
         required.append(annotated.LEFT_OUT)
     if labels := backing_of(record).labels:
@@ -78,7 +87,8 @@ def check_space_for_parts(output: Output, parts: Sequence[str], shape: Shape, dt
 def _version(record: Record) -> int:
     """2 if a reader of version 1 would take the result for something that it is not."""
     several_axes = len(framing_of(record).frame_axes) > 1
-    is_new = "weights" in arrays(record) or record.steps or record.missing_rows or several_axes
+    new_arrays = {"weights", "noise"} & arrays(record).keys()
+    is_new = new_arrays or record.steps or record.missing_rows or several_axes
     return 2 if is_new else 1
 
 

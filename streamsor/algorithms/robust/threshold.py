@@ -35,12 +35,20 @@ def mask_threshold(sparse: Array, scales: Scales, limit: float) -> float:
     floor = max(_NOISE_SIGMAS * sigma, _LEAST_LEVELS * spacing, unsettled)
 
     widest = 2 * max(spread, floor, _WIDEST_IN_SIGMAS * sigma)
-    threshold = max(floor, _otsu(_without_hot_pixels(sizes, floor, widest, level)) / 2)
+    threshold = max(floor, foreground_cut(sizes, floor, widest, level) / 2)
     if sigma > unsettled or np.any((sizes > 2 * floor) & (sizes <= widest)):
         return threshold
     # There is nothing to go by, and a threshold near 0 would mark all of any new frame.
     least = sizes[sizes > floor].min(initial=np.inf)
     return max(threshold, min(_NO_FOREGROUND * level, least / 2))
+
+
+def foreground_cut(sizes: Array, floor: float, widest: float, level: float) -> float:
+    """The size that parts the background from the bulk of the foreground.
+
+    Noise stays below `floor`, objects below `widest`, and the background itself below `level`.
+    """
+    return _otsu(_without_hot_pixels(sizes, floor, widest, level))
 
 
 def _without_hot_pixels(sizes: Array, floor: float, widest: float, level: float) -> Array:

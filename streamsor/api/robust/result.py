@@ -7,6 +7,8 @@ from typing import Any
 from streamsor.api.delivery import check_ahead, deliver
 from streamsor.api.follow_up import output_for, save, settings_for
 from streamsor.api.like import open_like
+from streamsor.api.robust.background import reuse as background
+from streamsor.api.robust.background.parts import shows_frames
 from streamsor.api.robust.checks import check_real
 from streamsor.api.robust.reuse import split_frames
 from streamsor.common.checks import number
@@ -16,7 +18,7 @@ from streamsor.engine.runtime.start import start
 from streamsor.matrix.frame_axes import FrameAxis
 from streamsor.matrix.operator import operator_framing
 from streamsor.results.plot import plot
-from streamsor.results.robust import RpcaRecord
+from streamsor.results.robust import RpcaRecord, is_background
 from streamsor.results.variables.in_xarray import to_xarray
 
 
@@ -30,13 +32,18 @@ class RpcaResult(RpcaRecord):
         A part too large for the budget stays on disk, and can be sliced.
     mask : array of bool
         Where |sparse| exceeds `threshold`. For colour frames it has one entry a pixel.
+        `background` also cleans it, and raises the threshold where the noise is high.
+    noise : array of shape (n,), or None
+        Only from `background`: the standard deviation of each column about its background.
     offset : array of shape (n,), or None
         Only where a region is stuck at a value far beyond all the others, such as 2^32 - 1:
         that value for each of its columns, and 0 for the rest. It is added to `low_rank`.
+        `background` also puts here what is stuck while the light changes.
     rank, iterations : int
     residual : float
         |X - L - S|_F / |X|_F, where huge entries do not count towards |X|_F in full.
-        `converged` says whether it is below the tolerance.
+        `converged` says whether it is below the tolerance. `background` leaves no residual and
+        counts no iterations, and there it says whether the model suits the film.
     passes, sweeps : int
         Reads of the source, and of the scratch copy.
     resumed_iterations : int
@@ -44,10 +51,10 @@ class RpcaResult(RpcaRecord):
     """
 
     def __repr__(self) -> str:
-        return (
-            f"<streamsor.RpcaResult: rank {self.rank} of {format_shape(self.shape)}, "
-            f"iterations {self.iterations}, residual {self.residual:.2g}>"
-        )
+        how = f"iterations {self.iterations}, residual {self.residual:.2g}"
+        if is_background(self):
+            how = f"by background, threshold {self.threshold:.3g}"
+        return f"<streamsor.RpcaResult: rank {self.rank} of {format_shape(self.shape)}, {how}>"
 
     def save(
         self, path: Path, *, parts: Sequence[str] | None = None, overwrite: bool = False
@@ -55,6 +62,7 @@ class RpcaResult(RpcaRecord):
         """Write the factors of L and the chosen `parts` as .h5, .zarr or .nc.
 
         A .tif, .mp4, .mkv, .csv or .npy file holds a single part, by default the mask.
+        That may also be "panels": each frame, its background and its foreground side by side.
         """
         save(self, path, overwrite=overwrite, parts=parts)
 
@@ -99,9 +107,12 @@ class RpcaResult(RpcaRecord):
             "rpca", checked, parts, operator_framing(operator), self.s.dtype, settings.memory
         )
         with start(settings) as job:
-            result = split_frames(
-                job, self, operator, self.threshold if threshold is None else threshold
-            )
+            if is_background(self):
+                keep = shows_frames(checked, parts)
+                result = background.split_frames(job, self, operator, threshold, keep=keep)
+            else:
+                threshold = self.threshold if threshold is None else threshold
+                result = split_frames(job, self, operator, threshold)
             if checked:
                 deliver(job, checked, result, parts)
         return result

@@ -48,6 +48,13 @@ class Filed:
                 read_into(file, self.offset + rows.start * out[0].nbytes, spans.bytes_of(out))
         return out
 
+    def mapped(self) -> Array:
+        """All of it, read only as it is used. Tasks in one process then share its memory."""
+        with self._reading() as file:
+            if os.fstat(file.fileno()).st_size <= self.offset:
+                raise EOFError
+            return np.asarray(np.memmap(file, self.dtype, "r", self.offset, self.shape))
+
     def pick(self, places: Array) -> Array:
         """The values at these flat indices."""
         out = np.empty(len(places), self.dtype)
@@ -99,6 +106,10 @@ class Shelf:
         path = os.path.join(self.folder, uuid.uuid4().hex)
         write_file(path, values, durable=self.durable)
         return Filed(path=path, shape=values.shape, dtype=values.dtype.str)
+
+
+def mapped(array: Shelved) -> Array:
+    return array.mapped() if isinstance(array, Filed) else array
 
 
 def load(array: Shelved, rows: slice | None = None) -> Array:

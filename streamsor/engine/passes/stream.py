@@ -162,12 +162,19 @@ class Stream:
         copy, self.filling = self.filling, None
         most = f" of {self.most_passes}" if self.most_passes else ""
         word = "pass" if self.ledger.at_source else "sweep"
+
+        def sync() -> None:
+            if copy:
+                copy.sync()
+            if before_record:
+                before_record()
+
         one_pass = Pass(
             compute=compute,
             plan=self.plan,
             label=self.label or f"{word} {self.passes + 1}{most}{self.remark}",
             signature=signature,
-            before_record=copy.sync if copy else before_record,
+            before_record=sync,
         )
         result = self.ledger.run(one_pass)
         if copy:

@@ -31,10 +31,10 @@ from streamsor.engine.passes.stream import Stream
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.settings import Resources
 from streamsor.engine.runtime.work import Worker
-from streamsor.engine.side import longer_side
+from streamsor.engine.side import Side, longer_side
 from streamsor.engine.tiles.copy import Copy, filling_demand
 from streamsor.engine.tiles.tiling import Tiling
-from streamsor.matrix.operator import Operator
+from streamsor.matrix.operator import Operator, source_of
 from streamsor.matrix.stack import Stack
 from streamsor.sources.source import Source, Traits
 from streamsor.storage.buffers import Buffers, stagger
@@ -62,8 +62,7 @@ def plan_copy(
     # the windows of a first sweep.
     traits = reading.source.traits
     in_one = reading.side is side and not (traits.sequential or traits.fetched)
-    stand_in = _Unfilled(reading.source, operator.shape)
-    feed = reading if in_one else SourceFeed(stand_in, Stack(shape=operator.shape), side)
+    feed = reading if in_one else stand_in(operator, side)
     try:
         sweeps = plan_sweeps(feed, vectors, dtype, resources)
         filling = None if in_one else plan_passes(reading, filling_demand(dtype), resources)
@@ -91,6 +90,12 @@ def plan_copy(
     )
 
 
+def stand_in(operator: Operator, side: Side) -> SourceFeed:
+    """Stands for the operator's copy, in planning."""
+    unfilled = _Unfilled(source_of(operator), operator.shape)
+    return SourceFeed(unfilled, Stack(shape=operator.shape), side)
+
+
 def room_for_copy(sweeps: Plan, vectors: int, dtype: DType) -> int:
     """The sweeps may yet go on in double precision, which doubles what they need."""
     bases = _KEPT_BASES * (sweeps.length + sweeps.width) * vectors * dtype.itemsize
@@ -102,13 +107,17 @@ def open_kept(job: Job, operator: Operator, plan: CopyPlan, dtype: DType) -> Ite
     """A stream that reads `operator` once, however many passes it makes."""
     copy = Copy(job, plan.tiling, operator.dtype, memory=plan.memory_bytes, name=FOLDER)
     with open_stream(job, operator, plan.filling or plan.sweeps, dtype) as a:
-        a.feed, a.filling = _Filling(inner=a.feed, copy=copy), _Kept(copy)
-        yield _after_filling(a, plan.sweeps) if plan.filling else a
+        fill_in_next_pass(a, copy)
+        yield after_filling(a, plan.sweeps) if plan.filling else a
     copy.free_memory()  # the result may need it
     job.room += plan.memory_bytes
 
 
-def _after_filling(a: Stream, plan: Plan) -> Stream:
+def fill_in_next_pass(a: Stream, copy: Copy) -> None:
+    a.feed, a.filling = _Filling(inner=a.feed, copy=copy), _Kept(copy)
+
+
+def after_filling(a: Stream, plan: Plan) -> Stream:
     """Make the pass that only fills the copy, and return the stream over that."""
     a.label = "pass 1, keeping a copy"
     a.read_through()  # one pass

@@ -27,6 +27,10 @@ class Tiled:
         entries = min(self._start(self.held), math.prod(tiling.shape))
         self._memory = aligned(entries * dtype.itemsize).view(dtype)
 
+    @property
+    def memory_bytes(self) -> int:
+        return self._memory.nbytes
+
     def free_memory(self) -> None:
         """Give up the tiles that are held, which must not be read again."""
         self._memory = self._memory[:0].copy()

@@ -20,6 +20,14 @@ class Tiling:
     side: Side
     size: int  # the streamed rows of one tile
 
+    @classmethod
+    def by_rows(cls, shape: tuple[int, int], size: int) -> "Tiling":
+        return cls(shape=shape, side=Side.ROWS, size=size)
+
+    @classmethod
+    def by_columns(cls, shape: tuple[int, int], size: int) -> "Tiling":
+        return cls(shape=shape, side=Side.COLUMNS, size=size)
+
     @property
     def length(self) -> int:
         return self.side.order(*self.shape)[0]

@@ -22,6 +22,7 @@ class Dataset:
     values: Any  # `Sliceable`, or `Words`
     chunks: Shape | None = None  # given for a stack that is meant to be read as input
     in_order: bool = False  # its boxes can only be made one after another
+    first: bool = False  # it is written before the others, which can be made only after it
     frame_axis: int | None = None  # this axis is labelled as the frames, if there are no `dims`
     # The name of each axis, or "". A dataset that has the name of its one axis is its coordinate.
     dims: tuple[str, ...] | None = None

@@ -46,8 +46,9 @@ def write(
     shapes = {name: each.chunks or _box_shape(each, box_bytes) for name, each in datasets.items()}
     with output.staging() as path:
         draft = Draft(path=path, output=output, datasets=datasets, box_shapes=shapes, attrs=attrs)
-        for name, sink in _CREATORS[output.format](draft).items():
-            _fill(job, draft, name, sink)
+        sinks = _CREATORS[output.format](draft)
+        for name in sorted(sinks, key=lambda name: not datasets[name].first):
+            _fill(job, draft, name, sinks[name])
         if verify:
             verify()
 

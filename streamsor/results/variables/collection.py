@@ -19,7 +19,7 @@ from streamsor.results.variables.dates import openable
 from streamsor.results.variables.names import Names, Renaming
 
 JSON_FIELDS = ("options", "notes", "steps")  # an attribute cannot hold these as they are
-COLUMN_FIELDS = ("mean", "scale", "weights", "offset")  # these have a value for each column
+COLUMN_FIELDS = ("mean", "scale", "weights", "offset", "noise")  # with a value for each column
 _VARIANCES = ("explained_variance", "explained_variance_ratio")
 # No axis or coordinate gets one of these names, so that it is called the same in every format.
 _RESERVED = (
@@ -74,7 +74,7 @@ def _components(record: Record) -> Labelled:
 
 def _of_columns(name: str, labels: Labels) -> Labels:
     """A scale has the units of the values, but is not the same quantity. Weights have none."""
-    kept = {"scale": ("units",), "weights": ()}.get(name, labels.attrs)
+    kept = {"scale": ("units",), "noise": ("units",), "weights": ()}.get(name, labels.attrs)
     return replace(labels, attrs={key: each for key, each in labels.attrs.items() if key in kept})
 
 

@@ -1,0 +1,1 @@
+"""Finds the background from the samples of the first pass. Start with `fit.py`."""

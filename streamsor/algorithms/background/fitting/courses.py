@@ -1,0 +1,148 @@
+"""The rank of the background, and the time course of each component, from scattered entries.
+
+The fit starts from each entry's median, and alternates between the two sides. A further component
+starts from the residual, clipped so that the foreground counts for little. It is kept if it lowers
+the clipped residual, and is light and not an object: either it changes most of the scene, or the
+texture stays the same where it changes a part. The entries that an object's component covers are
+left out, and the search goes on without them.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from streamsor.algorithms.background.kernels.regression import FLOOR_IN_SIGMAS, orthogonal, regress
+from streamsor.common.types import Array
+
+_CLIP = 3.0  # in deviations of the residual
+_GAIN = 0.1  # the share by which a component has to lower the mean clipped residual
+# One that gains this much is kept only if a later one gains enough. Each of many equal components
+# gains little, until the last few.
+_SOME_GAIN = 0.02
+_MOST_OBJECTS = 3
+_WIDESPREAD = 0.4  # of the entries
+_SAME_TEXTURE = 0.75  # of the pairs of neighbours keep their order; chance gives a half
+# In a picture, a component that leaves most of the residual has to move some entries by this share
+# of the contrast. Fainter ones are a codec's errors, which repeat from frame to frame.
+_MOST_GAIN, _VISIBLE = 0.5, 0.02
+_BRIGHT = 0.08  # of the contrast
+
+
+@dataclass(frozen=True, kw_only=True)
+class Courses:
+    """values = basis @ loads + noise + outliers."""
+
+    basis: Array  # orthogonal, with a mean square of 1
+    loads: Array
+    sigma: float  # the noise's standard deviation in a typical entry
+    unfinished: bool = False  # it has as many components as were allowed, and needs more
+
+    @property
+    def rank(self) -> int:
+        return len(self.loads)
+
+    def residual(self, values: Array) -> Array:
+        return values - self.basis @ self.loads
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    paired: bool  # whether each entry of the second half is a neighbour of one in the first
+    least: float  # no noise is taken to be smaller
+    rank: int | None  # if the user has set it
+    most: int
+
+
+def find_courses(values: Array, search: Search) -> Courses:
+    """`values` has a row for each of some frames."""
+    kept = trial = _first(values, search.least)
+    objects = 0
+    while trial.rank != search.rank and (search.rank or trial.sigma > search.least):
+        before, trial = trial, _with_one_more(values, trial, search.least)
+        gain, covered, is_light, is_bright = _judge(values, before, trial, paired=search.paired)
+        if gain > _SOME_GAIN and not is_light and objects < _MOST_OBJECTS:
+            others = ~(covered | np.roll(covered, len(covered) // 2) & search.paired)
+            if others.mean() > 0.25:
+                values, objects = values[:, others], objects + 1
+                kept, trial = (replace(c, loads=c.loads[:, others]) for c in (kept, before))
+                continue
+        if not search.rank and (gain < _SOME_GAIN or not is_light):
+            break
+        needed = bool(search.rank) or gain >= _GAIN or is_bright
+        if trial.rank > search.most:
+            kept = replace(before, unfinished=True) if needed else kept
+            break
+        kept = trial if needed else kept
+    return _alternated(values, kept, search.least, 1)
+
+
+def _first(values: Array, least: float) -> Courses:
+    median = np.sort(values.T)[:, len(values) // 2]
+    if not median.any():
+        ones = np.ones((len(values), 1), values.dtype)
+        return Courses(basis=ones, loads=median[None], sigma=least)
+    picture, _ = orthogonal(median[:, None], np.ones((1, 1)))
+    gains, noise = regress(values.T, picture, floor=FLOOR_IN_SIGMAS * least)
+    start = Courses(basis=gains.T, loads=picture.T, sigma=max(float(np.median(noise)), least))
+    return _alternated(values, start, least, 2)
+
+
+def _alternated(values: Array, start: Courses, least: float, rounds: int) -> Courses:
+    """Fit the two sides in turn, so many times, and then for as long as the noise falls."""
+    (basis, loads), sigma = orthogonal(start.basis, start.loads), start.sigma
+    turned = np.ascontiguousarray(values.T)
+    for done in range(1, 30):
+        before, floor = sigma, FLOOR_IN_SIGMAS * sigma
+        loads, noise = regress(values, basis, floor=floor, start=loads, rescale=False, rounds=4)
+        pictures, weights = orthogonal(loads.T, basis.T)
+        weights, _ = regress(turned, pictures, floor=floor, start=weights, rescale=False, rounds=4)
+        basis, loads = orthogonal(weights.T, pictures.T)
+        sigma = max(float(np.median(noise)), least)
+        if done >= rounds and sigma > 0.9 * before:
+            break
+    return Courses(basis=basis, loads=loads, sigma=sigma)
+
+
+def _with_one_more(values: Array, fit: Courses, least: float) -> Courses:
+    clipped = (fit.residual(values) / fit.sigma).clip(-_CLIP, _CLIP)
+    clipped -= fit.basis @ (fit.basis.T @ clipped) / len(values)
+    course = np.linalg.eigh(clipped @ clipped.T)[1][:, -1:]
+    load = fit.sigma * (course.T @ clipped)
+    start = replace(fit, basis=np.hstack([fit.basis, course]), loads=np.vstack([fit.loads, load]))
+    return _alternated(values, start, least, 3)
+
+
+class _Verdict(NamedTuple):
+    gain: float
+    covered: Array  # the entries that the component improves
+    is_light: bool
+    is_bright: bool = False  # so that it matters even if it lasts for only a few frames
+
+
+def _judge(values: Array, before: Courses, after: Courses, *, paired: bool) -> _Verdict:
+    """On the component that the second fit has, and the first has not."""
+    old, new = (
+        np.minimum(np.abs(fit.residual(values)) / before.sigma, _CLIP) for fit in (before, after)
+    )
+    frames, entries = values.shape
+    chance = (frames**-0.5 + entries**-0.5) ** 2 / 2  # any component fits this much of the noise
+    gain = 1 - float(new.mean()) / (float(old.mean()) or 1) - chance
+    gains = (old - new).mean(axis=0)
+    # An object's component gains all in a few entries, and light gains alike in many.
+    covered = gains > max(gains.mean() / 2, 0)
+    if not paired or not covered.any():
+        return _Verdict(gain, covered, is_light=covered.mean() > _WIDESPREAD / 2)
+    frame = int(np.argmax((old - new) @ covered))
+    usual, changed = (fit.basis[frame] @ fit.loads for fit in (before, after))
+    contrast = np.subtract(*np.quantile(usual, [0.99, 0.01]))
+    effect = np.median(np.abs(changed - usual)[covered])
+    if gain < _MOST_GAIN and effect < _VISIBLE * contrast:
+        return _Verdict(0.0, covered, is_light=False)
+    both = np.logical_and(*np.split(covered, 2))
+    orders = [np.sign(np.subtract(*np.split(each, 2))[both]) for each in (usual, changed)]
+    textured = np.count_nonzero(orders[0] == orders[1]) > _SAME_TEXTURE * max(both.sum(), 8)
+    is_light = bool(textured or covered.mean() > _WIDESPREAD)
+    return _Verdict(
+        gain, covered, is_light, is_bright=bool(textured and effect > _BRIGHT * contrast)
+    )

@@ -1,0 +1,114 @@
+"""What the user has to be told about a film that does not suit the model."""
+
+from itertools import islice
+
+import numpy as np
+
+from streamsor.algorithms.background.fitting.camera import camera_moves
+from streamsor.algorithms.background.fitting.film import Film
+from streamsor.algorithms.background.fitting.stretches import Stays
+from streamsor.algorithms.background.model import Model, Stretch
+from streamsor.algorithms.background.samples import evenly
+from streamsor.common.text import count
+from streamsor.common.types import Array
+from streamsor.engine.disk.filed import mapped
+
+_FEWEST_FRAMES = 20
+# The fit has failed if its typical residual is this share of the scene's contrast, and is no noise,
+# because neighbours have the same sign in this share of the pairs.
+_MISFIT, _ALIKE = 0.05, 0.75
+RAISED = 2  # a frame whose threshold is so many times the usual one is worth a word
+_FOR_GOOD = 300  # frames at an end of the film; a shorter stay there is taken for a pause
+_MOVING = (
+    "so the mask marks much that is background. `background` needs a fixed camera: stabilise the "
+    "film first, or keep a part in which the camera rests with --frames (select in Python)"
+)
+
+
+def failure(film: Film, model: Model) -> str | None:
+    """Why the mask cannot be trusted at all, if it cannot."""
+    if (frames := film.length - len(film.blank)) < _FEWEST_FRAMES:
+        return (
+            f"too few frames: with {frames}, the background cannot be told from what moves over "
+            f"it. Use {_FEWEST_FRAMES} or more, or split these against the fit of a longer film"
+        )
+    if camera_moves(film):
+        return f"the camera seems to move, {_MOVING}"
+    if film.layout.is_picture and any(_misfits(film, each) for each in model.stretches):
+        return f"no background fits the film, as with a moving camera, {_MOVING}"
+    return None
+
+
+def lesser(film: Film, model: Model, linger: int) -> list[str]:
+    stays = (_stay(film, each, linger) for each in model.stretches)
+    raised = [
+        each.frames.start + np.flatnonzero(each.thresholds > RAISED * each.threshold)
+        for each in model.stretches
+    ]
+    return [*islice(filter(None, stays), 1), *about_raised(np.concatenate(raised))]
+
+
+def about_raised(frames: Array) -> list[str]:
+    """`frames` are those whose threshold had to be raised far."""
+    if not len(frames):
+        return []
+    return [
+        f"the background does not fit {count(len(frames), 'frame')} (the first is frame "
+        f"{frames[0]}), as after a flash or a cut. The threshold was raised there, so the mask may "
+        "miss objects; a --threshold (threshold=) that you give holds in every frame"
+    ]
+
+
+def shortfall(rank: int, *, by_budget: bool) -> str | None:
+    """`rank` is that of a fit which needs more components, or else 0."""
+    if not rank:
+        return None
+    if by_budget:
+        return f"the memory budget held the background's rank at {rank}; raise it, or set the rank"
+    return (
+        f"the background needs more than {count(rank, 'component')}, the most that are sought in "
+        "so many frames. Set --rank (rank= in Python), or use `rpca`"
+    )
+
+
+def _at_entries(film: Film, stretch: Stretch, numbers: Array) -> tuple[Array, Array]:
+    """The values and the residual of these frames, at the scattered entries."""
+    components = mapped(stretch.Vt)[:, film.samples.columns[film.searched]]
+    background = (stretch.U[numbers - stretch.frames.start] * stretch.s) @ components
+    values = film.entries(numbers, film.searched)
+    residual = values - background
+    residual[:, ~components.any(axis=0)] = 0  # these columns are stuck, and have an offset
+    return values, residual
+
+
+def _misfits(film: Film, stretch: Stretch) -> bool:
+    numbers = film.samples.numbers[evenly(film.within(stretch.frames), 16)]
+    values, residual = _at_entries(film, stretch, numbers)
+    contrast = np.subtract(*np.quantile(values, [0.99, 0.01]))
+    alike = np.mean(np.equal(*np.split(residual > 0, 2, axis=1)))
+    return bool(np.median(np.abs(residual)) > _MISFIT * contrast and alike > _ALIKE)
+
+
+def _stay(film: Film, stretch: Stretch, linger: int) -> str | None:
+    """Words on a lasting change that is in the mask, if there is one."""
+    if film.length < min(linger, _FOR_GOOD):
+        return None
+    numbers, remedy = film.samples.numbers[film.within(stretch.frames)], ""
+    stays = Stays.of(numbers, _at_entries(film, stretch, numbers)[1], stretch.threshold)
+    if not (lasting := stays.beyond(linger)).any():
+        at_an_end = (stays.first == 0) & (stretch.frames.start == 0)
+        at_an_end |= (stays.stop == len(stays.numbers)) & (stretch.frames.stop == film.length)
+        only = Stays(
+            numbers=stays.numbers, first=stays.first * at_an_end, stop=stays.stop * at_an_end
+        )
+        lasting = only.beyond(_FOR_GOOD)
+        remedy = f". To make it background, lower --linger (linger=) from {linger} frames"
+    if not lasting.any():
+        return None
+    middle = np.flatnonzero(lasting)[np.argsort(stays.first[lasting])[lasting.sum() // 2]]
+    first, last = stays.numbers[[stays.first[middle], stays.stop[middle] - 1]]
+    return (
+        f"one background does not hold for the whole film: about {lasting.mean():.1%} of the "
+        f"scene changes for good, and stays in the mask from about frame {first} to {last}"
+        + (remedy or ". Fit the parts before and after the change apart, with --frames (select)")
+    )

@@ -1,0 +1,102 @@
+"""The samples as the fit sees them: in working precision, and without what is missing or dead."""
+
+import numpy as np
+
+from streamsor.algorithms.background.fitting.courses import Search
+from streamsor.algorithms.background.samples import FRAMES, Samples, evenly, rows_of
+from streamsor.algorithms.robust.noise import quantum
+from streamsor.common.errors import InputError
+from streamsor.common.types import Array, DType
+
+_ROUNDING_NOISE = 0.3  # the deviation that rounding to steps of 1 leaves
+_ROUNDINGS = 32  # of the working precision, which a fit leaves even in exact data
+_LIVELY = 0.3  # a film is so if a typical entry changes between this share of its frames
+_FAR_BEYOND = 100  # times the size of an ordinary value
+
+
+class Film:
+    def __init__(
+        self, samples: Samples, dtype: DType, *, missing: Array | None, blank: Array | None
+    ):
+        self.samples, self.dtype, self.missing = samples, dtype, missing
+        self.layout = samples.layout
+        self.length = samples.entries.tiling.shape[0]
+        self.blank = np.empty(0, int) if blank is None else blank
+        # These number the whole frames that are not missing, among all that were kept.
+        self.kept = np.flatnonzero(~np.isin(samples.numbers, self.blank))
+        # And these the scattered entries that are not.
+        self.present = np.arange(len(samples.columns))
+        if missing is not None:
+            self.present = self.present[self._paired(~missing[samples.columns])]
+        if not len(self.kept) or not len(self.present):
+            raise InputError(
+                "so much of the input is missing that the sample met no value. Pick the frames "
+                "and columns that have values with --frames and --columns (select in Python)."
+            )
+        values = self.entries(samples.numbers[evenly(self.kept, FRAMES)], self.present)
+        self.searched = self.present[self._paired(_alive(values))]
+        if not len(self.searched):
+            self.searched = self.present
+        ordinary = values[:, np.isin(self.present, self.searched)]
+        self.level = float(np.quantile(np.abs(ordinary[:: 1 + len(values) // 8]), 0.9))
+        integers = samples.entries.dtype.kind in "iub"
+        self.spacing = 1.0 if integers else quantum(ordinary[:: 1 + len(values) // 16])
+        precision = np.finfo(dtype)
+        rounding = _ROUNDINGS * float(precision.eps) * (self.level or float(np.abs(values).max()))
+        self.least_noise = max(_ROUNDING_NOISE * self.spacing, rounding) or 1.0
+        self.span = float(ordinary.max()) - float(ordinary.min())
+        self.huge = _FAR_BEYOND * self.level or np.inf
+
+    def _paired(self, chosen: Array) -> Array:
+        """In a picture, an entry is of use only with its neighbour."""
+        return chosen & np.roll(chosen, len(chosen) // 2) if self.layout.is_picture else chosen
+
+    def search(self, frames: int, *, rank: int | None, most: int, noise: float | None) -> Search:
+        """For a fit to so many frames. A rank near that number would fit their foreground too."""
+        sides = min(frames, len(np.unique(self.samples.columns[self.searched])))
+        return Search(
+            paired=self.layout.is_picture,
+            least=noise or self.least_noise,
+            rank=rank and min(rank, sides),
+            most=most if rank else min(most, max(1, sides // 4)),
+        )
+
+    def within(self, frames: slice) -> Array:
+        """Those of `kept` that lie in this part of the film."""
+        numbers = self.samples.numbers[self.kept]
+        return self.kept[(frames.start <= numbers) & (numbers < frames.stop)]
+
+    def entries(self, frames: Array, which: Array) -> Array:
+        """These scattered entries of these frames of the film."""
+        return rows_of(self.samples.entries, frames).take(which, axis=1).astype(self.dtype)
+
+    def columns(self, kept: Array, columns: slice, offset: Array | None = None) -> Array:
+        """Part of some whole frames, with zero where a column is missing or has an offset."""
+        values = rows_of(self.samples.frames, kept, columns)
+        values[:, self._idle(offset, columns)] = 0
+        return values
+
+    def thumbnails(self, kept: Array, offset: Array | None) -> Array:
+        assert self.samples.thumbnails is not None
+        layout = self.layout
+        values = rows_of(self.samples.thumbnails, kept).astype(self.dtype)
+        values[:, layout.thumbnails(self._idle(offset, slice(0, layout.columns))[None]).ravel()] = 0
+        return values.reshape(len(kept), layout.channels, *layout.grid)
+
+    def _idle(self, offset: Array | None, columns: slice) -> Array:
+        idle = np.zeros(columns.stop - columns.start, bool)
+        for marks in (self.missing, offset):
+            if marks is not None:
+                idle |= marks[columns] != 0
+        return idle
+
+
+def _alive(values: Array) -> Array:
+    """The entries that show the scene: not dead, and not hot."""
+    changes = np.mean(values[1:] != values[:-1], axis=0) if len(values) > 1 else np.zeros(1)
+    alive = np.ones(values.shape[1], bool)
+    # Where there is no noise, the entries that never change are the background itself.
+    if changes.any() and np.median(changes[changes > 0]) > _LIVELY:
+        alive = changes > 0
+    sizes = np.abs(np.sort(values.T)[:, len(values) // 2])
+    return alive & (sizes <= (_FAR_BEYOND * np.quantile(sizes[alive], 0.9) or np.inf))

@@ -1,0 +1,66 @@
+/* Subtracts the background from a stretch of one frame, and gives each pixel its code, for the type
+ * `real`. marking.py explains the codes. */
+
+INLINE uint8_t NAME(code)(const Marking *p, const real *x, const real *back, const real *noise, real threshold)
+{
+    int beyond = 0, strong = 0;
+    for (int c = 0; c < p->channels; c++) {
+        const real own = noise ? noise[c] * (real)p->sigmas : 0, limit = own > threshold ? own : threshold;
+        const real size = x[c] > back[c] ? x[c] - back[c] : back[c] - x[c];
+        const int saturated = x[c] >= (real)p->top && back[c] > x[c];
+        beyond |= size > limit && !saturated;
+        strong |= size > STRONG_TIMES * limit && !saturated;
+    }
+    if (!beyond) return 0;
+    const int colours = p->channels < 3 ? p->channels : 3;
+    real seen = 0, lit = 0;
+    for (int c = 0; c < colours; c++) seen += x[c], lit += back[c];
+    if (!(seen < lit && seen > (real)DARKEST * lit && p->clean)) return strong ? STRONG : SOLID;
+    const real ratio = seen / lit;
+    for (int c = 0; c < colours && colours > 1; c++) {
+        const real tint = x[c] - ratio * back[c];
+        if ((tint > 0 ? tint : -tint) >= (real)TINT * threshold) return strong ? STRONG : SOLID;
+    }
+    return ratio * RATIO_STEPS;
+}
+
+CLONED static void NAME(classify)(const Marking *p, Py_ssize_t frame, Py_ssize_t first, int count, uint8_t *codes)
+{
+    const Py_ssize_t width = p->height * p->width * p->channels, start = first * p->channels;
+    const int channels = p->channels, entries = count * channels;
+    const real *weights = (const real *)p->weights + frame * p->rank;
+    const real *offset = p->offset, *noise = p->noise;
+    const real threshold = ((const real *)p->thresholds)[frame];
+    const char *stored = (const char *)p->frames + (frame * width + start) * p->itemsize;
+    real converted[STRETCH * MOST_CHANNELS], back[STRETCH * MOST_CHANNELS];
+    uint8_t over[STRETCH * MOST_CHANNELS + 8 * MOST_CHANNELS];
+
+    const real *x = converted;
+    if (p->itemsize == 1)
+        for (int i = 0; i < entries; i++) converted[i] = ((const uint8_t *)stored)[i];
+    else if (p->itemsize == 2)
+        for (int i = 0; i < entries; i++) converted[i] = ((const uint16_t *)stored)[i];
+    else
+        x = (const real *)stored;
+    if (offset)
+        memcpy(back, offset + start, entries * sizeof(real));
+    else
+        memset(back, 0, entries * sizeof(real));
+    for (int k = 0; k < p->rank; k++) {
+        const real *component = (const real *)p->components + k * width + start, weight = weights[k];
+        for (int i = 0; i < entries; i++) back[i] += weight * component[i];
+    }
+    for (int i = 0; i < entries; i++) over[i] = (x[i] - back[i] > threshold) | (back[i] - x[i] > threshold);
+    memset(over + entries, 0, 8 * MOST_CHANNELS);
+
+    /* Most pixels are background, so eight at a time are passed over. */
+    memset(codes, 0, count);
+    for (int eight = 0; eight < count; eight += 8) {
+        uint64_t any = 0;
+        for (int c = 0; c < channels; c++) any |= eight_bytes(over + eight * channels + 8 * c);
+        for (int i = eight; any && i < eight + 8 && i < count; i++) {
+            const int at = i * channels;
+            codes[i] = NAME(code)(p, x + at, back + at, noise ? noise + start + at : NULL, threshold);
+        }
+    }
+}

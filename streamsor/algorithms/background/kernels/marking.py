@@ -1,0 +1,93 @@
+"""Turns frames into masks: it subtracts the background, applies the threshold, and cleans.
+
+Each pixel first gets a code. That is 0 within the threshold, and `SOLID` or `STRONG` beyond it. A
+pixel that may be in shadow, being its background darkened with no change of colour, gets the ratio
+of the two instead. `cleaning.py` goes on from the codes.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsor.algorithms.background.kernels import cleaning, compiled
+from streamsor.algorithms.background.kernels.cleaning import RATIO_STEPS, SOLID, STRONG
+from streamsor.algorithms.background.layout import Layout
+from streamsor.common.types import Array, DType
+
+NOISE_SIGMAS = 4.0  # no threshold that is found is below this many deviations of a pixel's noise
+_STRONG_TIMES = 2  # a strong pixel is so many thresholds from its background
+_DARKEST = 0.5  # a shadow leaves at least this share of the light
+_TINT = 0.4  # and changes no colour, beside that, by this share of the threshold
+
+
+def memory_needs(layout: Layout, stored: DType, dtype: DType) -> tuple[int, int]:
+    """The bytes that marking takes for each frame of a call, and beside those."""
+    pixels = layout.height * layout.width
+    converted = 0 if stored in (np.uint8, np.uint16, dtype) else layout.columns * dtype.itemsize
+    return converted + 2 * math.prod(layout.packed), 5 * pixels
+
+
+@dataclass(frozen=True, kw_only=True)
+class Marker:
+    layout: Layout
+    clean: bool
+    offset: Array | None
+    noise: Array | None  # of each column, if that may raise its threshold
+    top: float  # a value at this level is saturated, so a brighter background is no difference
+
+    def __call__(
+        self, frames: Array, weights: Array, components: Array, thresholds: Array
+    ) -> Array:
+        """The masks, as rows of bits. The background is weights @ components + offset."""
+        layout, dtype = self.layout, components.dtype
+        height, width, channels = layout.height, layout.width, layout.channels
+        masks = np.zeros((len(frames), *layout.packed), np.uint8)
+        top = self.top if self.clean else np.inf
+        if not compiled.KERNEL:
+            for mask, frame, *own in zip(masks, frames, weights, thresholds, strict=True):
+                with np.errstate(all="ignore"):
+                    codes = self._codes(frame.astype(dtype), components, top, *own)
+                found = cleaning.cleaned(codes) if self.clean else codes > 0
+                bits = np.packbits(found, axis=1, bitorder="little")
+                mask[:, : bits.shape[1]] = bits
+            return masks
+        stored = frames.dtype if frames.dtype in (np.uint8, np.uint16) else dtype
+        optional = (b"" if each is None else each for each in (self.offset, self.noise))
+        compiled.KERNEL.mark(
+            np.require(frames, stored, ["C", "A"]),
+            np.ascontiguousarray(weights, dtype),
+            components,
+            np.ascontiguousarray(thresholds, dtype),
+            *optional,
+            masks,
+            (height, width, channels),
+            len(components),
+            NOISE_SIGMAS,
+            top,
+            self.clean,
+            cleaning.sizes(height, width),
+        )
+        return masks
+
+    def _codes(
+        self, frame: Array, components: Array, top: float, weights: Array, threshold: float
+    ) -> Array:
+        layout, back = self.layout, weights @ components
+        back = back if self.offset is None else back + self.offset
+        limit = threshold if self.noise is None else np.fmax(NOISE_SIGMAS * self.noise, threshold)
+        size = np.where((frame >= top) & (back > frame), 0, np.abs(frame - back))
+        codes = np.zeros(layout.height * layout.width, np.uint8)
+        places = np.unique(np.flatnonzero(size > limit) // layout.channels)
+
+        def at_places(values: Array) -> Array:
+            return values.reshape(-1, layout.channels)[places]
+
+        strong = at_places(size > _STRONG_TIMES * limit).any(axis=1)
+        x, back = at_places(frame)[:, :3], at_places(back)[:, :3]
+        seen, lit = x.sum(axis=1), back.sum(axis=1)
+        shaded = (seen < lit) & (seen > _DARKEST * lit)
+        if layout.channels > 1:
+            shaded &= np.abs(x - (seen / lit)[:, None] * back).max(axis=1) < _TINT * threshold
+        codes[places] = np.where(shaded, seen / lit * RATIO_STEPS, np.where(strong, STRONG, SOLID))
+        return codes.reshape(layout.height, layout.width)

@@ -1,0 +1,73 @@
+"""The fitted background, and how a frame's weights follow from its scattered entries."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamsor.algorithms.background.fitting.threshold import SIGMAS
+from streamsor.algorithms.background.kernels.regression import FLOOR_IN_SIGMAS, orthogonal, regress
+from streamsor.common.types import Array
+from streamsor.engine.disk.filed import Shelved
+
+_FAR_BRIGHTER = 8  # than most; such an entry would decide the weights alone
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stretch:
+    """Consecutive frames whose background is (U * s) @ Vt, beside the film's offset."""
+
+    frames: slice
+    U: Array  # NaN for a frame that is missing
+    s: Array
+    Vt: Shelved  # NaN for a column that is missing
+    sigma: float  # the noise of a typical entry
+    threshold: float
+    thresholds: Array  # for each frame
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    stretches: list[Stretch]
+    offset: Array | None
+    noise: Array  # of each column
+    reach: float  # about the most by which a value can differ from its background
+    doubts: Sequence[str] = ()  # about the film
+    shortfall: str | None = None  # why the rank is lower than it should be
+    holds: bool = True  # false if the film is of a kind that the model cannot fit
+
+
+class Weighed(NamedTuple):
+    weights: Array  # a row for each frame
+    noise: Array  # of each frame
+    residual: Array
+
+
+class Weigher:
+    """Finds the weights of the components in any frames, despite their foreground."""
+
+    def __init__(self, components: Array, sizes: Array, sigma: float):
+        """`components` are those at the scattered entries, and `sizes` their usual weights."""
+        self._components = components
+        self._floor = FLOOR_IN_SIGMAS * sigma
+        reach = np.abs(sizes) @ np.abs(components)
+        self._used = reach > 0
+        if self._used.any():
+            self._used &= reach <= _FAR_BRIGHTER * np.quantile(reach[self._used], 0.9)
+            basis, mix = orthogonal(components[:, self._used].T, np.diag(sizes.astype(float)))
+            back = sizes[:, None] * np.linalg.pinv(mix.astype(float), rtol=1e-6)
+            self._basis, self._back = basis, back.astype(basis.dtype)
+
+    def __call__(self, entries: Array) -> Weighed:
+        weights = np.zeros((len(entries), len(self._components)), self._components.dtype)
+        noise = np.zeros(len(entries), weights.dtype)
+        if self._used.any():
+            found, noise = regress(entries.T[self._used], self._basis, floor=self._floor)
+            weights = found.T @ self._back.T
+        return Weighed(weights, noise, entries - weights @ self._components)
+
+
+def frame_thresholds(threshold: float, noise: Array) -> Array:
+    """A frame that the background fits badly all over, such as a flash, gets a higher one."""
+    return np.maximum(threshold, SIGMAS * noise)

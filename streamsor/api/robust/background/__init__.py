@@ -1,0 +1,1 @@
+"""What `background` does once its arguments are checked. Start with `run.py`."""
