@@ -61,9 +61,11 @@ class Layout:
         picked = frames.reshape(len(frames), *self.shape)[:, middle, middle]
         return np.moveaxis(picked[:, :rows, :columns], 3, 1)
 
-    def cells(self, columns: slice) -> tuple[Array, Array]:
-        """The cell's row and column, for each pixel in a range of the matrix's columns."""
+    def cells(self, columns: slice) -> Array:
+        """The number of the cell, for each pixel in a range of the matrix's columns."""
         pixels = np.arange(columns.start // self.channels, columns.stop // self.channels)
         y, x = np.divmod(pixels, self.width)
         rows, across = self.grid
-        return np.minimum(y // self.step, rows - 1), np.minimum(x // self.step, across - 1)
+        return np.minimum(y // self.step, rows - 1) * across + np.minimum(
+            x // self.step, across - 1
+        )

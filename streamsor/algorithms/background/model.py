@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsor.algorithms.background.fitting.threshold import SIGMAS
 from streamsor.algorithms.background.kernels.regression import FLOOR_IN_SIGMAS, orthogonal, regress
 from streamsor.common.types import Array
 from streamsor.engine.disk.filed import Shelved
 
+_FRAME_SIGMAS = 3
 _FAR_BRIGHTER = 8  # than most; such an entry would decide the weights alone
 
 
@@ -32,6 +32,7 @@ class Model:
     stretches: list[Stretch]
     offset: Array | None
     noise: Array  # of each column
+    black: float  # the value where there is no light
     reach: float  # about the most by which a value can differ from its background
     doubts: Sequence[str] = ()  # about the film
     shortfall: str | None = None  # why the rank is lower than it should be
@@ -70,4 +71,4 @@ class Weigher:
 
 def frame_thresholds(threshold: float, noise: Array) -> Array:
     """A frame that the background fits badly all over, such as a flash, gets a higher one."""
-    return np.maximum(threshold, SIGMAS * noise)
+    return np.maximum(threshold, _FRAME_SIGMAS * noise)

@@ -57,7 +57,7 @@ class Search:
 def find_courses(values: Array, search: Search) -> Courses:
     """`values` has a row for each of some frames."""
     kept = trial = _first(values, search.least)
-    objects = 0
+    whole, objects = values, 0
     while trial.rank != search.rank and (search.rank or trial.sigma > search.least):
         before, trial = trial, _with_one_more(values, trial, search.least)
         gain, covered, is_light, is_bright = _judge(values, before, trial, paired=search.paired)
@@ -74,7 +74,11 @@ def find_courses(values: Array, search: Search) -> Courses:
             kept = replace(before, unfinished=True) if needed else kept
             break
         kept = trial if needed else kept
-    return _alternated(values, kept, search.least, 1)
+    fit = _alternated(values, kept, search.least, 1)
+    if objects:
+        loads, _ = regress(whole, fit.basis, floor=FLOOR_IN_SIGMAS * fit.sigma)
+        fit = replace(fit, loads=loads)
+    return replace(fit, unfinished=kept.unfinished)
 
 
 def _first(values: Array, least: float) -> Courses:

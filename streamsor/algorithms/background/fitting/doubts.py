@@ -18,7 +18,6 @@ _FEWEST_FRAMES = 20
 # because neighbours have the same sign in this share of the pairs.
 _MISFIT, _ALIKE = 0.05, 0.75
 RAISED = 2  # a frame whose threshold is so many times the usual one is worth a word
-_FOR_GOOD = 300  # frames at an end of the film; a shorter stay there is taken for a pause
 _MOVING = (
     "so the mask marks much that is background. `background` needs a fixed camera: stabilise the "
     "film first, or keep a part in which the camera rests with --frames (select in Python)"
@@ -91,24 +90,17 @@ def _misfits(film: Film, stretch: Stretch) -> bool:
 
 def _stay(film: Film, stretch: Stretch, linger: int) -> str | None:
     """Words on a lasting change that is in the mask, if there is one."""
-    if film.length < min(linger, _FOR_GOOD):
-        return None
-    numbers, remedy = film.samples.numbers[film.within(stretch.frames)], ""
+    numbers = film.samples.numbers[film.within(stretch.frames)]
     stays = Stays.of(numbers, _at_entries(film, stretch, numbers)[1], stretch.threshold)
-    if not (lasting := stays.beyond(linger)).any():
-        at_an_end = (stays.first == 0) & (stretch.frames.start == 0)
-        at_an_end |= (stays.stop == len(stays.numbers)) & (stretch.frames.stop == film.length)
-        only = Stays(
-            numbers=stays.numbers, first=stays.first * at_an_end, stop=stays.stop * at_an_end
-        )
-        lasting = only.beyond(_FOR_GOOD)
-        remedy = f". To make it background, lower --linger (linger=) from {linger} frames"
-    if not lasting.any():
+    if not (lasting := stays.lasting(linger)).any():
         return None
     middle = np.flatnonzero(lasting)[np.argsort(stays.first[lasting])[lasting.sum() // 2]]
-    first, last = stays.numbers[[stays.first[middle], stays.stop[middle] - 1]]
+    first, last = numbers[[stays.first[middle], stays.stop[middle] - 1]]
+    remedy = "Fit that part of the film by itself, with --frames (select in Python)"
+    if (length := stretch.frames.stop - stretch.frames.start) <= linger:
+        remedy = f"To make it background, set --linger (linger=) below {length} frames"
     return (
         f"one background does not hold for the whole film: about {lasting.mean():.1%} of the "
-        f"scene changes for good, and stays in the mask from about frame {first} to {last}"
-        + (remedy or ". Fit the parts before and after the change apart, with --frames (select)")
+        f"scene changes for good, and stays in the mask from about frame {first} to {last}. "
+        + remedy
     )

@@ -45,6 +45,9 @@ class Film:
         rounding = _ROUNDINGS * float(precision.eps) * (self.level or float(np.abs(values).max()))
         self.least_noise = max(_ROUNDING_NOISE * self.spacing, rounding) or 1.0
         self.span = float(ordinary.max()) - float(ordinary.min())
+        # Black is zero, unless the values are far from zero beside their range, or negative.
+        low, high = map(float, np.quantile(ordinary[:: 1 + len(values) // 8], [0.01, 0.99]))
+        self.black = low if low < 0 or low > 2 * (high - low) else 0.0
         self.huge = _FAR_BEYOND * self.level or np.inf
 
     def _paired(self, chosen: Array) -> Array:

@@ -55,7 +55,9 @@ def fit_model(job: Job, film: Film, options: Options, *, affordable: int) -> Mod
         noise[...] = options.noise
     if film.missing is not None:
         noise[film.missing] = np.nan
-    model = Model(stretches=stretches, offset=offset, noise=noise, reach=film.span)
+    model = Model(
+        stretches=stretches, offset=offset, noise=noise, black=film.black, reach=film.span
+    )
     unfinished = max((d.courses.rank for d in drafts if d.courses.unfinished), default=0)
     shortfall = doubts.shortfall(unfinished, by_budget=unfinished == affordable)
     if failure := doubts.failure(film, model):  # a higher rank would not help then
@@ -124,6 +126,7 @@ def _components(
         read=partial(film.columns, draft.kept, offset=offset),
         basis=basis,
         floor=floor,
+        threshold=draft.threshold,
         guide=guide,
         components=np.empty((basis.shape[1], layout.columns), film.dtype),
         noise=noise,

@@ -3,6 +3,8 @@
 Such an object leaves a *ghost*: a patch that stands out, and keeps still, in the frames that it is
 absent from. The outline tells a ghost from an object. An object has its edge in the frame, and a
 ghost has it in the background. Under a ghost, the background is taken from those frames alone.
+
+A lamp in view can look the same while the light changes. But an object follows the light around it.
 """
 
 import numpy as np
@@ -15,25 +17,31 @@ _LEAST_FRAMES = 3
 _ACROSS = 2  # cells from just inside an outline to well outside it
 
 
-def revealing(thumbnails: Array, background: Array, threshold: float, least: int) -> Array:
+def revealing(
+    thumbnails: Array, background: Array, lamps: Array, threshold: float, least: int
+) -> Array:
     """For each frame and cell, whether it shows what an object hides in the others.
 
-    The arrays have the axes frame, channel, row and column. A cell has to be revealed in `least`
-    frames, and in a few in any case.
+    The arrays have the axes frame, channel, row and column. `lamps` marks the cells that do not
+    follow the light. A cell has to be revealed in `least` frames, and in a few in any case.
     """
     from scipy import ndimage
 
-    residual = thumbnails - background
-    off = _size(residual) > threshold
-    steady = _size(residual[1:] - residual[:-1]) < threshold / 2
-    still = np.zeros_like(off)
-    still[1:] = steady
-    still[:-1] |= steady
+    off, still = np.zeros((2, len(thumbnails), *lamps.shape), bool)
+    before = None
+    for index, residual in enumerate(map(np.subtract, thumbnails, background)):
+        off[index] = _size(residual) > threshold
+        if before is not None:
+            still[index - 1 : index + 1] |= _size(residual - before) < threshold / 2
+        before = residual
     still &= off
     revealed = np.zeros_like(off)
-    for index in np.flatnonzero(still.sum(axis=(1, 2)) >= _LEAST_OUTLINE):
+    for index in np.flatnonzero(still.sum(axis=(1, 2)) >= _LEAST_OUTLINE).tolist():
         labels, count = ndimage.label(still[index])
         ghosts = _ghosts(labels, count, off[index], thumbnails[index], background[index])
+        if ghosts.any():
+            areas = np.bincount(labels.ravel())
+            ghosts &= 2 * np.bincount(labels[lamps], minlength=count + 1) < areas
         if ghosts.any():
             # The ghost's faint parts, and the pixels between the cells, belong to it too.
             around = ndimage.binary_dilation(ghosts[labels], np.ones((3, 3)), iterations=2)
@@ -46,15 +54,19 @@ def _size(differences: Array) -> Array:
 
 
 def _ghosts(labels: Array, count: int, off: Array, frame: Array, background: Array) -> Array:
-    """For each label, whether its patch is a ghost."""
-    (height, width), (y, x) = labels.shape, np.nonzero(labels)
-    seen, hidden, outline = np.zeros((3, count + 1))
-    for down, right in ((1, 0), (-1, 0), (0, 1), (0, -1)):
-        v, u = (y + _ACROSS * down).clip(0, height - 1), (x + _ACROSS * right).clip(0, width - 1)
-        edge = ~off[v, u]
-        own, inside, outside = labels[y[edge], x[edge]], (y[edge], x[edge]), (v[edge], u[edge])
-        for total, picture in ((seen, frame), (hidden, background)):
-            step = np.abs(picture[:, *inside] - picture[:, *outside]).max(axis=0)
-            total += np.bincount(own, step, count + 1)
-        outline += np.bincount(own, minlength=count + 1)
-    return (hidden > _CLEARER * seen) & (outline >= _ACROSS * _LEAST_OUTLINE)
+    """For each label, whether its patch has its edge in the background."""
+    (height, width), cells = labels.shape, np.flatnonzero(labels)
+    y, x = np.divmod(cells, width)
+    down, right = _ACROSS * np.array([[1, -1, 0, 0], [0, 0, 1, -1]])[..., None]
+    beyond = np.clip(y + down, 0, height - 1) * width + np.clip(x + right, 0, width - 1)
+    ways, chosen = np.nonzero(~off.ravel()[beyond])
+    inside, outside = cells[chosen], beyond[ways, chosen]
+    own = labels.ravel()[inside]
+
+    def edges(picture: Array) -> Array:
+        flat = picture.reshape(len(picture), -1)
+        steps = np.abs(flat.take(inside, axis=1) - flat.take(outside, axis=1)).max(axis=0)
+        return np.bincount(own, steps, count + 1)
+
+    long_enough = np.bincount(own, minlength=count + 1) >= _ACROSS * _LEAST_OUTLINE
+    return (edges(background) > _CLEARER * edges(frame)) & long_enough

@@ -3,6 +3,9 @@
 Someone who stands still while a lamp is on looks, at those pixels, just like the lamp. But light is
 smooth: beside the first component, the others are about the same in neighbouring pixels. So their
 ratios to the first are taken from a wide neighbourhood, in which the person is a minority.
+
+A lamp that is in view, or a wall right beside one, does not follow its neighbourhood. Such a pixel
+gets a light of its own, if that explains nearly all the frames that the smooth light does not.
 """
 
 import numpy as np
@@ -13,6 +16,7 @@ from streamsor.common.types import Array
 _THINNED = 3  # one cell in so many, along each side, is enough for something smooth
 _WINDOWS = 5  # so many of the neighbourhoods fit across the picture
 _LARGEST_RATIO = 4
+_FEWER = 4  # a light of its own leaves a pixel so many times fewer outliers, and so many fewer
 
 
 def light_ratios(thumbnails: Array, basis: Array, floor: float) -> Array:
@@ -35,3 +39,19 @@ def light_ratios(thumbnails: Array, basis: Array, floor: float) -> Array:
         smooth = ndimage.median_filter(field.reshape(thin.shape[1:]), (1, *window), mode="nearest")
         ratio[...] = smooth[:, rows][..., columns]
     return ratios
+
+
+def own_light(values: Array, basis: Array, loads: Array, floor: float, threshold: float) -> Array:
+    """Refit the columns of `loads` that need a light of their own, and return their numbers."""
+
+    def outliers(columns: Array | slice, fit: Array) -> Array:
+        return np.count_nonzero(np.abs(values[:, columns] - basis @ fit) > threshold, axis=0)
+
+    before = outliers(slice(None), loads)
+    tried = np.flatnonzero(before > _FEWER)
+    # At so wide a scale nothing is an outlier but hot values, so the start does not matter.
+    own = regress(values[:, tried], basis, floor=_FEWER * threshold, rounds=3).coefficients
+    own = regress(values[:, tried], basis, floor=floor, start=own, rescale=False).coefficients
+    better = _FEWER * (outliers(tried, own) + 1) < before[tried]
+    loads[:, tried[better]] = own[:, better]
+    return tried[better]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsor.algorithms.background.fitting.ghosts import revealing
-from streamsor.algorithms.background.fitting.light import light_ratios
-from streamsor.algorithms.background.kernels.regression import regress
+from streamsor.algorithms.background.fitting.light import light_ratios, own_light
+from streamsor.algorithms.background.kernels.regression import Fit, regress
 from streamsor.algorithms.background.layout import Layout
 from streamsor.common.types import Array, shifted, split
 
@@ -19,20 +19,33 @@ class Guide:
     """What the thumbnails say of each cell."""
 
     ratios: Array  # from `light_ratios`
+    lamps: Array  # whether it is near one that has a light of its own
     revealed: Array  # from `revealing`
+    ghosts: Array  # whether any frame reveals it
 
 
 def guide_from(
     thumbnails: Array, basis: Array, *, floor: float, threshold: float, least: int
 ) -> Guide:
     """`least` is that of `revealing`."""
+    from scipy import ndimage
+
     ratios = light_ratios(thumbnails, basis, floor)
     start = np.moveaxis(ratios, 1, 3).reshape(len(ratios), -1)
     values = np.moveaxis(thumbnails, 1, 3).reshape(len(basis), -1)
     fit = regress(values, basis, floor=floor, start=start, channels=ratios.shape[1])
+    lamps = np.zeros(ratios.shape[2:], bool)
+    if len(ratios) > 1:
+        own = own_light(values, basis, fit.coefficients, floor, threshold)
+        lamps.flat[own // ratios.shape[1]] = True
     loads = np.moveaxis(fit.coefficients.reshape(-1, *ratios.shape[2:], ratios.shape[1]), 3, 1)
     background = np.tensordot(basis, loads, 1)
-    return Guide(ratios=ratios, revealed=revealing(thumbnails, background, threshold, least))
+    # These cells are further from the smooth light than a threshold, in some frame.
+    apart = np.tensordot(np.abs(basis).max(axis=0), np.abs(loads - ratios * loads[0]), 1)
+    unlit = lamps | (apart.max(axis=0) > threshold)
+    revealed = revealing(thumbnails, background, unlit, threshold, least) & ~lamps
+    lamps = ndimage.maximum_filter(lamps, 3)
+    return Guide(ratios=ratios, lamps=lamps, revealed=revealed, ghosts=revealed.any(axis=0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,37 +56,45 @@ class PixelFit:
     read: Callable[[slice], Array]  # these columns of the whole frames
     basis: Array
     floor: float
+    threshold: float
     guide: Guide | None
     components: Array
     noise: Array
 
     def __call__(self, columns: slice) -> None:
-        stored, channels = self.read(columns), self.layout.channels
+        stored = self.read(columns)
         for strip in split(columns.start, columns.stop, _STRIP):
             values = stored[:, shifted(strip, columns.start)].astype(self.basis.dtype)
-            start, revealed = self._guidance(strip)
-            loads, noise = regress(
-                values, self.basis, floor=self.floor, start=start, channels=channels
-            )
-            if start is not None and revealed is not None:
-                hidden = np.flatnonzero(revealed.any(axis=0))
-                level = _level(
-                    values[:, hidden], self.basis @ start[:, hidden], revealed[:, hidden]
-                )
-                hidden, level = hidden[np.isfinite(level)], level[np.isfinite(level)]
-                loads[:, hidden], noise[hidden] = start[:, hidden] * level, 0
-            self.components[:, strip] = loads
-            self.noise[strip] += noise
+            fit = self._guided(values, strip, self.guide) if self.guide else self._fit(values)
+            self.components[:, strip] = fit.coefficients
+            self.noise[strip] += fit.noise
 
-    def _guidance(self, columns: slice) -> tuple[Array | None, Array | None]:
-        """Each column's start, and the frames that reveal it if any column here has a ghost."""
-        if self.guide is None:
-            return None, None
-        ratios, (y, x) = self.guide.ratios, self.layout.cells(columns)
-        start = np.moveaxis(ratios[:, :, y, x], 1, 2).reshape(len(ratios), -1)
-        if not self.guide.revealed[:, y[0] : y[-1] + 1].any():
-            return start, None
-        return start, np.repeat(self.guide.revealed[:, y, x], self.layout.channels, axis=1)
+    def _fit(self, values: Array, start: Array | None = None) -> Fit:
+        channels = self.layout.channels
+        return regress(
+            values, self.basis, floor=self.floor, start=start, channels=channels, in_time=True
+        )
+
+    def _guided(self, values: Array, columns: slice, guide: Guide) -> Fit:
+        basis, channels, cells = self.basis, self.layout.channels, self.layout.cells(columns)
+        rank = basis.shape[1]
+        start = np.moveaxis(guide.ratios.reshape(rank, channels, -1).take(cells, axis=2), 1, 2)
+        start = start.reshape(rank, -1)
+        loads, noise = fit = self._fit(values, start)
+
+        def columns_in(marked: Array) -> Array:
+            return np.flatnonzero(marked.ravel()[cells].repeat(channels))
+
+        if len(near := columns_in(guide.lamps)):
+            own = loads[:, near]
+            own_light(values[:, near], basis, own, self.floor, self.threshold)
+            loads[:, near] = own
+        if len(hidden := columns_in(guide.ghosts)):
+            used = guide.revealed.reshape(len(basis), -1)[:, cells[hidden // channels]]
+            level = _level(values[:, hidden], basis @ start[:, hidden], used)
+            hidden, level = hidden[np.isfinite(level)], level[np.isfinite(level)]
+            loads[:, hidden], noise[hidden] = start[:, hidden] * level, 0
+        return fit
 
 
 def _level(values: Array, light: Array, used: Array) -> Array:

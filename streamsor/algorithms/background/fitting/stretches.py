@@ -18,6 +18,10 @@ from streamsor.common.types import Array, split
 
 LEAST_FRAMES = 8  # whole frames in a stretch
 _LEAST_SHARE, _LEAST_ENTRIES = 0.002, 4  # a smaller change goes unnoticed
+_LEAST_STAY = 4  # whole frames
+# A stay that reaches an end may have begun before it or go on after it, so this share of the usual
+# length is enough.
+_AT_AN_END = 0.2
 _MOST_STRETCHES = 64
 
 
@@ -51,11 +55,13 @@ class Stays:
             longest = np.maximum(longest, length)
         return cls(numbers=numbers, first=stop - longest, stop=stop)
 
-    def beyond(self, frames: float) -> Array:
-        """The entries that stay for so many frames, or none if they are too few to count."""
-        last = self.numbers[np.maximum(self.stop - 1, 0)]
-        lasting = (last - self.numbers[self.first] >= frames) & (self.stop - self.first >= 4)
-        return lasting & (lasting.sum() >= max(_LEAST_SHARE * len(lasting), _LEAST_ENTRIES))
+    def lasting(self, linger: int) -> Array:
+        """The entries that have changed for good, or none if they are too few to count."""
+        frames = self.numbers[np.maximum(self.stop - 1, 0)] - self.numbers[self.first]
+        at_an_end = (self.first == 0) | (self.stop == len(self.numbers))
+        found = frames >= np.where(at_an_end, _AT_AN_END * linger, linger)
+        found &= self.stop - self.first >= _LEAST_STAY
+        return found & (found.sum() >= max(_LEAST_SHARE * len(found), _LEAST_ENTRIES))
 
 
 def cut_up(film: Film, draft_of: Callable[[slice, Array], Draft], linger: int) -> list[Draft]:
@@ -81,7 +87,7 @@ def _cut(film: Film, draft: Draft, linger: int) -> int | None:
     weigh = Weigher(loads, np.ones(len(loads)), draft.courses.sigma)
     residual = weigh(film.entries(numbers, film.searched)).residual
     stays = Stays.of(numbers, residual, draft.threshold)
-    lasting = stays.beyond(linger)
+    lasting = stays.lasting(linger)
     votes = sum(
         np.bincount(e[lasting], minlength=len(numbers) + 1) for e in (stays.first, stays.stop)
     )

@@ -32,6 +32,6 @@ def find_threshold(values: Array, courses: Courses, *, spacing: float, colour: b
     # part of what lies below the cut.
     half, most = np.quantile(sizes, [0.5, 0.9])
     tail = min(float(half + _TAIL * (most - half)), _MOST_TAIL * floor)
-    if cut < tail:
+    if cut < 1.5 * floor:
         floor = max(floor, tail)
     return max(min(_SHARES[colour] * cut, ceiling), floor)

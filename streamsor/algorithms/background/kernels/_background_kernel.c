@@ -18,15 +18,22 @@
 #else
 #define CLONED
 #endif
+#if defined(__GNUC__) && !defined(__clang__)
+/* These two would take the lanes out of their registers. */
+#pragma GCC optimize("no-tree-loop-distribute-patterns", "no-loop-unroll-and-jam")
+#endif
 #define INLINE static inline __attribute__((always_inline))
 
 #define LANES 32
 #define EACH for (int j = 0; j < LANES; j++)
 #define DAMPING 0.02
-#define SCALE_SQUARED 16
-#define SETTLED 0.03
-#define THIRD_TO_SIGMA 2.3217
+#define START_STEP 3
+#define SETTLED 0.1
+#define THIRD_TO_SIGMA 2.3217f
+#define SPELL 6
+#define SPELL_TO_SIGMA 0.36f
 #define LARGEST 1e30f
+#define FARTHEST 1e15
 #define MOST_ROWS 32767 /* that the counters of `select_keys` can hold */
 
 #define MOST_CHANNELS 4
@@ -41,13 +48,13 @@
 #define FAINT 140
 #define APART 2
 #define ALIKE 8
-#define LONE 10
+#define LONE 4
 
 typedef struct {
     const void *values, *basis;
     void *coefficients, *noise;
     Py_ssize_t rows, pixels;
-    int rank, channels, rounds, rescale;
+    int rank, channels, rounds, rescale, in_time;
     double floor;
 } Regression;
 
@@ -55,7 +62,7 @@ typedef struct {
     const void *frames, *weights, *components, *thresholds, *offset, *noise;
     Py_ssize_t height, width, holes;
     int itemsize, rank, channels, clean, gap, reach;
-    double sigmas, top;
+    double sigmas, black, top;
 } Marking;
 
 /* A key is the first 16 bits of a float, changed so that keys and floats have the same order. */
@@ -92,6 +99,7 @@ INLINE uint64_t eight_bytes(const uint8_t *bytes)
     return value;
 }
 
+#define ABS(x) (sizeof(x) == 4 ? fabsf(x) : (real)fabs(x))
 #define real float
 #define NAME(name) name##_single
 #include "_marking.h"
@@ -139,8 +147,8 @@ static PyObject *regress(PyObject *module, PyObject *arguments)
 {
     Py_buffer b[4];
     Regression p;
-    if (!PyArg_ParseTuple(arguments, "y*y*w*w*niidip", b, b + 1, b + 2, b + 3, &p.rows, &p.rank,
-                          &p.channels, &p.floor, &p.rounds, &p.rescale))
+    if (!PyArg_ParseTuple(arguments, "y*y*w*w*niidipp", b, b + 1, b + 2, b + 3, &p.rows, &p.rank,
+                          &p.channels, &p.floor, &p.rounds, &p.rescale, &p.in_time))
         return NULL;
     p.values = b[0].buf, p.basis = b[1].buf, p.coefficients = b[2].buf, p.noise = b[3].buf;
     const Py_ssize_t size = b[3].itemsize, row = b[3].len;
@@ -161,8 +169,8 @@ static PyObject *mark(PyObject *module, PyObject *arguments)
 {
     Py_buffer b[7];
     Marking p;
-    if (!PyArg_ParseTuple(arguments, "y*y*y*y*y*y*w*(nni)iddp(iin)", b, b + 1, b + 2, b + 3, b + 4, b + 5,
-                          b + 6, &p.height, &p.width, &p.channels, &p.rank, &p.sigmas, &p.top, &p.clean,
+    if (!PyArg_ParseTuple(arguments, "y*y*y*y*y*y*w*(nni)idddp(iin)", b, b + 1, b + 2, b + 3, b + 4, b + 5,
+                          b + 6, &p.height, &p.width, &p.channels, &p.rank, &p.sigmas, &p.black, &p.top, &p.clean,
                           &p.gap, &p.reach, &p.holes))
         return NULL;
     p.frames = b[0].buf, p.weights = b[1].buf, p.components = b[2].buf, p.thresholds = b[3].buf;
@@ -172,7 +180,7 @@ static PyObject *mark(PyObject *module, PyObject *arguments)
     const Py_ssize_t size = b[3].itemsize, frames = b[3].len / size, entries = p.height * p.width * p.channels;
     int done = 0;
     const int fits = (size == 4 || size == 8) && (p.itemsize <= 2 || p.itemsize == size) && frames > 0
-                     && p.height > 0 && p.width > 0 && 0 < p.channels && p.channels <= MOST_CHANNELS
+                     && p.rank > 0 && p.height > 0 && p.width > 0 && 0 < p.channels && p.channels <= MOST_CHANNELS
                      && (!p.clean || (p.holes > 0 && p.height <= INT32_MAX && p.width <= INT32_MAX))
                      && b[0].len == frames * entries * p.itemsize && b[1].len == frames * p.rank * size
                      && b[2].len == p.rank * entries * size && (!p.offset || b[4].len == entries * size)
@@ -187,10 +195,10 @@ static PyObject *mark(PyObject *module, PyObject *arguments)
 
 static PyMethodDef methods[] = {
     {"regress", regress, METH_VARARGS,
-     "regress(values, basis, coefficients, noise, rows, rank, channels, floor, rounds, rescale)"},
+     "regress(values, basis, coefficients, noise, rows, rank, channels, floor, rounds, rescale, in_time)"},
     {"mark", mark, METH_VARARGS,
      "mark(frames, weights, components, thresholds, offset, noise, masks, (height, width, channels),\n"
-     "rank, sigmas, top, clean, (gap, reach, holes)). The offset and the noise may be empty."},
+     "rank, sigmas, black, top, clean, (gap, reach, holes)). The offset and the noise may be empty."},
     {NULL, NULL, 0, NULL},
 };
 

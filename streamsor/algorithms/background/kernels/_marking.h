@@ -6,20 +6,21 @@ INLINE uint8_t NAME(code)(const Marking *p, const real *x, const real *back, con
     int beyond = 0, strong = 0;
     for (int c = 0; c < p->channels; c++) {
         const real own = noise ? noise[c] * (real)p->sigmas : 0, limit = own > threshold ? own : threshold;
-        const real size = x[c] > back[c] ? x[c] - back[c] : back[c] - x[c];
+        const real size = ABS(x[c] - back[c]);
         const int saturated = x[c] >= (real)p->top && back[c] > x[c];
         beyond |= size > limit && !saturated;
         strong |= size > STRONG_TIMES * limit && !saturated;
     }
     if (!beyond) return 0;
     const int colours = p->channels < 3 ? p->channels : 3;
+    const real black = p->black;
     real seen = 0, lit = 0;
-    for (int c = 0; c < colours; c++) seen += x[c], lit += back[c];
+    for (int c = 0; c < colours; c++) seen += x[c] - black, lit += back[c] - black;
     if (!(seen < lit && seen > (real)DARKEST * lit && p->clean)) return strong ? STRONG : SOLID;
     const real ratio = seen / lit;
     for (int c = 0; c < colours && colours > 1; c++) {
-        const real tint = x[c] - ratio * back[c];
-        if ((tint > 0 ? tint : -tint) >= (real)TINT * threshold) return strong ? STRONG : SOLID;
+        const real tint = x[c] - black - ratio * (back[c] - black);
+        if (ABS(tint) >= (real)TINT * threshold) return strong ? STRONG : SOLID;
     }
     return ratio * RATIO_STEPS;
 }
@@ -42,15 +43,14 @@ CLONED static void NAME(classify)(const Marking *p, Py_ssize_t frame, Py_ssize_t
         for (int i = 0; i < entries; i++) converted[i] = ((const uint16_t *)stored)[i];
     else
         x = (const real *)stored;
-    if (offset)
-        memcpy(back, offset + start, entries * sizeof(real));
-    else
-        memset(back, 0, entries * sizeof(real));
-    for (int k = 0; k < p->rank; k++) {
-        const real *component = (const real *)p->components + k * width + start, weight = weights[k];
-        for (int i = 0; i < entries; i++) back[i] += weight * component[i];
-    }
-    for (int i = 0; i < entries; i++) over[i] = (x[i] - back[i] > threshold) | (back[i] - x[i] > threshold);
+    /* Two components go together, so that the usual ranks of 1 and 2 take a single loop. */
+    const real *a = (const real *)p->components + start, *b = p->rank > 1 ? a + width : a;
+    const real of_a = weights[0], of_b = p->rank > 1 ? weights[1] : 0;
+    for (int i = 0; i < entries; i++) back[i] = of_a * a[i] + of_b * b[i];
+    for (int k = 2; k < p->rank; k++)
+        for (int i = 0; i < entries; i++) back[i] += weights[k] * a[k * width + i];
+    for (int i = 0; offset && i < entries; i++) back[i] += offset[start + i];
+    for (int i = 0; i < entries; i++) over[i] = ABS(x[i] - back[i]) > threshold;
     memset(over + entries, 0, 8 * MOST_CHANNELS);
 
     /* Most pixels are background, so eight at a time are passed over. */

@@ -16,8 +16,11 @@ INLINE void NAME(residuals)(const Regression *p, const real *basis, NAME(row) *x
             for (int k = 0; k < p->rank; k++)
                 EACH r[j] -= basis[t * p->rank + k] * fit[c * p->rank + k][j];
             EACH {
-                left[c * p->rows + t][j] = r[j] * unit;
-                sum[j] += left[c * p->rows + t][j] * left[c * p->rows + t][j];
+                real size = r[j] * unit;
+                size = size < (real)FARTHEST ? size : (real)FARTHEST;
+                size = size > -(real)FARTHEST ? size : -(real)FARTHEST;
+                left[c * p->rows + t][j] = size;
+                sum[j] += size * size;
             }
         }
         EACH squares[t][j] = sum[j] * share;
@@ -51,6 +54,7 @@ CLONED static int NAME(regress)(const Regression *p)
     const Py_ssize_t m = p->rows, width = p->pixels * p->channels;
     const int rank = p->rank, channels = p->channels, unknowns = rank * channels;
     const real *values = p->values, *basis = p->basis, unit = 1 / p->floor;
+    const real widening = channels > 1 ? 4 : 16;
     real *coefficients = p->coefficients, *noise = p->noise;
     char *memory = malloc(64 + sizeof(NAME(row)) * ((2 * channels + 2) * m + 2 * unknowns + rank * rank));
     if (!memory) return 0;
@@ -83,29 +87,34 @@ CLONED static int NAME(regress)(const Regression *p)
 
         float found[LANES];
         for (int c = 0; c < channels && p->rescale; c++) {
-            for (Py_ssize_t t = 0; t < m; t++) {
+            const Py_ssize_t some = (m + START_STEP - 1) / START_STEP;
+            for (Py_ssize_t t = 0; t < m; t += START_STEP) {
                 real guess[LANES] = {0};
                 for (int k = 0; k < rank; k++) EACH guess[j] += basis[t * rank + k] * fit[c * rank + k][j];
-                EACH keys[t][j] = key_of(guess[j] != 0 ? x[c * m + t][j] * unit / guess[j] : 0);
+                EACH keys[t / START_STEP][j] = key_of(guess[j] != 0 ? x[c * m + t][j] * unit / guess[j] : 0);
             }
-            select_keys(keys, m, m / 2, found);
+            select_keys(keys, some, some / 2, found);
             for (int k = 0; k < rank; k++)
                 EACH fit[c * rank + k][j] *= fabsf(found[j]) < LARGEST ? found[j] * (real)p->floor : 0;
         }
 
         real moving[LANES], scale[LANES];
-        EACH moving[j] = 1;
+        EACH moving[j] = 1, scale[j] = 2;
         NAME(residuals)(p, basis, x, fit, left, squares);
         for (int round = 0, wide = 1, any = 1; any && round < p->rounds; round++) {
+            if (wide) { /* Counting is quicker than selecting, and shows most scales to be at the floor. */
+                real near[LANES] = {0};
+                for (Py_ssize_t t = 0; t < m; t++) EACH near[j] += widening * squares[t][j] < 1 ? 1 : 0;
+                wide = 0;
+                EACH {
+                    scale[j] = near[j] > m / 4 ? 1 : scale[j];
+                    wide |= (scale[j] > 1) & (moving[j] > 0);
+                }
+            }
             if (wide) {
                 for (Py_ssize_t t = 0; t < m; t++) EACH keys[t][j] = key_of(squares[t][j]);
                 select_keys(keys, m, m / 4, found);
-                wide = 0;
-                EACH {
-                    const real wanted = found[j] < LARGEST ? SCALE_SQUARED * found[j] : LARGEST;
-                    scale[j] = wanted < 1 || (round && scale[j] == 1) ? 1 : wanted;
-                    wide |= (scale[j] > 1) & (moving[j] > 0);
-                }
+                EACH scale[j] = widening * found[j] < 1 || scale[j] == 1 ? 1 : widening * found[j];
             }
             NAME(row) *weights = squares;
             for (Py_ssize_t t = 0; t < m; t++) EACH weights[t][j] = scale[j] / (scale[j] + squares[t][j]);
@@ -120,11 +129,7 @@ CLONED static int NAME(regress)(const Regression *p)
                 for (int c = 0; c < channels; c++) {
                     real sum[LANES] = {0};
                     for (Py_ssize_t t = 0; t < m; t++)
-                        EACH {
-                            /* A residual of no weight may be infinite. */
-                            const real r = weights[t][j] > 0 ? left[c * m + t][j] : 0;
-                            sum[j] += basis[t * rank + k] * weights[t][j] * r;
-                        }
+                        EACH sum[j] += basis[t * rank + k] * weights[t][j] * left[c * m + t][j];
                     EACH step[c * rank + k][j] = sum[j];
                 }
             }
@@ -146,9 +151,16 @@ CLONED static int NAME(regress)(const Regression *p)
         for (int c = 0; c < channels; c++) {
             for (Py_ssize_t t = 0; t < m; t++) EACH keys[t][j] = key_of(fabsf((float)left[c * m + t][j]));
             select_keys(keys, m, m / 3, found);
+            EACH found[j] *= THIRD_TO_SIGMA;
+            for (Py_ssize_t t = 0; p->in_time && t + SPELL < m; t += SPELL / 2) {
+                float sum[LANES] = {0};
+                for (Py_ssize_t i = c * m + t; i < c * m + t + SPELL; i++)
+                    EACH sum[j] += fabsf((float)(left[i + 1][j] - left[i][j]));
+                EACH found[j] = SPELL_TO_SIGMA * sum[j] < found[j] ? SPELL_TO_SIGMA * sum[j] : found[j];
+            }
             for (int j = 0; j < used; j++) {
                 const Py_ssize_t column = (first + j) * channels + c;
-                noise[column] = (found[j] < LARGEST ? found[j] : LARGEST) * (real)(p->floor * THIRD_TO_SIGMA);
+                noise[column] = found[j] * (real)p->floor;
                 for (int k = 0; k < rank; k++) coefficients[k * width + column] = fit[c * rank + k][j];
             }
         }

@@ -12,7 +12,7 @@ RATIO_STEPS = 200  # a code below SOLID is this many times the ratio of a pixel 
 _FAINT = 140  # from this code on, a pixel is taken for shadow whatever its neighbours are
 # A deeper shadow must be even: pixels so far apart have codes that differ by at most so much.
 _APART, _ALIKE = 2, 8
-_LONE = 10  # a blob has nothing that could cast it if less than one part in so many is solid
+_LONE = 4  # a blob has nothing that could cast it if less than one part in so many is solid
 
 
 class Sizes(NamedTuple):

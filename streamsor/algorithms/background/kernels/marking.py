@@ -34,6 +34,7 @@ class Marker:
     clean: bool
     offset: Array | None
     noise: Array | None  # of each column, if that may raise its threshold
+    black: float  # the value where there is no light, from which a shadow is measured
     top: float  # a value at this level is saturated, so a brighter background is no difference
 
     def __call__(
@@ -64,6 +65,7 @@ class Marker:
             (height, width, channels),
             len(components),
             NOISE_SIGMAS,
+            self.black,
             top,
             self.clean,
             cleaning.sizes(height, width),
@@ -84,7 +86,7 @@ class Marker:
             return values.reshape(-1, layout.channels)[places]
 
         strong = at_places(size > _STRONG_TIMES * limit).any(axis=1)
-        x, back = at_places(frame)[:, :3], at_places(back)[:, :3]
+        x, back = (at_places(each)[:, :3] - self.black for each in (frame, back))
         seen, lit = x.sum(axis=1), back.sum(axis=1)
         shaded = (seen < lit) & (seen > _DARKEST * lit)
         if layout.channels > 1:

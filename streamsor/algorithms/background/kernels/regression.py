@@ -4,7 +4,7 @@ It is reweighted least squares with Cauchy's weights, 1 / (1 + (residual / scale
 ten scales then counts a hundredth, and a larger one pulls less and less. So the fit stays with the
 values that agree with each other, even where those are the minority.
 
-Each column's scale is four times the lower quartile of its residuals, and shrinks with them until
+Each column's scale follows from the lower quartile of its residuals, and shrinks with them until
 it reaches a floor. The channels of a colour pixel share their weights. A column's answer does not
 depend on the other columns in the call.
 """
@@ -20,10 +20,13 @@ ROUNDS = 20
 FLOOR_IN_SIGMAS = 2.5  # with this scale, the fit is about as good as least squares on pure noise
 # This is added to the weight in each direction. It shortens the steps that only outliers ask for.
 _DAMPING = 0.02
-_SCALE_SQUARED = 16
-_SETTLED = 0.03  # a column stops once a step is below this share of its scale
+_START_STEP = 3  # one row in so many is enough for the start
+_SETTLED = 0.1  # a column stops once a step is below this share of its scale
 _THIRD_TO_SIGMA = 2.3217  # for Gaussian noise, the deviation over the size that a third stay below
+# The same for the sum of so many steps from row to row, in the quietest spell of a hundred rows.
+_SPELL, _SPELL_TO_SIGMA = 6, 0.36
 _LARGEST = np.float32(1e30)
+_FARTHEST = 1e15  # residuals are cut to so many floors, so that their squares stay finite
 
 
 class Fit(NamedTuple):
@@ -40,11 +43,15 @@ def regress(
     rescale: bool = True,
     channels: int = 1,
     rounds: int = ROUNDS,
+    in_time: bool = False,
 ) -> Fit:
     """Fit values = basis @ coefficients. The basis is orthogonal, with a mean square of 1.
 
     The default `start` is the first vector alone. With `rescale`, each column's start is first
     multiplied by the median ratio of its values to that start's.
+
+    With `in_time` the rows are frames in order, and the noise is at most that of the quietest
+    spell. Noise is always there, unlike a crowd that covers a pixel for most of the time.
     """
     dtype, (rows, rank) = basis.dtype, basis.shape
     values, basis = np.ascontiguousarray(values, dtype), np.ascontiguousarray(basis)
@@ -52,19 +59,23 @@ def regress(
     coefficients[...] = np.eye(rank, 1) if start is None else start
     noise = np.empty(values.shape[1], dtype)
     if compiled.KERNEL:
-        how = rows, rank, channels, floor, rounds, rescale
+        how = rows, rank, channels, floor, rounds, rescale, in_time
         compiled.KERNEL.regress(values, basis, coefficients, noise, *how)
         return Fit(coefficients, noise)
     with np.errstate(all="ignore"):
         if rescale:
-            guess = basis @ coefficients
-            ratio = _select(np.where(guess != 0, values / floor / guess, 0), rows // 2)
+            some, guess = values[::_START_STEP], basis[::_START_STEP] @ coefficients
+            ratio = _select(np.where(guess != 0, some / floor / guess, 0), len(some) // 2)
             coefficients *= np.where(np.abs(ratio) < _LARGEST, ratio.astype(dtype) * floor, 0)
         shape = values.shape[1] // channels, channels
         fit = coefficients.reshape(rank, *shape)
         _reweigh(values.reshape(rows, *shape), basis, fit, floor, rounds)
-        third = _select(np.abs(values - basis @ coefficients) / floor, rows // 3)
-        noise[...] = np.fmin(third, _LARGEST).astype(dtype) * (floor * _THIRD_TO_SIGMA)
+        left = ((values - basis @ coefficients) / floor).clip(-_FARTHEST, _FARTHEST)
+        noise[...] = _THIRD_TO_SIGMA * _select(np.abs(left), rows // 3)
+        for first in range(0, (rows - _SPELL) * in_time, _SPELL // 2):
+            steps = np.abs(np.diff(left[first : first + _SPELL + 1], axis=0)).sum(axis=0)
+            np.fmin(noise, _SPELL_TO_SIGMA * steps, out=noise)
+        noise *= floor
     return Fit(coefficients, noise)
 
 
@@ -73,16 +84,18 @@ def _reweigh(values: Array, basis: Array, fit: Array, floor: float, rounds: int)
     (rows, pixels, channels), rank = values.shape, len(fit)
     pairs = (basis[:, :, None] * basis[:, None]).reshape(rows, rank * rank)
     moving, scale = np.arange(pixels), np.full(pixels, 2, basis.dtype)
+    # On pure noise, this times the quartile of the squares is about 1.6 variances.
+    widening = 4 if channels > 1 else 16
     for _ in range(rounds):
         if not len(moving):
             return
         left = (values[:, moving] - np.tensordot(basis, fit[:, moving], 1)) / floor
+        left = left.clip(-_FARTHEST, _FARTHEST)
         squares = np.einsum("tpc,tpc->tp", left, left) / channels
-        quartile = _select(squares[:, scale > 1], rows // 4)
-        scale[scale > 1] = np.where(quartile < _LARGEST, _SCALE_SQUARED * quartile, _LARGEST)
+        scale[scale > 1] = widening * _select(squares[:, scale > 1], rows // 4)
         scale = np.maximum(scale, 1)
         weights = scale / (scale + squares)
-        left = np.where(weights[..., None] > 0, weights[..., None] * left, 0)
+        left *= weights[..., None]
         gram = (weights.T @ pairs).reshape(len(moving), rank, rank) + _DAMPING * np.eye(rank)
         step = np.linalg.solve(gram, np.tensordot(basis.T, left, 1).swapaxes(0, 1))
         fit[:, moving] += step.swapaxes(0, 1) * floor

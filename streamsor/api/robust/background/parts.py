@@ -53,11 +53,13 @@ def shows_frames(output: Output | None, parts: Parts) -> bool:
 
 
 def marker_for(
-    operator: Operator, *, clean: bool, offset: Array | None, noise: Array | None
+    operator: Operator, *, clean: bool, black: float, offset: Array | None, noise: Array | None
 ) -> Marker:
     top = np.iinfo(operator.dtype).max if operator.dtype.kind in "iu" else math.inf
     layout = Layout.of(operator.frame_shape)
-    return Marker(layout=layout, clean=clean, offset=offset, noise=noise, top=float(top))
+    return Marker(
+        layout=layout, clean=clean, offset=offset, noise=noise, black=black, top=float(top)
+    )
 
 
 def leave_to_output(job: Job, held: int) -> None:

@@ -61,7 +61,11 @@ def split_frames(
         noise = None if fixed else record.noise
         splitting = Splitting(
             marker=parts.marker_for(
-                operator, clean=options["clean"], offset=record.offset, noise=noise
+                operator,
+                clean=options["clean"],
+                black=options["black"],
+                offset=record.offset,
+                noise=noise,
             ),
             columns=columns,
             backgrounds=_backgrounds(job, replace(record, options=options), columns),

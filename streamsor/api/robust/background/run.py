@@ -114,7 +114,11 @@ def _finished(
     job, (rows, columns) = a.job, operator.shape
     fixed = options.threshold is not None or options.noise is not None
     marker = parts.marker_for(
-        operator, clean=options.clean, offset=model.offset, noise=None if fixed else model.noise
+        operator,
+        clean=options.clean,
+        black=model.black,
+        offset=model.offset,
+        noise=None if fixed else model.noise,
     )
     in_memory = [each.Vt for each in model.stretches if not isinstance(each.Vt, Filed)]
     held = sum(each.nbytes for each in in_memory) + parts.BESIDE_COMPONENTS * model.noise.nbytes
@@ -180,4 +184,10 @@ def _recorded(model: Model, request: Request) -> dict[str, Any]:
         for each in model.stretches
     ]
     given = asdict(request.options)
-    return {"method": BACKGROUND, **given, "dtype": request.dtype.name, "stretches": stretches}
+    return {
+        "method": BACKGROUND,
+        **given,
+        "dtype": request.dtype.name,
+        "black": model.black,
+        "stretches": stretches,
+    }
