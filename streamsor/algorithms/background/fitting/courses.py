@@ -126,9 +126,8 @@ class _Verdict(NamedTuple):
 
 def _judge(values: Array, before: Courses, after: Courses, *, paired: bool) -> _Verdict:
     """On the component that the second fit has, and the first has not."""
-    old, new = (
-        np.minimum(np.abs(fit.residual(values)) / before.sigma, _CLIP) for fit in (before, after)
-    )
+    misses = [np.abs(fit.residual(values)) / before.sigma for fit in (before, after)]
+    old, new = (np.minimum(each, _CLIP) for each in misses)
     frames, entries = values.shape
     chance = (frames**-0.5 + entries**-0.5) ** 2 / 2  # any component fits this much of the noise
     gain = 1 - float(new.mean()) / (float(old.mean()) or 1) - chance
@@ -137,7 +136,8 @@ def _judge(values: Array, before: Courses, after: Courses, *, paired: bool) -> _
     covered = gains > max(gains.mean() / 2, 0)
     if not paired or not covered.any():
         return _Verdict(gain, covered, is_light=covered.mean() > _WIDESPREAD / 2)
-    frame = int(np.argmax((old - new) @ covered))
+    # The frame in which it explains the most shows best what it is.
+    frame = int(np.argmax(np.where(new < old, misses[0] - misses[1], 0) @ covered))
     usual, changed = (fit.basis[frame] @ fit.loads for fit in (before, after))
     contrast = np.subtract(*np.quantile(usual, [0.99, 0.01]))
     effect = np.median(np.abs(changed - usual)[covered])

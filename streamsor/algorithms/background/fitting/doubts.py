@@ -85,7 +85,8 @@ def _misfits(film: Film, stretch: Stretch) -> bool:
     values, residual = _at_entries(film, stretch, numbers)
     contrast = np.subtract(*np.quantile(values, [0.99, 0.01]))
     alike = np.mean(np.equal(*np.split(residual > 0, 2, axis=1)))
-    return bool(np.median(np.abs(residual)) > _MISFIT * contrast and alike > _ALIKE)
+    large = max(_MISFIT * contrast, film.least_noise)
+    return bool(np.median(np.abs(residual)) > large and alike > _ALIKE)
 
 
 def _stay(film: Film, stretch: Stretch, linger: int) -> str | None:

@@ -11,7 +11,8 @@ import numpy as np
 
 from streamsor.common.types import Array
 
-_CLEARER = 2.0  # how many times stronger the edge has to be in the background
+_CLEARER = 1.15  # how many times stronger the edge has to be in the background
+_ENOUGH = 1.25  # the leads of all the frames have to add up to this
 _LEAST_OUTLINE = 16  # cells
 _LEAST_FRAMES = 3
 _ACROSS = 2  # cells from just inside an outline to well outside it
@@ -35,10 +36,12 @@ def revealing(
             still[index - 1 : index + 1] |= _size(residual - before) < threshold / 2
         before = residual
     still &= off
-    revealed = np.zeros_like(off)
+    revealed, balance = np.zeros_like(off), np.zeros(lamps.shape)
     for index in np.flatnonzero(still.sum(axis=(1, 2)) >= _LEAST_OUTLINE).tolist():
         labels, count = ndimage.label(still[index])
-        ghosts = _ghosts(labels, count, off[index], thumbnails[index], background[index])
+        leads = _leads(labels, count, off[index], thumbnails[index], background[index])
+        balance += leads[labels]
+        ghosts = leads > 0
         if ghosts.any():
             areas = np.bincount(labels.ravel())
             ghosts &= 2 * np.bincount(labels[lamps], minlength=count + 1) < areas
@@ -46,15 +49,17 @@ def revealing(
             # The ghost's faint parts, and the pixels between the cells, belong to it too.
             around = ndimage.binary_dilation(ghosts[labels], np.ones((3, 3)), iterations=2)
             revealed[index] = around & (ghosts[labels] | ~off[index])
-    return revealed & (revealed.sum(axis=0) >= max(least, _LEAST_FRAMES))
+    # An object passes for a ghost in a frame now and then, but not in most.
+    upheld = ndimage.maximum_filter(balance >= _ENOUGH, 5) & (balance >= 0)
+    return revealed & upheld & (revealed.sum(axis=0) >= max(least, _LEAST_FRAMES))
 
 
 def _size(differences: Array) -> Array:
     return np.abs(differences).max(axis=-3)
 
 
-def _ghosts(labels: Array, count: int, off: Array, frame: Array, background: Array) -> Array:
-    """For each label, whether its patch has its edge in the background."""
+def _leads(labels: Array, count: int, off: Array, frame: Array, background: Array) -> Array:
+    """For each label: 1 if all of its edge is in the background, down to -1 if in the frame."""
     (height, width), cells = labels.shape, np.flatnonzero(labels)
     y, x = np.divmod(cells, width)
     down, right = _ACROSS * np.array([[1, -1, 0, 0], [0, 0, 1, -1]])[..., None]
@@ -65,8 +70,13 @@ def _ghosts(labels: Array, count: int, off: Array, frame: Array, background: Arr
 
     def edges(picture: Array) -> Array:
         flat = picture.reshape(len(picture), -1)
-        steps = np.abs(flat.take(inside, axis=1) - flat.take(outside, axis=1)).max(axis=0)
-        return np.bincount(own, steps, count + 1)
+        return np.abs(flat.take(inside, axis=1) - flat.take(outside, axis=1)).max(axis=0)
 
+    # Texture is in both, and cancels. The ghost of a slow mover has one side in the frame.
+    lead = edges(background) - edges(frame)
+    pro, con = (np.bincount(own, each.clip(0), count + 1) for each in (lead, -lead))
     long_enough = np.bincount(own, minlength=count + 1) >= _ACROSS * _LEAST_OUTLINE
-    return (edges(background) > _CLEARER * edges(frame)) & long_enough
+    both = pro + _CLEARER * con
+    return np.divide(
+        pro - _CLEARER * con, both, np.zeros(count + 1), where=long_enough & (both > 0)
+    )

@@ -28,6 +28,7 @@
 #define EACH for (int j = 0; j < LANES; j++)
 #define DAMPING 0.02
 #define START_STEP 3
+#define COARSE 128
 #define SETTLED 0.1
 #define THIRD_TO_SIGMA 2.3217f
 #define SPELL 6

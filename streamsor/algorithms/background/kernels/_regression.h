@@ -96,6 +96,18 @@ CLONED static int NAME(regress)(const Regression *p)
             select_keys(keys, some, some / 2, found);
             for (int k = 0; k < rank; k++)
                 EACH fit[c * rank + k][j] *= fabsf(found[j]) < LARGEST ? found[j] * (real)p->floor : 0;
+
+            int coarse[LANES], any = 0;
+            EACH any |= coarse[j] = fabsf(found[j]) > COARSE;
+            if (!any) continue;
+            for (Py_ssize_t t = 0; t < m; t += START_STEP) {
+                real guess[LANES] = {0};
+                for (int k = 0; k < rank; k++) EACH guess[j] += basis[t * rank + k] * fit[c * rank + k][j];
+                EACH keys[t / START_STEP][j] = key_of(guess[j] != 0 ? (x[c * m + t][j] - guess[j]) / guess[j] : 0);
+            }
+            select_keys(keys, some, some / 2, found);
+            for (int k = 0; k < rank; k++)
+                EACH fit[c * rank + k][j] *= 1 + (real)(coarse[j] && fabsf(found[j]) < 1 ? found[j] : 0);
         }
 
         real moving[LANES], scale[LANES];

@@ -21,6 +21,8 @@ FLOOR_IN_SIGMAS = 2.5  # with this scale, the fit is about as good as least squa
 # This is added to the weight in each direction. It shortens the steps that only outliers ask for.
 _DAMPING = 0.02
 _START_STEP = 3  # one row in so many is enough for the start
+# A median has 8 bits. Beyond so many floors that is too few, and what it leaves gets a second one.
+_COARSE = 128
 _SETTLED = 0.1  # a column stops once a step is below this share of its scale
 _THIRD_TO_SIGMA = 2.3217  # for Gaussian noise, the deviation over the size that a third stay below
 # The same for the sum of so many steps from row to row, in the quietest spell of a hundred rows.
@@ -67,6 +69,9 @@ def regress(
             some, guess = values[::_START_STEP], basis[::_START_STEP] @ coefficients
             ratio = _select(np.where(guess != 0, some / floor / guess, 0), len(some) // 2)
             coefficients *= np.where(np.abs(ratio) < _LARGEST, ratio.astype(dtype) * floor, 0)
+            guess = basis[::_START_STEP] @ coefficients
+            rest = _select(np.where(guess != 0, (some - guess) / guess, 0), len(some) // 2)
+            coefficients *= 1 + np.where((np.abs(ratio) > _COARSE) & (np.abs(rest) < 1), rest, 0)
         shape = values.shape[1] // channels, channels
         fit = coefficients.reshape(rank, *shape)
         _reweigh(values.reshape(rows, *shape), basis, fit, floor, rounds)
