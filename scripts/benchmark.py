@@ -6,6 +6,8 @@
     python scripts/benchmark.py once [--video FILE] a video, and an iterator of row blocks
     python scripts/benchmark.py files [A C]         one matrix in 1, 100 and 1,000 files
     python scripts/benchmark.py sparse [scanpy scipy atlas]  single cells, words, and a 27 GB atlas
+    python scripts/benchmark.py background [scenes clips long hd] [--scenes DIR] [--clips DIR]
+                                                    masks beside OpenCV's, a 720p and a 1080p film
     python scripts/benchmark.py rpca [--clips DIR]  peers, the paper's table of clips, memory
     python scripts/benchmark.py scale               ten times the rows, processes, start-up
     python scripts/benchmark.py large               data larger than memory
@@ -21,7 +23,7 @@ import tempfile
 from pathlib import Path
 
 import psutil
-from bench import files, inputs, large, narrow, once, rpca, scale, sparse, svd
+from bench import background, files, inputs, large, narrow, once, rpca, scale, sparse, svd
 
 SUITES = {
     "svd": svd,
@@ -29,6 +31,7 @@ SUITES = {
     "once": once,
     "files": files,
     "sparse": sparse,
+    "background": background,
     "rpca": rpca,
     "scale": scale,
     "large": large,
@@ -43,6 +46,7 @@ def main():
     parser.add_argument("only", nargs="*", help="inputs or parts of the suite (default: all)")
     parser.add_argument("--folder", type=Path, help="keep the generated inputs here")
     parser.add_argument("--clips", type=Path, help="a folder of clips: see datasets/README.md")
+    parser.add_argument("--scenes", type=Path, help="a folder of labelled films: see the same")
     parser.add_argument("--video", type=Path, help="a colour video of a few hundred frames")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()

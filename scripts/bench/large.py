@@ -64,24 +64,35 @@ def split(path, output):
     return {"rank": result.rank, "iterations": result.iterations, "converged": result.converged}
 
 
-def large_rpca(inputs, nbytes):
+def large_movie(inputs):
+    """It has 7,062 frames, or more where `rpca`'s state would then fit in memory."""
     import streamsor
     from streamsor.matrices import Scene
 
-    scene = Scene(nbytes // (4 * 720 * 1280), 720, 1280)
-    path, output = inputs.folder / "movie.h5", inputs.folder / "movie-split.h5"
-    streamsor.convert(scene, path, overwrite=True)
-    run = fresh(split, path, output)
-    with h5py.File(output) as file:
+    frames = max(7062, int(1.03 * psutil.virtual_memory().total) // (4 * 720 * 1280))
+    scene, path = Scene(frames, 720, 1280), inputs.folder / "movie.h5"
+    if not path.exists():
+        streamsor.convert(scene, path)
+    return scene, path
+
+
+def score_of_mask(path, scene):
+    with h5py.File(path) as file:
         found, truth = file["mask"][::50], scene.truth(slice(None, None, 50))
-    score = 2 * (found & truth).sum() / (found.sum() + truth.sum())
+    return 2 * (found & truth).sum() / (found.sum() + truth.sum())
+
+
+def large_rpca(inputs):
+    (scene, path), output = large_movie(inputs), inputs.folder / "movie-split.h5"
+    forget(path)
+    run = fresh(split, path, output)
+    score = score_of_mask(output, scene)
     print(
         f"rpca of {len(scene)} x 720 x 1280 uint8 (state {4 * scene.size / 1e9:.1f} GB), "
         f"budget 1GB, tol 1e-3: rank {run.rank}, {run.iterations} iterations, "
         f"converged {run.converged}, "
         f"{run.seconds:.0f} s, peak {run.peak / 1e6:.0f} MB, F-measure {score:.3f}\n"
     )
-    path.unlink()
     output.unlink()
 
 
@@ -90,4 +101,4 @@ def run(inputs, arguments):
     if "svd" in parts:
         large_svd(inputs, max(32 * 10**9, int(1.25 * memory)))
     if "rpca" in parts:
-        large_rpca(inputs, max(24 * 10**9, int(1.03 * memory)))
+        large_rpca(inputs)
