@@ -163,7 +163,7 @@ def full_hd(inputs, arguments):
     if not (path := arguments.video or inputs.folder / "hd.mp4").exists():
         greys = (scene[t] for t in range(len(scene)))
         frames = (np.stack([grey, grey - (grey >> 3), 255 - (grey >> 1)], 2) for grey in greys)
-        write_video(path, frames, "rgb24", {"preset": "veryfast", "crf": "20"})
+        write_video(path, frames, "rgb24", {"preset": "veryfast", "b": "8M"})
     contenders = {
         "PyAV, MOG2 and x264 at its fastest": (opencv_from_file, path, output),
         "`background`, with 1GB": (from_file, path, output, "1GB"),

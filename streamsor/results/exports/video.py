@@ -49,6 +49,8 @@ class _Encoder:
 
 
 _X264 = {"crf": "18", "preset": "veryfast"}
+# A mask takes a quarter of the time like this, and comes out closer, in a file that is still small.
+_X264_FOR_MASKS = {"preset": "ultrafast", "coder": "1"}
 # In each list, the first that is installed and fits the budget is taken.
 _ENCODERS = {
     "mkv": [_Encoder(name="ffv1", options={"coder": "1"}, longest_side=16000, pixel_bytes=48)],
@@ -102,6 +104,8 @@ def write(maker: Maker, output: Output, path: str, part: Labelled) -> list[str]:
     values = arranged(part, pictures.order(pictures.time, axes))
     shape = values.shape[-len(axes) :]
     encoder, threads = _fitting(maker, output.format, pictures, values.dtype)
+    if encoder.name == "libx264" and values.dtype.kind == "b":
+        encoder = replace(encoder, options=encoder.options | _X264_FOR_MASKS)
     maker = replace(maker, reserved=encoder.nbytes(shape[0] * shape[1], threads))
     levels = choose_levels(maker, part, values, bits=16 if lossless else 8)
     rate, on_rate = _rate(part, pictures)
