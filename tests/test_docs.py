@@ -74,11 +74,9 @@ def test_a_page_s_examples(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     examples = EXAMPLE.findall(sections(START)["The example movie"])
     text, names = page.read_text(), {}
-    if page.name == "README.md":
-        recipe_files.climate()
-        recipe_files.cells()
-    if page == START:
+    if page.name == "README.md" or page == START:
         write_a_user_s_files()
+    if page == START:
         text = text.partition("## The example movie")[0]
     for language, code in examples + EXAMPLE.findall(text):
         if language == "python":
@@ -114,7 +112,7 @@ def test_a_page_s_links(page):
             assert re.search(heading, linked.read_text(), re.I | re.M), f"{target}#{anchor}"
 
 
-@pytest.mark.parametrize("name", ["open", "svd.call", "robust.call"])
+@pytest.mark.parametrize("name", ["open", "svd.call", "robust.call", "robust.background_call"])
 def test_docstrings(name):
     outcome = doctest.testmod(import_module(f"streamsor.api.{name}"))
     assert outcome.attempted and not outcome.failed

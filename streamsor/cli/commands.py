@@ -21,7 +21,7 @@ from streamsor.cli import fits, follow_ups, inputs, options, report
 )
 @click.version_option(streamsor.__version__, prog_name="streamsor")
 def commands() -> None:
-    """SVD, PCA and robust PCA of matrices and movies larger than memory.
+    """SVD, PCA, robust PCA and background subtraction, for data larger than memory.
 
     IN is an HDF5, Zarr, NumPy, SciPy, MATLAB, NetCDF, AnnData, 10x, Parquet, safetensors, TIFF or
     video file, or a URL. Several files, a glob or a folder make one matrix.
@@ -70,7 +70,7 @@ def convert(data: Sequence[str], last: str | None, output: str | None, **argumen
 @commands.command(epilog=options.examples("demo -o streamsor-demo"))
 @click.option("-o", "--output", default="streamsor-demo", metavar="DIR", help="[streamsor-demo]")
 def demo(output: str) -> None:
-    """Factor and split a generated movie, under a small memory budget."""
+    """Split and factor generated movies, under a small memory budget."""
     from streamsor.cli.demo import run
 
     run(output)

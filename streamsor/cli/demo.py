@@ -23,11 +23,13 @@ def run(folder: str) -> None:
         raise streamsor.InputError(f"{folder} holds other files; choose another folder with -o")
     os.makedirs(folder, exist_ok=True)
     open(mark, "w").close()
-    _factor(folder)
     _split(folder)
+    _factor(folder)
     say("On your own file:", out=True)
+    say("  streamsor background your_film.mp4 -o mask.mp4", out=True)
     say("  streamsor svd your_movie.h5 -k 20 -o factors.h5", out=True)
-    say("  streamsor rpca your_movie.h5 -o split.h5", out=True)
+    say("For a low-rank and a sparse part of a matrix that is no film:", out=True)
+    say("  streamsor rpca your_matrix.h5 -o split.h5", out=True)
 
 
 def _write(scene: Scene, folder: str, name: str) -> str:
@@ -55,12 +57,12 @@ def _split(folder: str) -> None:
     scene = Scene(300, 120, 160, seed=1)
     movie = _write(scene, folder, "scene.h5")
     started, output = time.perf_counter(), os.path.join(folder, "split.h5")
-    with streamsor.rpca(movie, output=output, overwrite=True, progress=True) as split:
+    with streamsor.background(movie, output=output, overwrite=True, progress=True) as split:
         seconds = time.perf_counter() - started
         found, truth = np.asarray(split.mask), scene.truth()
         score = 2 * (found & truth).sum() / (found.sum() + truth.sum())
         say(
-            f"rpca: rank {split.rank} in {count(split.iterations, 'iteration')} and "
+            f"background: rank {split.rank} in {count(split.passes, 'pass')} and "
             f"{seconds:.1f} s. The mask's F-measure against the known truth is {score:.3f}.",
             out=True,
         )

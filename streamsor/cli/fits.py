@@ -113,9 +113,9 @@ def pca(data: Sequence[str], as_json: bool, **arguments: Any) -> None:
 
 @click.command(
     epilog=options.examples(
-        "background street.mp4 -o mask.mp4",
-        "background street.mp4 --parts panels -o watch.mp4",
-        "background stack.tif --no-clean --parts mask -o split.h5",
+        "background clip.mp4 -o mask.mp4",
+        "background clip.mp4 --parts panels -o watch.mp4",
+        "background stack.tif --no-clean --parts mask -o fit.h5",
     )
 )
 @options.source
@@ -147,7 +147,7 @@ def background(data: Sequence[str], as_json: bool, **arguments: Any) -> None:
 
 @click.command(
     epilog=options.examples(
-        "rpca sensors.h5 -o split.h5", "rpca stack.tif --parts sparse -o sparse.tif"
+        "rpca matrix.npy --parts sparse -o s.npy", "rpca stack.tif --parts sparse,mask -o split.h5"
     )
 )
 @options.source
