@@ -15,6 +15,7 @@ _CLEARER = 1.15  # how many times stronger the edge has to be in the background
 _ENOUGH = 1.25  # the leads of all the frames have to add up to this
 _LEAST_OUTLINE = 16  # cells
 _LEAST_FRAMES = 3
+_ENDS = 12  # an end of the film is one part in so many
 _ACROSS = 2  # cells from just inside an outline to well outside it
 
 
@@ -51,7 +52,11 @@ def revealing(
             revealed[index] = around & (ghosts[labels] | ~off[index])
     # An object passes for a ghost in a frame now and then, but not in most.
     upheld = ndimage.maximum_filter(balance >= _ENOUGH, 5) & (balance >= 0)
-    return revealed & upheld & (revealed.sum(axis=0) >= max(least, _LEAST_FRAMES))
+    # What rests for most of the film has arrived or left. It seldom steps aside for a moment, and
+    # returns to the very same place, as it would if a passer-by were the background.
+    times, few = revealed.sum(axis=0), max(_LEAST_FRAMES, len(off) // _ENDS)
+    upheld &= revealed[:few].any(axis=0) | revealed[-few:].any(axis=0) | (times >= 2 * few)
+    return revealed & upheld & (times >= max(least, _LEAST_FRAMES))
 
 
 def _size(differences: Array) -> Array:

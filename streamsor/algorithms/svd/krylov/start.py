@@ -1,6 +1,7 @@
 """Chooses how the default method starts, from the shape, the stored entries and the rank alone.
 
-Neither the workers nor the budget enter, so that they cannot change an answer.
+The workers do not enter, so they cannot change an answer. Nor does the budget, except that it may
+have no room for the Gram matrix of a wide sparse stream.
 """
 
 from typing import Literal
