@@ -73,11 +73,17 @@ def split(result: str, data: Sequence[str], as_json: bool, **arguments: Any) -> 
     """Split new frames against a result of background or rpca."""
     started = time.perf_counter()
     loaded, operator = _loaded(result, "rpca", data, arguments)
-    warnings.filterwarnings("ignore", ".* unwritten chunk")  # the summary lists that doubt itself
+    for doubt in ("unwritten chunk", "background does not fit", "these frames,"):
+        warnings.filterwarnings("ignore", f".* {doubt}")  # the summary lists these itself
     with loaded.split(operator, progress=True, **arguments) as new:
         seconds = time.perf_counter() - started
         report.result_summary(
-            new, output=arguments["output"], seconds=seconds, as_json=as_json, said=operator.notes
+            new,
+            output=arguments["output"],
+            seconds=seconds,
+            as_json=as_json,
+            said=operator.notes,
+            fitted=False,
         )
 
 

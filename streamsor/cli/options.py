@@ -145,7 +145,9 @@ fitting = group(
     as_json,
 )
 foreground = group(
-    click.option("--threshold", type=float, metavar="T", help="The mask is |sparse| > T. [found]"),
+    click.option(
+        "--threshold", type=float, metavar="T", help="Foreground is where |sparse| > T. [found]"
+    ),
     _parts_option(
         "What to write beside the factors: any of low_rank,sparse,mask; or 'factors'. [all; in a "
         "format for one part, mask] Or 'panels': frame, background and foreground side by side."

@@ -88,8 +88,12 @@ def result_summary(
     seconds: float,
     as_json: bool,
     said: Sequence[str] = (),
+    fitted: bool = True,
 ) -> None:
-    """`said` are the notes that were already shown when the input was opened."""
+    """`said` are the notes that were already shown when the input was opened.
+
+    A result is not `fitted` if it is that of new frames against a known background.
+    """
     from streamsor.api.svd.result import SvdResult
     from streamsor.results.record import scalars
 
@@ -100,7 +104,7 @@ def result_summary(
     if isinstance(result, SvdResult):
         _svd_summary(result, reads, seconds)
     else:
-        _split_summary(result, reads, seconds)
+        _split_summary(result, reads, seconds, fitted=fitted)
     say(f"wrote {output}")
     if as_json:
         more = {"s": result.s.tolist(), "output": output, "seconds": seconds}
@@ -130,10 +134,10 @@ def _svd_summary(result: "SvdResult", reads: str, seconds: float) -> None:
         say(f"shares of the variance: {' '.join(shares)}{' ...' * (result.rank > _SHOWN_VALUES)}")
 
 
-def _split_summary(result: "RpcaResult", reads: str, seconds: float) -> None:
+def _split_summary(result: "RpcaResult", reads: str, seconds: float, *, fitted: bool) -> None:
     from streamsor.results.robust import is_background
 
-    if is_background(result):
+    if fitted and is_background(result):
         stretches = result.options["stretches"]
         starts = ", ".join(str(each["frames"][0]) for each in stretches[:_SHOWN_VALUES])
         more = ", ..." * (len(stretches) > _SHOWN_VALUES)
@@ -141,7 +145,7 @@ def _split_summary(result: "RpcaResult", reads: str, seconds: float) -> None:
             f" in {len(stretches)} stretches (from frames {starts}{more})" if stretches[1:] else ""
         )
         say(f"background of rank {result.rank}{cut}: {reads}, {seconds:.1f} s")
-    elif result.sweeps:
+    elif fitted:
         resumed = result.resumed_iterations
         say(
             f"rank {result.rank} after {count(result.iterations, 'iteration')}"

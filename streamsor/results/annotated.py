@@ -32,7 +32,7 @@ _FEW_GENES = 50
 def check(output: Output, kind: str, part: str | None, dtype: DType) -> None:
     """Refuse what the format cannot hold. `part` is None for a whole result."""
     if kind != "svd":
-        refused = "a result of rpca"
+        refused = "a result of rpca or background"
     elif part not in (None, "scores"):
         refused = "frames" if part == "low_rank" else f"the part '{part}' alone"
     elif dtype.kind == "c":

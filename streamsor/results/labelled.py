@@ -28,7 +28,7 @@ class Labelled:
     values: Sliceable
     labels: Labels
     frame_axes: tuple[int, ...]  # these number its rows, pages or video frames; there may be none
-    reach: float | None = None  # about its largest size, if a walk to find that would be dear
+    reach: float | None = None  # a bound on its size, if a walk to find the largest would be dear
 
 
 def named(labels: Labels, framing: Framing) -> Labels:

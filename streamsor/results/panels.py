@@ -8,14 +8,16 @@ from streamsor.common.errors import InputError
 from streamsor.common.labels import Labels
 from streamsor.common.lazy_array import LazyArray
 from streamsor.common.text import format_shape
-from streamsor.common.types import Array, Box, box_shape
+from streamsor.common.types import Array, Box, box_shape, shifted, split
 from streamsor.matrix.framing import Framing
 from streamsor.matrix.stack import is_colour
 from streamsor.results.labelled import Labelled, labels_of, named
 from streamsor.results.record import framing_of
 from streamsor.results.robust import RpcaRecord, part
 
-_FRAMES = 5  # whose backgrounds decide the levels
+_NEEDED = ("sparse", "low_rank", "mask")
+_STRIP_PIXELS = 2**17  # that are in floating point at a time
+_FRAMES, _LINES = 5, 32  # so many lines of so many backgrounds decide the levels
 _MARGIN, _LEAST_SPAN = 32, 32  # a background within these is taken for that of 8-bit pictures
 _THRESHOLDS = 4  # how far objects are expected to reach beyond any other background
 _LIFT = 64  # the foreground starts from this level, so that a black object shows on black
@@ -39,11 +41,12 @@ def panels(record: RpcaRecord) -> tuple[Labelled, str]:
     shown = panels_framing(framing_of(record))
     make = _Panels(
         framing=framing_of(record),
-        picture=(shown.shape[1], shown.shape[2] // 3),
-        parts={name: part(record, name) for name in ("low_rank", "sparse", "mask")},
+        width=shown.shape[2] // 3,
+        parts={name: part(record, name) for name in _NEEDED},
     )
     numbers = np.unique(np.linspace(0, len(record.U) - 1, _FRAMES).astype(int))
-    seen = np.concatenate([make.frame("low_rank", n)[..., :3].ravel()[::7] for n in numbers])
+    lines = list(split(0, shown.shape[1], 1))[:: 1 + shown.shape[1] // _LINES]
+    seen = np.concatenate([make.lines("low_rank", n, y).ravel() for n in numbers for y in lines])
     seen = seen[np.isfinite(seen)]
     low, high = map(float, np.quantile(seen, [0.005, 0.995]) if len(seen) else (0, 255))
     if low > -_MARGIN and high < 255 + _MARGIN and high + record.threshold > _LEAST_SPAN:
@@ -65,30 +68,36 @@ def panels(record: RpcaRecord) -> tuple[Labelled, str]:
 @dataclass(frozen=True, kw_only=True)
 class _Panels:
     framing: Framing
-    picture: tuple[int, int]
+    width: int  # of one panel
     parts: dict[str, LazyArray]
     low: float = 0
     high: float = 255
 
-    def frame(self, name: str, number: int) -> Array:
-        """With the axes row, column and colour."""
+    def lines(self, name: str, number: int, lines: slice) -> Array:
+        """Some lines of a frame, with the axes row, column and colour."""
         values, index = self.parts[name], np.unravel_index(number, self.framing.rows_shape)
-        places = dict(zip(self.framing.frame_axes, index, strict=True))
+        down = next(axis for axis in self.framing.other_axes if self.framing.shape[axis] > 1)
+        places = dict(zip(self.framing.frame_axes, index, strict=True)) | {down: lines}
         key = tuple(places.get(axis, slice(None)) for axis in range(values.ndim))
-        return values[key].reshape(*self.picture, -1)
+        return values[key].reshape(lines.stop - lines.start, self.width, -1)[..., :3]
 
     def __call__(self, box: Box) -> Array:
-        out = np.empty(box_shape(box), np.uint8)
-        for picture, number in zip(out, range(box[0].start, box[0].stop), strict=True):
-            # The sparse part comes first, because reading its frames may be what makes the mask.
-            sparse, background = (self.frame(n, number)[..., :3] for n in ("sparse", "low_rank"))
-            frame = self._levels(sparse + background)
-            lifted = frame - (frame >> 2)
-            lifted += _LIFT - 1
-            lifted *= self.frame("mask", number)[..., :1]
-            whole = np.hstack([frame, self._levels(np.array(background)), lifted])
-            picture[...] = (whole if out.ndim == 4 else whole[..., 0])[box[1:]]
+        out, (frames, lines) = np.empty(box_shape(box), np.uint8), box[:2]
+        for picture, number in zip(out, range(frames.start, frames.stop), strict=True):
+            for some in split(lines.start, lines.stop, 1 + _STRIP_PIXELS // self.width):
+                strip = self._strip(number, some)
+                strip = strip if out.ndim == 4 else strip[..., 0]
+                picture[shifted(some, lines.start)] = strip[(slice(None), *box[2:])]
         return out
+
+    def _strip(self, number: int, lines: slice) -> Array:
+        # The sparse part comes first, because reading its frames may be what makes the mask.
+        sparse, background, mask = (self.lines(name, number, lines) for name in _NEEDED)
+        frame = self._levels(sparse + background)
+        lifted = frame - (frame >> 2)
+        lifted += _LIFT - 1
+        lifted *= mask[..., :1]
+        return np.hstack([frame, self._levels(np.array(background)), lifted])
 
     def _levels(self, values: Array) -> Array:
         """`values` are used up. What is missing becomes black."""

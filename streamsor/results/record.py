@@ -26,7 +26,7 @@ class Backing:
     # The arrays of the input's shape that are stored, and not computed from the factors.
     parts: dict[str, LazyArray] = field(default_factory=dict)
     labels: Labels | None = None  # of the array that was factored, which has `input_shape`
-    # If the sparse part is not stored: the frames that it is made from, and about its largest size.
+    # If the sparse part is not stored: the frames that it is made from, and any bound on its size.
     frames: Rereading | None = None
     reach: float | None = None
 

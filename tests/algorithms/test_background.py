@@ -56,7 +56,8 @@ def test_the_factors_are_an_svd_and_the_parts_add_up():
 def test_the_threshold_follows_the_units(dtype, gain, zero):
     made = film(light=np.linspace(0.8, 1.1, 60))
     split = background((made.frames * float(gain) + zero).astype(dtype))
-    assert split.threshold / gain == pytest.approx(background(made.frames).threshold, rel=0.1)
+    if not zero:  # the brightness has a say too, and an unknown zero hides that
+        assert split.threshold / gain == pytest.approx(background(made.frames).threshold, rel=0.1)
     assert f_measure(split.mask, made.truth) > 0.99
 
 
@@ -102,7 +103,7 @@ def test_a_given_rank_and_noise_are_used():
     made = film(light=lamp(60))
     assert [background(made.frames, rank).rank for rank in (1, 5)] == [1, 5]
     split = background(made.frames, 2, noise=10)
-    assert split.rank == 2 and (split.noise == 10).all() and split.threshold >= 40
+    assert split.rank == 2 and (split.noise == 10).all() and split.threshold >= 30
     assert f_measure(split.mask, made.truth) > 0.98
 
 
@@ -115,6 +116,67 @@ def test_hot_pixels_and_dead_regions_do_no_harm():
     split = background(frames)
     assert split.rank == 2 and f_measure(split.mask, made.truth) > 0.97
     assert not split.mask[:, 42:].any() and not split.mask[:, :, :8].any()
+
+
+@pytest.mark.parametrize("noise", [0, 0.3, 2])
+@pytest.mark.parametrize("plain", [False, True])
+def test_a_light_over_a_part_of_the_scene(plain, noise):
+    light = np.ones((90, 48, 64))
+    light[45:, :30, :32] = 1.4
+    made = film(90, light=light * (120 / texture(48, 64) if plain else 1), noise=noise)
+    split = background(made.frames)
+    assert split.rank == 2 and f_measure(split.mask, made.truth) > 0.98
+
+
+@pytest.mark.parametrize(("dtype", "top"), [("u1", 255), ("u2", 4095)])
+def test_an_exposure_that_saturates(dtype, top):
+    truth, rng = squares(90, 48, 64), np.random.default_rng(0)
+    scene = (
+        np.where(truth, 0.05, np.linspace(0.25, 0.7, 64))
+        * np.repeat([1, 2], [60, 30])[:, None, None]
+    )
+    frames = (top * (scene + rng.normal(0, 0.008, truth.shape))).clip(0, top).astype(dtype)
+    assert f_measure(background(frames).mask, truth) > 0.98
+
+
+def test_a_plain_object_on_a_rough_background_is_no_ghost():
+    rough = np.random.default_rng(0).integers(0, 256, (48, 64))
+    truth = squares(60, 48, 64, side=8, speed=0.9)
+    split = background(np.where(truth, 200, rough).astype("u1"))
+    np.testing.assert_allclose(split.low_rank[0], rough, atol=0.5)
+
+
+def test_faint_objects_in_a_noisy_and_busy_film():
+    truth = squares(60, 48, 64, side=14, speed=3)
+    made = film(truth=truth & False, noise=8)
+    assert f_measure(background(made.frames + np.uint8(48) * truth).mask, truth) > 0.9
+
+
+def test_noisy_frames_do_not_blind_the_quiet_ones():
+    truth, rng = squares(150, 48, 64), np.random.default_rng(0)
+    noise = rng.standard_normal(truth.shape) * np.repeat([1, 10], [50, 100])[:, None, None]
+    with pytest.warns(InputWarning, match="does not fit 100 frames"):
+        mask = background((texture(48, 64) + 30 * truth + noise).astype("u1")).mask
+    assert f_measure(mask[:50], truth[:50]) > 0.98 and (mask & ~truth).mean() < 0.002
+
+
+@pytest.mark.parametrize(("dtype", "value"), [("u2", 4095), ("u2", 65535), ("f4", 1e20)])
+def test_a_dazzling_frame_does_not_change_the_others(dtype, value):
+    made = film()
+    frames = made.frames.astype(dtype)
+    frames[0] = value
+    with pytest.warns(InputWarning, match="does not fit 1 frame"):
+        split = background(frames)
+    assert f_measure(split.mask[1:], made.truth[1:]) > 0.99
+
+
+@pytest.mark.parametrize(
+    ("scene", "shade", "side"), [(120, 80, 3), (120, 160, 3), (0, 1, 6), (False, True, 6)]
+)
+def test_a_drawing_of_small_squares(scene, shade, side):
+    truth = squares(60, 32, 48, side=side)
+    frames = np.where(truth, shade, scene).astype(bool if shade is True else "u1")
+    assert f_measure(background(frames).mask, truth) > 0.98
 
 
 @pytest.mark.parametrize("level", [None, 0, 77, 255])
@@ -192,6 +254,7 @@ def test_more_components_than_are_sought_are_named():
         ({"rank": 51}, "at most 50"),
         ({"threshold": -1}, "threshold"),
         ({"noise": 0}, "noise"),
+        ({"noise": 1e60}, "beyond float32"),
         ({"linger": 0}, "linger"),
         ({"clean": "no"}, "clean must be"),
         ({"parts": ["edges"]}, "each part"),

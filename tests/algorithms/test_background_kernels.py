@@ -60,7 +60,9 @@ def test_the_masks_are_equal_bit_for_bit(monkeypatch, seed):
     frames = frames.clip(0, 255).astype(stored).reshape(count, -1)
     extra = rng.integers(0, 6, (2, layout.columns)).astype(dtype)
     offset, noise = extra if seed % 2 else (None, None)
-    marker = Marker(layout=layout, clean=seed < 20, offset=offset, noise=noise, black=0, top=255)
+    marker = Marker(
+        layout=layout, clean=seed < 20, offset=offset, noise=noise, sigma=2, black=0, top=255
+    )
     thresholds = np.full(count, 12.25, dtype)
     found, wanted = both(
         monkeypatch,
@@ -83,6 +85,8 @@ def test_arrays_that_do_not_fit_are_refused():
     values, short = np.ones((4, 6), "f4"), np.ones(5, "f4")
     with pytest.raises(ValueError, match="do not fit"):
         compiled.KERNEL.regress(values, values[:, 0].copy(), short, short, 4, 1, 1, 1, 1, 1, 0)
-    marker = Marker(layout=Layout.of((7,)), clean=False, offset=None, noise=None, black=0, top=1)
+    marker = Marker(
+        layout=Layout.of((7,)), clean=False, offset=None, noise=None, sigma=1, black=0, top=1
+    )
     with pytest.raises(ValueError, match="do not fit"):
         marker(values, np.ones((4, 1)), values[:1], np.ones(4))

@@ -66,6 +66,21 @@ def test_a_kept_copy_spares_the_second_pass(wanted, private_scratch, memory):
     assert not os.listdir(private_scratch)
 
 
+@pytest.mark.parametrize(("output", "parts"), [("a.h5", None), ("a.npy", ["panels"])])
+def test_frames_that_are_written_in_pieces_are_read_once(tmp_path, output, parts):
+    counter = Counting(film(24, 300, 400, colour=True).frames)
+    background(counter, output=tmp_path / output, parts=parts, memory="12MB", workers=2)
+    assert counter.reads.mean() < 2.1  # a thread that falls far behind reads a frame again
+
+
+def test_an_output_that_would_read_many_times_gets_a_copy(tmp_path):
+    counter = Counting(np.moveaxis(FRAMES, 0, 2))
+    how = {"frame_axis": 2, "output": tmp_path / "a.npy", "parts": ["sparse"], "memory": "2MB"}
+    with pytest.raises(streamsor.InputError, match=r"takes a copy.*--no-cache"):
+        background(counter, cache=False, **how)
+    assert background(counter, **how).passes == counter.passes == 1
+
+
 def test_a_url_is_fetched_once(tmp_path, web, wanted):
     np.save(tmp_path / "a.npy", FRAMES)
     split = background(f"{web.url}/a.npy")
@@ -124,6 +139,15 @@ def test_a_result_can_be_pickled(wanted):
 def test_the_least_budget_gives_the_same_answer(wanted):
     least = least_budget(background, FRAMES, 2)
     assert_same(background(FRAMES, 2, memory=least), background(FRAMES, 2))
+
+
+def test_panels_stay_inside_the_budget(tmp_path):
+    split = background(np.tile(FRAMES[:20], (1, 24, 24)), memory=100e6)
+    tracemalloc.start()
+    split.save(tmp_path / "a.npy", parts=["panels"])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50e6
 
 
 @pytest.mark.parametrize("parts", [["mask"], None])

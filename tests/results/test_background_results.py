@@ -85,9 +85,27 @@ def test_new_frames_take_one_pass_even_in_light_that_is_new(tmp_path):
     assert not fitted.split(made.frames[:1], threshold=250).mask.any()
 
 
-def test_new_frames_of_another_scene_are_named(split):
-    with pytest.warns(streamsor.InputWarning, match="does not fit 90 frames"):
-        split.split(MADE.frames[:, ::-1, ::-1])
+@pytest.mark.parametrize(
+    ("frames", "words"),
+    [(MADE.frames[:, ::-1, ::-1], "of the scene differs"), (MADE.frames / 255, "times as bright")],
+)
+def test_new_frames_that_do_not_suit_are_named(split, cli, tmp_path, frames, words):
+    with pytest.warns(streamsor.InputWarning, match=words):
+        assert not split.split(frames).converged
+    split.save(tmp_path / "a.h5", parts=["factors"])
+    path = write_h5(tmp_path / "b.h5", frames)
+    done = cli("split", tmp_path / "a.h5", path, "-o", tmp_path / "c.npy")
+    assert done.stderr.count(words) == 1 and "split 90 x 9216 against rank 2" in done.stderr
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2"])
+def test_a_video_of_the_sparse_part_clips_nothing(tmp_path, dtype):
+    frames = film().frames.astype(dtype)
+    frames[20, 40, 40] = min(np.iinfo(dtype).max, 3000)
+    split = background(frames, output=tmp_path / "a.mkv", parts=["sparse"])
+    levels = decoded(tmp_path / "a.mkv", "gray16le") - 32768.0
+    step = split.sparse.std() / levels.std()
+    np.testing.assert_allclose(levels * step, split.sparse, rtol=1e-3, atol=0.1)
 
 
 def test_the_command_from_a_video_to_a_video(cli, tmp_path, monkeypatch):

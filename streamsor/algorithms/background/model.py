@@ -10,7 +10,7 @@ from streamsor.algorithms.background.kernels.regression import FLOOR_IN_SIGMAS, 
 from streamsor.common.types import Array
 from streamsor.engine.disk.filed import Shelved
 
-_FRAME_SIGMAS = 3
+_FRAME_SIGMAS = {True: 2.7, False: 4.0}  # by whether the mask is cleaned
 _FAR_BRIGHTER = 8  # than most; such an entry would decide the weights alone
 
 
@@ -33,7 +33,7 @@ class Model:
     offset: Array | None
     noise: Array  # of each column
     black: float  # the value where there is no light
-    reach: float  # about the most by which a value can differ from its background
+    top: float | None  # the value at which the camera saturates, if any was seen to
     doubts: Sequence[str] = ()  # about the film
     shortfall: str | None = None  # why the rank is lower than it should be
     holds: bool = True  # false if the film is of a kind that the model cannot fit
@@ -69,6 +69,6 @@ class Weigher:
         return Weighed(weights, noise, entries - weights @ self._components)
 
 
-def frame_thresholds(threshold: float, noise: Array) -> Array:
-    """A frame that the background fits badly all over, such as a flash, gets a higher one."""
-    return np.maximum(threshold, _FRAME_SIGMAS * noise)
+def frame_thresholds(threshold: float, noise: Array, *, clean: bool) -> Array:
+    """A frame that is noisy, or that the background fits badly all over, gets a higher one."""
+    return np.maximum(threshold, _FRAME_SIGMAS[clean] * noise)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,15 @@ class Known:
     Vt: Shelved
     weigh: Weigher
     threshold: float
+    usual: float  # the size of a frame's weights in the fit
+
+
+class Signs(NamedTuple):
+    """How well each new frame suits its background."""
+
+    raised: Array  # its threshold over that of the background
+    strength: Array  # the size of its weights over the usual one
+    share: Array  # of its scattered entries that are beyond the background's threshold
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,25 +61,33 @@ class Splitting:
     backgrounds: Sequence[Known]
     adaptive: bool  # whether a frame's noise may raise its threshold
     marks: Marks
-    # This receives each frame's row of U, and then its threshold over that of its background.
-    found: Copy
+    U: Copy
+    signs: Copy  # a column for each of `Signs`
 
     def __call__(self, rows: slice, frames: Array) -> None:
-        entries = np.nan_to_num(frames[:, self.columns].astype(self.found.dtype))
-        if self.marker.offset is not None:
-            entries -= self.marker.offset[self.columns]
+        marker, dtype = self.marker, self.U.dtype
+        entries = np.nan_to_num(frames[:, self.columns].astype(dtype))
+        if marker.offset is not None:
+            entries -= marker.offset[self.columns]
         fits = [each.weigh(entries) for each in self.backgrounds]
         cap = min(each.threshold for each in self.backgrounds) or 1.0
-        losses = [np.square(np.minimum(np.abs(f.residual) / cap, 1)).mean(axis=1) for f in fits]
+        losses = [np.square(np.minimum(np.abs(f.residual), cap) / cap).mean(axis=1) for f in fits]
         chosen = np.argmin(losses, axis=0)
-        found = np.zeros((len(frames), self.found.tiling.shape[1]), self.found.dtype)
-        masks = np.empty((len(frames), *self.marker.layout.packed), np.uint8)
+        U, signs = (np.zeros((len(frames), c.tiling.shape[1]), dtype) for c in (self.U, self.signs))
+        masks = np.empty((len(frames), *marker.layout.packed), np.uint8)
         for index in np.unique(chosen):
-            known, (weights, noise, _) = self.backgrounds[index], fits[index]
             these = slice(None) if (chosen == index).all() else chosen == index
-            thresholds = frame_thresholds(known.threshold, noise[these] * self.adaptive)
-            masks[these] = self.marker(frames[these], weights[these], mapped(known.Vt), thresholds)
-            found[these, known.modes] = weights[these] / np.where(known.s, known.s, 1)
-            found[these, -1] = thresholds / (known.threshold or 1)
+            known, (weights, noise, left) = self.backgrounds[index], (a[these] for a in fits[index])
+            limits = frame_thresholds(known.threshold, noise * self.adaptive, clean=marker.clean)
+            masks[these] = marker(frames[these], weights, mapped(known.Vt), limits)
+            U[these, known.modes] = weights / np.where(known.s, known.s, 1)
+            signs[these] = np.transpose(
+                Signs(
+                    raised=limits / (known.threshold or 1),
+                    strength=np.hypot.reduce(np.abs(weights), axis=1) / (known.usual or np.inf),
+                    share=np.mean(np.abs(left) > known.threshold, axis=1),
+                )
+            )
         self.marks.put(rows, masks)
-        self.found.write((rows, slice(0, found.shape[1])), found)
+        for copy, values in ((self.U, U), (self.signs, signs)):
+            copy.write((rows, slice(0, values.shape[1])), values)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from streamsor.algorithms.background.fitting.fit import Options
@@ -20,6 +21,7 @@ from streamsor.common.types import Path, Size, StorageOptions
 from streamsor.matrix.frame_axes import FrameAxis
 from streamsor.matrix.operator import input_files, operator_framing
 
+_ROOM = 1e6  # the fit multiplies and divides the noise by less than this
 _HIGHEST_RANK = 50  # half of the frames that a background is fitted to
 
 
@@ -92,7 +94,7 @@ def background(
     """
     names = checked_parts("rpca", parts)
     for name, value in (("clean", clean), ("cache", cache)):
-        if value not in (None, True, False):
+        if not (value is None or isinstance(value, bool | np.bool_)):
             raise InputError(f"{name} must be True, False or None, not {value!r}")
     settings = checked_settings(
         memory=memory,
@@ -119,6 +121,9 @@ def background(
         linger=whole_number("linger", linger),
         seed=whole_number("seed", seed, least=0),
     )
+    least, most = float(np.finfo(working).tiny) * _ROOM, float(np.finfo(working).max) / _ROOM
+    if options.noise and not least < options.noise < most:
+        raise InputError(f"a noise of {noise} is beyond {working}; give it in the data's units")
     if (options.rank or 0) > (highest := min(_HIGHEST_RANK, *operator.shape)):
         raise InputError(
             f"the rank of this background can be at most {highest}, not {rank}. Lower it, or use "

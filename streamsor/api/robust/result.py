@@ -8,7 +8,7 @@ from streamsor.api.delivery import check_ahead, deliver
 from streamsor.api.follow_up import output_for, save, settings_for
 from streamsor.api.like import open_like
 from streamsor.api.robust.background import reuse as background
-from streamsor.api.robust.background.parts import shows_frames
+from streamsor.api.robust.background.parts import shown_part
 from streamsor.api.robust.checks import check_real
 from streamsor.api.robust.reuse import split_frames
 from streamsor.common.checks import number
@@ -108,7 +108,7 @@ class RpcaResult(RpcaRecord):
         )
         with start(settings) as job:
             if is_background(self):
-                keep = shows_frames(checked, parts)
+                keep = bool(shown_part(checked, parts))  # it is made only after the pass
                 result = background.split_frames(job, self, operator, threshold, keep=keep)
             else:
                 threshold = self.threshold if threshold is None else threshold

@@ -50,8 +50,8 @@ class Footage:
             self._checksums = np.concatenate(found)
         a.job.runner.drop_buffers()
 
-    def rereading(self) -> Rereading:
-        """Reads frames after the passes, and after the job."""
+    def rereading(self, *, remedy: str) -> Rereading:
+        """Reads frames after the passes, and after the job. `remedy` is for when they are gone."""
         job = self.stream.job
         if self.copy and self.copy.folder:
             job.retained.add(self.copy.folder)
@@ -61,6 +61,7 @@ class Footage:
             band=self.stream.plan.band,
             expected=self._checksums,
             threads=job.resources.threads,
+            remedy=remedy,
         )
 
 

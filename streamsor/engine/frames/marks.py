@@ -59,7 +59,7 @@ class Marks:
         return os.path.join(self._folder or "", f"{start}-{stop}")
 
     def _holding(self, frame: int) -> tuple[int, int]:
-        for _ in range(2):
+        for _ in range(2):  # other tasks may have put in frames since the last listing
             ranges = self._ranges
             index = bisect.bisect(ranges, frame, key=lambda each: each[1])
             if index < len(ranges) and ranges[index][0] <= frame:

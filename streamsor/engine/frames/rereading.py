@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import deflate
@@ -26,10 +27,20 @@ def checksums(frames: Array) -> Array:
     return np.array(sums, np.uint32)
 
 
+@dataclass(kw_only=True)
+class _Band:
+    """The first thread that wants these rows reads them, and any others wait for it."""
+
+    rows: slice
+    values: Array | None = None
+    buffers: Buffers = field(default_factory=Buffers)
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+
 class Rereading:
     """Any part of the matrix, in its stored type. A frame that is not what it was is refused.
 
-    Each thread keeps its last band, so that boxes which come in order decode nothing twice.
+    The last few bands are kept, so that boxes which come in order read nothing twice.
     """
 
     def __init__(
@@ -40,6 +51,7 @@ class Rereading:
         band: int,
         expected: Array | None,
         threads: int,
+        remedy: str,
     ):
         self.visitor: Visitor | None = None  # this is shown each band that is read
         self.in_order = copy is None and (feed.source.traits.sequential or feed.grain > 1)
@@ -47,14 +59,20 @@ class Rereading:
         self._copy = copy
         self._band = band
         self._expected = expected  # each frame's checksum
-        self._threads = threads if self.in_order else 1
-        self._last = threading.local()
+        self._threads = threads
+        self._why = (
+            "The sparse part is made from the frames when it is wanted. Save the result while they "
+            f"are still there, or {remedy}."
+        )
+        self.__setstate__({})
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_last": None}
+        return {**self.__dict__, "_kept": None, "_lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _last=threading.local())
+        self.__dict__.update(state)
+        self._kept: list[_Band] = []  # the one that was last wanted comes last
+        self._lock = threading.Lock()
 
     def __call__(self, box: Box) -> Array:
         if self._feed is None:
@@ -63,43 +81,48 @@ class Rereading:
         rows, columns = box
         out, done = np.empty(box_shape(box), self._feed.source.dtype), rows.start
         while done < rows.stop:
-            band, values = self._band_at(self._feed, slice(done, rows.stop))
-            common = overlap(band, slice(done, rows.stop))
-            out[shifted(common, rows.start)] = values[shifted(common, band.start), columns]
+            band = self._band_at(self._feed, slice(done, rows.stop))
+            with band.lock:
+                if band.values is None:
+                    band.values = self._read(self._feed, band)
+            common = overlap(band.rows, slice(done, rows.stop))
+            out[shifted(common, rows.start)] = band.values[
+                shifted(common, band.rows.start), columns
+            ]
             done = common.stop
         return out
 
     def release(self) -> None:
         """Close the source, and drop the bands. The next read opens it again."""
-        self._last = threading.local()
+        self._kept = []
         if self._feed:
             self._feed.source.release()
 
-    def _band_at(self, feed: SourceFeed, rows: slice) -> tuple[slice, Array]:
-        """A band that holds the first of these rows."""
-        last, grain = self._last.__dict__, feed.grain
-        if "band" in last and last["band"][0].start <= rows.start < last["band"][0].stop:
-            return last["band"]
-        last.pop("band", None)
-        start = rows.start - rows.start % grain
-        stop = min(start + self._band, grain * math.ceil(rows.stop / grain), feed.length)
-        buffers = last.setdefault("buffers", Buffers())
-        buffers.threads = self._threads
+    def _band_at(self, feed: SourceFeed, rows: slice) -> _Band:
+        """A band that holds the first of these rows, and overlaps none of those that are kept."""
+        with self._lock:
+            kept, grain = self._kept, feed.grain
+            band = next((b for b in kept if b.rows.start <= rows.start < b.rows.stop), None)
+            if band is None:
+                start = rows.start - rows.start % grain
+                stops = [start + self._band, grain * math.ceil(rows.stop / grain), feed.length]
+                stops += [each.rows.start for each in kept if each.rows.start > start]
+                band = _Band(rows=slice(start, min(stops)))
+            # A source that is read in order has one reader, and may have bands that are large.
+            others = [] if self.in_order else [each for each in kept if each is not band]
+            self._kept = [*others[-self._threads :], band]
+        return band
+
+    def _read(self, feed: SourceFeed, band: _Band) -> Array:
+        band.buffers.threads = self._threads if self.in_order else 1
         try:
             check_visible(feed.source)
-            band, values = slice(start, stop), feed.read(slice(start, stop), buffers)
+            values = feed.read(band.rows, band.buffers)
         except InputError as error:
-            raise type(error)(f"{error} {_WHY}") from error
+            raise type(error)(f"{error} {self._why}") from error
         assert self._expected is not None
-        if not np.array_equal(checksums(values), self._expected[band]):
-            raise InputError(f"{feed.source.name} has changed since it was split. {_WHY}")
+        if not np.array_equal(checksums(values), self._expected[band.rows]):
+            raise InputError(f"{feed.source.name} has changed since it was split. {self._why}")
         if self.visitor:
-            self.visitor(band, values)
-        last["band"] = band, values
-        return band, values
-
-
-_WHY = (
-    "The sparse part is made from the frames when it is wanted. Save the result while they are "
-    "still there, or have them kept with --cache (cache=True in Python)."
-)
+            self.visitor(band.rows, values)
+        return values

@@ -1,7 +1,7 @@
 """How values become the whole-number levels of a video, and the sentences that say so."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 import numpy as np
@@ -17,7 +17,6 @@ _MARGIN, _MOST_STRAYS, _FARTHEST = 16, 0.01, 255
 _LEAST_SPAN = 64  # of values that are taken for grey levels
 _LEAST_BALANCE = 0.1  # values are signed if each side of zero reaches this share of the other
 _PEEK = 256  # values that show most pieces to be fractions, before all are looked at
-_FROM_A_SAMPLE = "That range is from a sample of the film, and any larger value is clipped."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,8 +116,7 @@ def choose_levels(maker: Maker, part: Labelled, values: LazyArray, *, bits: int)
         )
         return Levels(bits=bits, step=None, zero=zero, sentences=(sentence,))
     if part.reach:
-        rough = _stretched(_Extent(low=-part.reach, high=part.reach), bits, signed=True)
-        return replace(rough, sentences=(*rough.sentences, _FROM_A_SAMPLE))
+        return _stretched(_Extent(low=-part.reach, high=part.reach), bits, signed=True)
     found: list[_Extent] = []
     maker.walk(values, _Extent.of, lambda pieces: found.append(sum(pieces, _Extent())))
     extent = found[0]

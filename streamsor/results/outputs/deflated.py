@@ -18,7 +18,7 @@ from streamsor.engine.disk.writing import require_space, writing
 from streamsor.results.outputs.output import REMEDY
 from streamsor.results.outputs.sink import cut_to
 
-LEVEL = 1
+LEVEL = 2  # on the long runs of a mask, libdeflate is faster at this level than at the first
 _CHUNK_BYTES = 2**19  # this fits h5py's cache, so reading frame by frame inflates each chunk once
 _INDEX_BYTES = 2**16  # more than the index of the chunks can grow by in one turn
 _TURN = threading.Lock()  # one task at a time may lengthen the file

@@ -35,7 +35,9 @@ def draw(result: Record, frame: int | None = None) -> "Figure":
     if isinstance(result, RpcaRecord):
         draw_split(page, result, frame)
     elif frame is not None:
-        raise InputError("a frame can be picked only in a result of rpca; leave it out")
+        raise InputError(
+            "a frame can be picked only in a result of rpca or background; leave it out"
+        )
     else:
         assert isinstance(result, SvdRecord)
         draw_modes(page, result)

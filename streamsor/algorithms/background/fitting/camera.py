@@ -7,7 +7,7 @@ from streamsor.algorithms.background.samples import evenly
 from streamsor.common.types import Array
 
 _PAIRS = 8
-_SIDE, _LEAST_SIDE = 48, 16  # of a patch, in pixels or in cells of a thumbnail
+_SIDE, _LEAST_SIDE = 48, 12  # of a patch, in pixels or in cells of a thumbnail
 _BETTER = 0.75  # a shift is real if it brings the median difference down to this share
 _SHARE = 0.3  # of the pairs of frames; a camera that is knocked once does not count as moving
 

@@ -16,6 +16,7 @@ from streamsor.algorithms.background.kernels.regression import FLOOR_IN_SIGMAS, 
 from streamsor.common.types import Array
 
 _CLIP = 3.0  # in deviations of the residual
+_WIDE = 0.8  # a wider clip leaves this share of an entry's residuals as they are
 _GAIN = 0.1  # the share by which a component has to lower the mean clipped residual
 # One that gains this much is kept only if a later one gains enough. Each of many equal components
 # gains little, until the last few.
@@ -23,6 +24,7 @@ _SOME_GAIN = 0.02
 _MOST_OBJECTS = 3
 _WIDESPREAD = 0.4  # of the entries
 _SAME_TEXTURE = 0.75  # of the pairs of neighbours keep their order; chance gives a half
+_FLATTER = 8  # a step that is so many times smaller has lost its order
 # In a picture, a component that leaves most of the residual has to move some entries by this share
 # of the contrast. Fainter ones are a codec's errors, which repeat from frame to frame.
 _MOST_GAIN, _VISIBLE = 0.5, 0.02
@@ -58,7 +60,7 @@ def find_courses(values: Array, search: Search) -> Courses:
     """`values` has a row for each of some frames."""
     kept = trial = _first(values, search.least)
     whole, objects = values, 0
-    while trial.rank != search.rank and (search.rank or trial.sigma > search.least):
+    while trial.rank != search.rank and (search.rank or _leaves_much(values, trial, search.least)):
         before, trial = trial, _with_one_more(values, trial, search.least)
         gain, covered, is_light, is_bright = _judge(values, before, trial, paired=search.paired)
         if gain > _SOME_GAIN and not is_light and objects < _MOST_OBJECTS:
@@ -79,6 +81,13 @@ def find_courses(values: Array, search: Search) -> Courses:
         loads, _ = regress(whole, fit.basis, floor=FLOOR_IN_SIGMAS * fit.sigma)
         fit = replace(fit, loads=loads)
     return replace(fit, unfinished=kept.unfinished)
+
+
+def _leaves_much(values: Array, fit: Courses, least: float) -> bool:
+    """Even where most entries fit exactly, a light may be changing the others."""
+    return fit.sigma > least or bool(
+        np.mean(abs(fit.residual(values)) > _CLIP * least) > _SOME_GAIN
+    )
 
 
 def _first(values: Array, least: float) -> Courses:
@@ -109,10 +118,13 @@ def _alternated(values: Array, start: Courses, least: float, rounds: int) -> Cou
 
 
 def _with_one_more(values: Array, fit: Courses, least: float) -> Courses:
-    clipped = (fit.residual(values) / fit.sigma).clip(-_CLIP, _CLIP)
+    residual = fit.residual(values)
+    clipped = (residual / fit.sigma).clip(-_CLIP, _CLIP)
     clipped -= fit.basis @ (fit.basis.T @ clipped) / len(values)
     course = np.linalg.eigh(clipped @ clipped.T)[1][:, -1:]
-    load = fit.sigma * (course.T @ clipped)
+    # A start that is clipped at the noise would never reach a light that is far above it.
+    wide = np.maximum(np.sort(np.abs(residual).T)[:, int(_WIDE * len(values))], _CLIP * fit.sigma)
+    load = course.T @ residual.clip(-wide, wide)
     start = replace(fit, basis=np.hstack([fit.basis, course]), loads=np.vstack([fit.loads, load]))
     return _alternated(values, start, least, 3)
 
@@ -143,10 +155,24 @@ def _judge(values: Array, before: Courses, after: Courses, *, paired: bool) -> _
     effect = np.median(np.abs(changed - usual)[covered])
     if gain < _MOST_GAIN and effect < _VISIBLE * contrast:
         return _Verdict(0.0, covered, is_light=False)
-    both = np.logical_and(*np.split(covered, 2))
-    orders = [np.sign(np.subtract(*np.split(each, 2))[both]) for each in (usual, changed)]
-    textured = np.count_nonzero(orders[0] == orders[1]) > _SAME_TEXTURE * max(both.sum(), 8)
-    is_light = bool(textured or covered.mean() > _WIDESPREAD)
-    return _Verdict(
-        gain, covered, is_light, is_bright=bool(textured and effect > _BRIGHT * contrast)
-    )
+    textured = _keeps_texture(before, after, covered)
+    # Without texture, light is what one component explains wholly, unlike something that moves.
+    far = [np.count_nonzero(each[:, covered] > 2 * _CLIP) for each in misses]
+    plain = textured is None and 4 * far[1] < far[0]
+    is_light = bool(textured or covered.mean() > _WIDESPREAD / (1 + plain))
+    is_bright = bool(textured and effect > _BRIGHT * contrast)
+    return _Verdict(gain, covered, is_light, is_bright)
+
+
+def _keeps_texture(before: Courses, after: Courses, covered: Array) -> bool | None:
+    """From the frame where the new component is weakest to its strongest. None if all is plain."""
+    added = after.basis - before.basis @ (before.basis.T @ after.basis) / len(after.basis)
+    course = added[:, np.square(added).sum(axis=0).argmax()]
+    ends = after.basis[[course.argmin(), course.argmax()]] @ after.loads
+    pairs = np.logical_and(*np.split(covered, 2))
+    steps = np.subtract(*np.split(ends, 2, axis=1))[:, pairs]
+    steps = steps[:, np.abs(steps).max(axis=0) > after.sigma]
+    orders = np.sign(steps) * (np.abs(steps) > np.abs(steps[::-1]) / _FLATTER)
+    if np.count_nonzero(orders[0] == orders[1]) > _SAME_TEXTURE * max(steps.shape[1], 8):
+        return True
+    return None if 4 * steps.shape[1] < pairs.sum() else False

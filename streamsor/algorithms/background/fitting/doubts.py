@@ -17,10 +17,11 @@ _FEWEST_FRAMES = 20
 # The fit has failed if its typical residual is this share of the scene's contrast, and is no noise,
 # because neighbours have the same sign in this share of the pairs.
 _MISFIT, _ALIKE = 0.05, 0.75
+_DIM, _MOST_DIFFERENT = 0.2, 0.25  # the limits for new frames
 RAISED = 2  # a frame whose threshold is so many times the usual one is worth a word
 _MOVING = (
-    "so the mask marks much that is background. `background` needs a fixed camera: stabilise the "
-    "film first, or keep a part in which the camera rests with --frames (select in Python)"
+    "so the mask cannot be trusted. `background` needs a fixed camera: stabilise the film first, "
+    "or keep a part in which the camera rests with --frames (select in Python)"
 )
 
 
@@ -53,9 +54,32 @@ def about_raised(frames: Array) -> list[str]:
         return []
     return [
         f"the background does not fit {count(len(frames), 'frame')} (the first is frame "
-        f"{frames[0]}), as after a flash or a cut. The threshold was raised there, so the mask may "
-        "miss objects; a --threshold (threshold=) that you give holds in every frame"
+        f"{frames[0]}), as with a flash, much more noise, a shifted camera or a very large object. "
+        "The threshold was raised there, so the mask may miss objects; a --threshold (threshold=) "
+        "that you give holds in every frame"
     ]
+
+
+def about_new_frames(strengths: Array, shares: Array) -> str | None:
+    """Why a split of new frames cannot be trusted, if it cannot.
+
+    For each frame, these are its background's size over the usual one, and the share of its
+    scattered entries that are beyond the threshold of the fit.
+    """
+    if not len(shares):
+        return None
+    if 0 < (strength := float(np.median(strengths))) < _DIM:
+        return (
+            f"the fitted film is {1 / strength:.3g} times as bright as these frames, so its "
+            "threshold may miss everything. Bring them to its units, or run `background` on them"
+        )
+    if (share := float(np.median(shares))) > _MOST_DIFFERENT:
+        return (
+            f"in most of these frames, {share:.0%} or more of the scene differs from the fitted "
+            "background, as if the camera, the light or the scene had changed. Run `background` "
+            "on them"
+        )
+    return None
 
 
 def shortfall(rank: int, *, by_budget: bool) -> str | None:

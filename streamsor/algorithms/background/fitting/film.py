@@ -9,8 +9,11 @@ from streamsor.common.errors import InputError
 from streamsor.common.types import Array, DType
 
 _ROUNDING_NOISE = 0.3  # the deviation that rounding to steps of 1 leaves
+_BINARY_NOISE = 0.02
 _ROUNDINGS = 32  # of the working precision, which a fit leaves even in exact data
 _LIVELY = 0.3  # a film is so if a typical entry changes between this share of its frames
+_SATURATED = 0.002  # the share of the values that shows a camera to saturate
+_DAZZLING = 4  # times the level of the brighter frames
 _FAR_BEYOND = 100  # times the size of an ordinary value
 
 
@@ -33,6 +36,7 @@ class Film:
                 "so much of the input is missing that the sample met no value. Pick the frames "
                 "and columns that have values with --frames and --columns (select in Python)."
             )
+        self.kept = self.kept[~self._dazzling()]
         values = self.entries(samples.numbers[evenly(self.kept, FRAMES)], self.present)
         self.searched = self.present[self._paired(_alive(values))]
         if not len(self.searched):
@@ -43,12 +47,24 @@ class Film:
         self.spacing = 1.0 if integers else quantum(ordinary[:: 1 + len(values) // 16])
         precision = np.finfo(dtype)
         rounding = _ROUNDINGS * float(precision.eps) * (self.level or float(np.abs(values).max()))
-        self.least_noise = max(_ROUNDING_NOISE * self.spacing, rounding) or 1.0
-        self.span = float(ordinary.max()) - float(ordinary.min())
+        # Such a film is a drawing of its objects, and its zeros and ones were not rounded.
+        self.binary = bool(ordinary.max() == 1 and np.isin(ordinary, (0, 1)).all())
+        least = _BINARY_NOISE if self.binary else _ROUNDING_NOISE * self.spacing
+        self.least_noise = max(least, rounding) or 1.0
         # Black is zero, unless the values are far from zero beside their range, or negative.
         low, high = map(float, np.quantile(ordinary[:: 1 + len(values) // 8], [0.01, 0.99]))
-        self.black = low if low < 0 or low > 2 * (high - low) else 0.0
+        shifted = low < 0 or (low > 2 * (high - low) and samples.entries.dtype != np.uint8)
+        self.black = low if shifted else 0.0
+        # A camera saturates at its highest value, which may be less than the type can hold.
+        highest = float(ordinary.max())
+        self.top = highest if np.mean(ordinary == highest) > _SATURATED else None
         self.huge = _FAR_BEYOND * self.level or np.inf
+
+    def _dazzling(self) -> Array:
+        """The few of `kept` that are far brighter than the rest, and would decide the fit alone."""
+        some = self.entries(self.samples.numbers[self.kept], evenly(self.present, 256))
+        levels = np.sort(np.abs(some))[:, some.shape[1] // 2]
+        return levels > (_DAZZLING * np.quantile(levels, 0.9, method="lower") or np.inf)
 
     def _paired(self, chosen: Array) -> Array:
         """In a picture, an entry is of use only with its neighbour."""

@@ -20,6 +20,7 @@ from streamsor.engine.disk.filed import Shelf
 from streamsor.engine.runtime.job import Job
 
 MOST_RANK = 16  # unless the user sets the rank
+_WILD = 1e3  # times the weights of the brighter frames
 _ROWS = 128  # of the scattered entries, which are weighed together
 
 
@@ -55,9 +56,7 @@ def fit_model(job: Job, film: Film, options: Options, *, affordable: int) -> Mod
         noise[...] = options.noise
     if film.missing is not None:
         noise[film.missing] = np.nan
-    model = Model(
-        stretches=stretches, offset=offset, noise=noise, black=film.black, reach=film.span
-    )
+    model = Model(stretches=stretches, offset=offset, noise=noise, black=film.black, top=film.top)
     unfinished = max((d.courses.rank for d in drafts if d.courses.unfinished), default=0)
     shortfall = doubts.shortfall(unfinished, by_budget=unfinished == affordable)
     if failure := doubts.failure(film, model):  # a higher rank would not help then
@@ -72,8 +71,9 @@ def _draft(film: Film, options: Options, most: int, frames: slice, kept: Array) 
     courses = find_courses(values, search)
     if options.noise is not None:
         courses = replace(courses, sigma=options.noise)
-    colour = film.layout.channels > 1
-    threshold = find_threshold(values, courses, spacing=film.spacing, colour=colour)
+    threshold = find_threshold(
+        film, values, courses, clean=options.clean, noise_given=options.noise
+    )
     return Draft(frames=frames, kept=kept, courses=courses, threshold=threshold)
 
 
@@ -119,6 +119,7 @@ def _components(
             basis,
             floor=floor,
             threshold=draft.threshold,
+            top=film.top,
             least=math.ceil(len(basis) - hidden),
         )
     fit = PixelFit(
@@ -155,11 +156,17 @@ def _stretch(
     parts = job.runner.map(weighed, split(frames.start, frames.stop, _ROWS))
     weights, noise = (np.concatenate(each) for each in zip(*parts, strict=True))
     weights[blank] = 0
+    # A frame of fill values would leave the others no digits in U, so it gets no background.
+    sizes = np.abs(weights).max(axis=1)
+    weights[sizes > (_WILD * np.quantile(sizes, 0.9, method="lower") or np.inf)] = 0
     U, s = _as_svd(weights, components)
     U[blank] = np.nan
     if film.missing is not None:
         components[:, film.missing] = np.nan
-    threshold, thresholds = draft.threshold, frame_thresholds(draft.threshold, noise)
+    threshold, thresholds = (
+        draft.threshold,
+        frame_thresholds(draft.threshold, noise, clean=options.clean),
+    )
     if options.noise is not None or options.threshold is not None:
         threshold = threshold if options.threshold is None else options.threshold
         thresholds[...] = threshold

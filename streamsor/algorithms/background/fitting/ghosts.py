@@ -12,6 +12,7 @@ import numpy as np
 from streamsor.common.types import Array
 
 _CLEARER = 1.15  # how many times stronger the edge has to be in the background
+_ABOVE_TEXTURE = 1.5  # and than the steps just outside it
 _ENOUGH = 1.25  # the leads of all the frames have to add up to this
 _LEAST_OUTLINE = 16  # cells
 _LEAST_FRAMES = 3
@@ -55,7 +56,7 @@ def revealing(
     # What rests for most of the film has arrived or left. It seldom steps aside for a moment, and
     # returns to the very same place, as it would if a passer-by were the background.
     times, few = revealed.sum(axis=0), max(_LEAST_FRAMES, len(off) // _ENDS)
-    upheld &= revealed[:few].any(axis=0) | revealed[-few:].any(axis=0) | (times >= 2 * few)
+    upheld &= revealed[:few].any(axis=0) | revealed[-few:].any(axis=0) | (times >= 3 * few)
     return revealed & upheld & (times >= max(least, _LEAST_FRAMES))
 
 
@@ -68,19 +69,26 @@ def _leads(labels: Array, count: int, off: Array, frame: Array, background: Arra
     (height, width), cells = labels.shape, np.flatnonzero(labels)
     y, x = np.divmod(cells, width)
     down, right = _ACROSS * np.array([[1, -1, 0, 0], [0, 0, 1, -1]])[..., None]
-    beyond = np.clip(y + down, 0, height - 1) * width + np.clip(x + right, 0, width - 1)
-    ways, chosen = np.nonzero(~off.ravel()[beyond])
-    inside, outside = cells[chosen], beyond[ways, chosen]
+    beyond, further = (
+        np.clip(y + n * down, 0, height - 1) * width + np.clip(x + n * right, 0, width - 1)
+        for n in (1, 2)
+    )
+    # Where an object happens to match the background, it has a hole, whose rim is no outline.
+    ways, chosen = np.nonzero(~off.ravel()[beyond] & ~off.ravel()[further])
+    inside, outside, further = cells[chosen], beyond[ways, chosen], further[ways, chosen]
     own = labels.ravel()[inside]
 
-    def edges(picture: Array) -> Array:
+    def steps(picture: Array, start: Array) -> Array:
         flat = picture.reshape(len(picture), -1)
-        return np.abs(flat.take(inside, axis=1) - flat.take(outside, axis=1)).max(axis=0)
+        return np.abs(flat.take(start, axis=1) - flat.take(outside, axis=1)).max(axis=0)
 
-    # Texture is in both, and cancels. The ghost of a slow mover has one side in the frame.
-    lead = edges(background) - edges(frame)
+    # The ghost of a slow mover has one side in the frame, so the sides count by themselves.
+    edges, texture = steps(background, inside), steps(background, further)
+    lead = edges - steps(frame, inside)
     pro, con = (np.bincount(own, each.clip(0), count + 1) for each in (lead, -lead))
     long_enough = np.bincount(own, minlength=count + 1) >= _ACROSS * _LEAST_OUTLINE
+    # A background has steps anyway, and those show no object.
+    pro *= np.bincount(own, edges - _ABOVE_TEXTURE * texture, count + 1) > 0
     both = pro + _CLEARER * con
     return np.divide(
         pro - _CLEARER * con, both, np.zeros(count + 1), where=long_enough & (both > 0)

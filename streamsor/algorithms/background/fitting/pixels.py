@@ -25,7 +25,13 @@ class Guide:
 
 
 def guide_from(
-    thumbnails: Array, basis: Array, *, floor: float, threshold: float, least: int
+    thumbnails: Array,
+    basis: Array,
+    *,
+    floor: float,
+    threshold: float,
+    top: float | None,
+    least: int,
 ) -> Guide:
     """`least` is that of `revealing`."""
     from scipy import ndimage
@@ -39,7 +45,7 @@ def guide_from(
         own = own_light(values, basis, fit.coefficients, floor, threshold)
         lamps.flat[own // ratios.shape[1]] = True
     loads = np.moveaxis(fit.coefficients.reshape(-1, *ratios.shape[2:], ratios.shape[1]), 3, 1)
-    background = np.tensordot(basis, loads, 1)
+    background = np.tensordot(basis, loads, 1).clip(None, np.inf if top is None else top)
     # These cells are further from the smooth light than a threshold, in some frame.
     apart = np.tensordot(np.abs(basis).max(axis=0), np.abs(loads - ratios * loads[0]), 1)
     unlit = lamps | (apart.max(axis=0) > threshold)

@@ -63,7 +63,7 @@ typedef struct {
     const void *frames, *weights, *components, *thresholds, *offset, *noise;
     Py_ssize_t height, width, holes;
     int itemsize, rank, channels, clean, gap, reach;
-    double sigmas, black, top;
+    double sigmas, allowance, black, top;
 } Marking;
 
 /* A key is the first 16 bits of a float, changed so that keys and floats have the same order. */
@@ -119,7 +119,7 @@ static int mark_frames(const Marking *p, const Plane *g, Py_ssize_t frames, int 
     const Py_ssize_t pixels = p->height * p->width, all = g->height * g->words;
     const Py_ssize_t group = frames < GROUP ? frames : GROUP, pitch = pixels + 8;
     uint8_t *codes = malloc(group * pitch);
-    word *work = malloc(5 * all * sizeof(word));
+    word *work = malloc(6 * all * sizeof(word));
     int done = codes && work;
     for (Py_ssize_t i = 0; done && i < group; i++) memset(codes + i * pitch + pixels, 0, 8);
     for (Py_ssize_t first = 0; done && first < frames; first += group) {
@@ -170,9 +170,9 @@ static PyObject *mark(PyObject *module, PyObject *arguments)
 {
     Py_buffer b[7];
     Marking p;
-    if (!PyArg_ParseTuple(arguments, "y*y*y*y*y*y*w*(nni)idddp(iin)", b, b + 1, b + 2, b + 3, b + 4, b + 5,
-                          b + 6, &p.height, &p.width, &p.channels, &p.rank, &p.sigmas, &p.black, &p.top, &p.clean,
-                          &p.gap, &p.reach, &p.holes))
+    if (!PyArg_ParseTuple(arguments, "y*y*y*y*y*y*w*(nni)iddddp(iin)", b, b + 1, b + 2, b + 3, b + 4, b + 5,
+                          b + 6, &p.height, &p.width, &p.channels, &p.rank, &p.sigmas, &p.allowance, &p.black,
+                          &p.top, &p.clean, &p.gap, &p.reach, &p.holes))
         return NULL;
     p.frames = b[0].buf, p.weights = b[1].buf, p.components = b[2].buf, p.thresholds = b[3].buf;
     p.offset = b[4].len ? b[4].buf : NULL, p.noise = b[5].len ? b[5].buf : NULL;
@@ -199,7 +199,7 @@ static PyMethodDef methods[] = {
      "regress(values, basis, coefficients, noise, rows, rank, channels, floor, rounds, rescale, in_time)"},
     {"mark", mark, METH_VARARGS,
      "mark(frames, weights, components, thresholds, offset, noise, masks, (height, width, channels),\n"
-     "rank, sigmas, black, top, clean, (gap, reach, holes)). The offset and the noise may be empty."},
+     "rank, sigmas, allowance, black, top, clean, (gap, reach, holes)). The offset and the noise may be empty."},
     {NULL, NULL, 0, NULL},
 };
 

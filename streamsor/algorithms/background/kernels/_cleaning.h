@@ -158,47 +158,56 @@ INLINE int alike(const uint8_t *code, Py_ssize_t place, Py_ssize_t length, Py_ss
            || (place + APART < length && abs(*code - code[APART * stride]) <= ALIKE);
 }
 
-/* Split the codes into planes, and say whether any pixel has one. The last two may be NULL. */
-INLINE int planes_of(const Plane *g, const uint8_t *codes, word *raw, word *solid, word *strong)
+/* Split the codes into planes, and say whether any pixel has one. The last three may be NULL. */
+INLINE int planes_of(const Plane *g, const uint8_t *codes, word *raw, word *solid, word *strong, word *odd)
 {
     int any = 0;
     for (Py_ssize_t y = 0; y < g->height; y++)
         for (Py_ssize_t eight = 0; eight < g->width; eight += 8) {
             const uint8_t *row = codes + y * g->width;
             if (!eight_bytes(row + eight)) continue;
-            word set = 0, opaque = 0, far = 0;
+            word set = 0, opaque = 0, far = 0, odd_bits = 0;
             for (Py_ssize_t x = eight; x < eight + 8 && x < g->width; x++) {
                 const word bit = (word)1 << x % 64;
                 if (!row[x]) continue;
                 set |= bit;
                 if (row[x] == STRONG) far |= bit;
+                if (row[x] & 1) odd_bits |= bit;
                 if (row[x] >= SOLID
                     || (row[x] < FAINT && !(alike(row + x, x, g->width, 1) && alike(row + x, y, g->height, g->width))))
                     opaque |= bit;
             }
             const Py_ssize_t at = y * g->words + eight / 64;
             raw[at] |= set, any = 1;
-            if (solid) solid[at] |= opaque, strong[at] |= far;
+            if (solid) solid[at] |= opaque, strong[at] |= far, odd[at] |= odd_bits;
         }
     return any;
 }
 
-/* `work` has room for five planes. The answer is 0 if memory ran out. */
+/* Add the pixels of `strong` that are no specks to the plane. */
+INLINE void add_strong(const Plane *g, const word *strong, word *plane, word *near, word *spare)
+{
+    majority(g, strong, near, spare, 1);
+    dilate(g, near, spare, 1);
+    EVERY_WORD plane[i] |= near[i] & strong[i];
+}
+
+/* `work` has room for six planes. The answer is 0 if memory ran out. */
 CLONED static int clean_frame(const Marking *p, const Plane *g, const uint8_t *codes, word *mask, word *work)
 {
     const Py_ssize_t all = g->height * g->words;
     memset(mask, 0, all * sizeof(word));
-    if (!p->clean) return planes_of(g, codes, mask, NULL, NULL), 1;
-    word *raw = work, *solid = raw + all, *strong = solid + all, *blobs = strong + all, *spare = blobs + all;
-    memset(work, 0, 3 * all * sizeof(word));
-    if (!planes_of(g, codes, raw, solid, strong)) return 1;
+    if (!p->clean) return planes_of(g, codes, mask, NULL, NULL, NULL), 1;
+    word *raw = work, *solid = raw + all, *strong = solid + all, *odd = strong + all;
+    word *blobs = odd + all, *spare = blobs + all;
+    memset(work, 0, 4 * all * sizeof(word));
+    if (!planes_of(g, codes, raw, solid, strong, odd)) return 1;
 
     majority(g, solid, mask, spare, 2);
-    majority(g, strong, solid, spare, 1);
-    dilate(g, solid, spare, 1);
-    EVERY_WORD mask[i] |= solid[i] & strong[i];
+    add_strong(g, strong, mask, solid, spare);
 
     majority(g, raw, blobs, spare, 2);
+    add_strong(g, odd, blobs, solid, spare);
     memcpy(solid, mask, all * sizeof(word));
     close_gaps(g, solid, spare, p->reach);
     EVERY_WORD mask[i] |= solid[i] & blobs[i];

@@ -5,9 +5,10 @@ INLINE uint8_t NAME(code)(const Marking *p, const real *x, const real *back, con
 {
     int beyond = 0, strong = 0;
     for (int c = 0; c < p->channels; c++) {
-        const real own = noise ? noise[c] * (real)p->sigmas : 0, limit = own > threshold ? own : threshold;
+        const real own = noise ? noise[c] * (real)p->sigmas - (real)p->allowance : 0;
+        const real limit = own > threshold ? own : threshold;
         const real size = ABS(x[c] - back[c]);
-        const int saturated = x[c] >= (real)p->top && back[c] > x[c];
+        const int saturated = x[c] == (real)p->top && back[c] > x[c];
         beyond |= size > limit && !saturated;
         strong |= size > STRONG_TIMES * limit && !saturated;
     }
@@ -22,7 +23,7 @@ INLINE uint8_t NAME(code)(const Marking *p, const real *x, const real *back, con
         const real tint = x[c] - black - ratio * (back[c] - black);
         if (ABS(tint) >= (real)TINT * threshold) return strong ? STRONG : SOLID;
     }
-    return ratio * RATIO_STEPS;
+    return ((int)(ratio * RATIO_STEPS) & SOLID) | strong;
 }
 
 CLONED static void NAME(classify)(const Marking *p, Py_ssize_t frame, Py_ssize_t first, int count, uint8_t *codes)

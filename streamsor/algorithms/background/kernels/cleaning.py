@@ -37,11 +37,10 @@ def cleaned(codes: Array) -> Array:
     # Speckle goes, and what may be shadow. A small object stays if it is strong.
     deep = (codes > 0) & (codes < _FAINT)
     mask = _majority((codes >= SOLID) | deep & ~(_even(codes) & _even(codes.T).T), 2)
-    strong = codes == STRONG
-    mask |= strong & _dilated(_majority(strong, 1), 1)
+    mask |= _without_specks(codes == STRONG)
 
     # Shadow comes back where it lies inside an object, or where there is no object to cast it.
-    blobs = _majority(codes > 0, 2)
+    blobs = _majority(codes > 0, 2) | _without_specks(codes % 2 == 1)
     mask |= blobs & _closed(mask, reach)
     labels, count = ndimage.label(blobs)
     marked = np.bincount(labels[mask], minlength=count + 1)
@@ -52,6 +51,10 @@ def cleaned(codes: Array) -> Array:
     filled = np.bincount(labels.ravel()) <= holes
     filled[labels[[0, -1]]] = filled[labels[:, [0, -1]]] = False
     return mask | filled[labels]
+
+
+def _without_specks(strong: Array) -> Array:
+    return strong & _dilated(_majority(strong, 1), 1)
 
 
 def _even(codes: Array) -> Array:

@@ -2,7 +2,7 @@
 
 Each pixel first gets a code. That is 0 within the threshold, and `SOLID` or `STRONG` beyond it. A
 pixel that may be in shadow, being its background darkened with no change of colour, gets the ratio
-of the two instead. `cleaning.py` goes on from the codes.
+of the two instead. The codes of strong pixels are odd. `cleaning.py` goes on from the codes.
 """
 
 import math
@@ -11,11 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsor.algorithms.background.kernels import cleaning, compiled
-from streamsor.algorithms.background.kernels.cleaning import RATIO_STEPS, SOLID, STRONG
+from streamsor.algorithms.background.kernels.cleaning import RATIO_STEPS, SOLID
 from streamsor.algorithms.background.layout import Layout
 from streamsor.common.types import Array, DType
 
 NOISE_SIGMAS = 4.0  # no threshold that is found is below this many deviations of a pixel's noise
+_ALLOWED = 1.25  # less so many of a typical pixel's, if cleaning will take out what that lets in
 _STRONG_TIMES = 2  # a strong pixel is so many thresholds from its background
 _DARKEST = 0.5  # a shadow leaves at least this share of the light
 _TINT = 0.4  # and changes no colour, beside that, by this share of the threshold
@@ -34,8 +35,13 @@ class Marker:
     clean: bool
     offset: Array | None
     noise: Array | None  # of each column, if that may raise its threshold
+    sigma: float  # the noise of a typical column
     black: float  # the value where there is no light, from which a shadow is measured
     top: float  # a value at this level is saturated, so a brighter background is no difference
+
+    @property
+    def _allowance(self) -> float:
+        return _ALLOWED * self.sigma * self.clean
 
     def __call__(
         self, frames: Array, weights: Array, components: Array, thresholds: Array
@@ -65,6 +71,7 @@ class Marker:
             (height, width, channels),
             len(components),
             NOISE_SIGMAS,
+            self._allowance,
             self.black,
             top,
             self.clean,
@@ -77,8 +84,9 @@ class Marker:
     ) -> Array:
         layout, back = self.layout, weights @ components
         back = back if self.offset is None else back + self.offset
-        limit = threshold if self.noise is None else np.fmax(NOISE_SIGMAS * self.noise, threshold)
-        size = np.where((frame >= top) & (back > frame), 0, np.abs(frame - back))
+        own = 0 if self.noise is None else NOISE_SIGMAS * self.noise - self._allowance
+        limit = np.fmax(own, threshold)
+        size = np.where((frame == top) & (back > frame), 0, np.abs(frame - back))
         codes = np.zeros(layout.height * layout.width, np.uint8)
         places = np.unique(np.flatnonzero(size > limit) // layout.channels)
 
@@ -91,5 +99,7 @@ class Marker:
         shaded = (seen < lit) & (seen > _DARKEST * lit)
         if layout.channels > 1:
             shaded &= np.abs(x - (seen / lit)[:, None] * back).max(axis=1) < _TINT * threshold
-        codes[places] = np.where(shaded, seen / lit * RATIO_STEPS, np.where(strong, STRONG, SOLID))
+        codes[places] = (
+            np.where(shaded, seen / lit * RATIO_STEPS, SOLID).astype(np.uint8) & SOLID | strong
+        )
         return codes.reshape(layout.height, layout.width)

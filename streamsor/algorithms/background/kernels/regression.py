@@ -24,7 +24,7 @@ _START_STEP = 3  # one row in so many is enough for the start
 # A median has 8 bits. Beyond so many floors that is too few, and what it leaves gets a second one.
 _COARSE = 128
 _SETTLED = 0.1  # a column stops once a step is below this share of its scale
-_THIRD_TO_SIGMA = 2.3217  # for Gaussian noise, the deviation over the size that a third stay below
+THIRD_TO_SIGMA = 2.3217  # for Gaussian noise, the deviation over the size that a third stay below
 # The same for the sum of so many steps from row to row, in the quietest spell of a hundred rows.
 _SPELL, _SPELL_TO_SIGMA = 6, 0.36
 _LARGEST = np.float32(1e30)
@@ -76,7 +76,7 @@ def regress(
         fit = coefficients.reshape(rank, *shape)
         _reweigh(values.reshape(rows, *shape), basis, fit, floor, rounds)
         left = ((values - basis @ coefficients) / floor).clip(-_FARTHEST, _FARTHEST)
-        noise[...] = _THIRD_TO_SIGMA * _select(np.abs(left), rows // 3)
+        noise[...] = THIRD_TO_SIGMA * _select(np.abs(left), rows // 3)
         for first in range(0, (rows - _SPELL) * in_time, _SPELL // 2):
             steps = np.abs(np.diff(left[first : first + _SPELL + 1], axis=0)).sum(axis=0)
             np.fmin(noise, _SPELL_TO_SIGMA * steps, out=noise)

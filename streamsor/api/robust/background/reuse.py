@@ -5,15 +5,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from streamsor.algorithms.background.fitting.doubts import RAISED, about_raised
+from streamsor.algorithms.background.fitting.doubts import RAISED, about_new_frames, about_raised
 from streamsor.algorithms.background.layout import Layout
 from streamsor.algorithms.background.model import Weigher
 from streamsor.algorithms.background.samples import scattered
-from streamsor.algorithms.background.subtraction import Known, Splitting
+from streamsor.algorithms.background.subtraction import Known, Signs, Splitting
 from streamsor.api.robust.background import parts
 from streamsor.common.errors import InputWarning, warn
 from streamsor.common.lazy_array import LazyArray, settle
-from streamsor.common.types import Array
+from streamsor.common.types import Array, whole
 from streamsor.engine.disk.filed import Shelf
 from streamsor.engine.frames.footage import open_footage
 from streamsor.engine.frames.marks import Marks
@@ -34,15 +34,11 @@ def split_frames(
 ) -> R:
     """A record like `record`, but of these frames. With `keep`, a copy of them is kept."""
     operator, options, dtype = as_dense(operator), record.options, record.s.dtype
-    rows, missing, layout = (
-        operator.shape[0],
-        missing_columns(record),
-        Layout.of(record.frame_shape),
-    )
+    rows, missing = operator.shape[0], missing_columns(record)
     if threshold is not None:
         stretches = [each | {"threshold": threshold} for each in options["stretches"]]
         options = options | {"threshold": threshold, "stretches": stretches}
-    fixed = options["threshold"] is not None or options["noise"] is not None
+        record = replace(record, options=options, threshold=threshold)
     rank = max(each["rank"] for each in options["stretches"])
     plan = parts.plan_for(job, operator, dtype, rank=rank, cache=keep or None)
     if not keep and not plan.filling:  # a single pass gains nothing from a copy
@@ -51,48 +47,54 @@ def split_frames(
         a = footage.stream
         a.columns.fix(mean=None, scale=None, missing=missing)
         a.most_passes = a.passes + 1
-        tiling = Tiling.by_rows((rows, record.rank + 1), rows)
-        found = Copy(job, tiling, dtype, memory=a.plan.room // 4, name="weights")
-        if found.folder:
-            job.retained.add(found.folder)
-        columns = scattered(layout, missing, options["seed"])
-        columns = columns if missing is None else columns[~missing[columns]]
-        marks = Marks(job, rows, layout.packed, memory=a.plan.room // 4)
-        noise = None if fixed else record.noise
-        splitting = Splitting(
-            marker=parts.marker_for(
-                operator,
-                clean=options["clean"],
-                black=options["black"],
-                offset=record.offset,
-                noise=noise,
-            ),
-            columns=columns,
-            backgrounds=_backgrounds(job, replace(record, options=options), columns),
-            adaptive=not fixed,
-            marks=marks,
-            found=found,
-        )
+        splitting = _splitting(job, record, operator, memory=a.plan.room // 4)
         footage.walk(splitting)  # one pass
-        frames = footage.rereading()
-    left = LazyArray((rows, record.rank), dtype, found.read, owner=job.scratch)
+        frames = footage.rereading(remedy="give the split an output")
+    left = LazyArray((rows, record.rank), dtype, splitting.U.read, owner=job.scratch)
     U = settle(with_blank_rows(left, a.columns.blank), job.resources.memory)
     background = Product(left=U, weights=record.s, right=record.Vt, mean=record.offset)
-    lazy = parts.lazy_parts(job, operator_framing(operator), background, frames, marks, missing)
+    framing = operator_framing(operator)
+    lazy = parts.lazy_parts(job, framing, background, frames, splitting.marks, missing)
     made_from = origin(operator, a, parts=lazy, other_inputs=backing_of(record).inputs)
-    made_from["_backing"] = replace(made_from["_backing"], frames=frames)
-    raised = found.read((slice(0, rows), slice(record.rank, record.rank + 1))) > RAISED
-    for doubt in (doubts := about_raised(np.flatnonzero(raised))):
+    made_from["_backing"] = parts.with_frames(made_from["_backing"], frames, operator)
+
+    signs = Signs(*splitting.signs.read(whole(splitting.signs.tiling.shape)).T)
+    seen = np.isin(np.arange(rows), () if a.columns.blank is None else a.columns.blank, invert=True)
+    failure = about_new_frames(signs.strength[seen], signs.share[seen])
+    failure = failure if splitting.adaptive else None
+    doubts = [failure] if failure else about_raised(np.flatnonzero(signs.raised > RAISED))
+    for doubt in doubts:
         warn(f"{a.ledger.name}: {doubt}", InputWarning)
     made_from["notes"] += doubts
     parts.leave_to_output(job, footage.copy.memory_bytes if footage.copy else 0)
-    return replace(
-        record,
-        U=U,
-        sweeps=0,
-        threshold=record.threshold if threshold is None else threshold,
-        options=options,
-        **made_from,
+    return replace(record, U=U, sweeps=0, converged=record.converged and not failure, **made_from)
+
+
+def _splitting(job: Job, record: RpcaRecord, operator: Operator, *, memory: int) -> Splitting:
+    """The masks may take `memory`, and so may U."""
+    rows, layout, missing = (
+        operator.shape[0],
+        Layout.of(record.frame_shape),
+        missing_columns(record),
+    )
+    columns = scattered(layout, missing, record.options["seed"])
+    columns = columns if missing is None else columns[~missing[columns]]
+
+    def store(name: str, width: int) -> Copy:
+        tiling = Tiling.by_rows((rows, width), rows)
+        copy = Copy(job, tiling, record.s.dtype, memory=memory, name=name)
+        if copy.folder:
+            job.retained.add(copy.folder)
+        return copy
+
+    return Splitting(
+        marker=parts.marker_for(operator, record.options, record.offset, record.noise),
+        columns=columns,
+        backgrounds=_backgrounds(job, record, columns),
+        adaptive=parts.adapts(record.options),
+        marks=Marks(job, rows, layout.packed, memory=memory),
+        U=store("weights", record.rank),
+        signs=store("signs", len(Signs._fields)),
     )
 
 
@@ -100,12 +102,17 @@ def _backgrounds(job: Job, record: RpcaRecord, columns: Array) -> list[Known]:
     stretches, shelf = record.options["stretches"], Shelf()
     if isinstance(record.Vt, LazyArray) and len(stretches) > 1:
         shelf = Shelf(folder=job.folder("components", record.Vt.nbytes))
-    known, first = [], 0
-    for each in stretches:
-        modes = slice(first, first := first + each["rank"])
+    known = []
+    for each, modes in zip(stretches, parts.modes_of(stretches), strict=True):
         s, Vt = record.s[modes], np.ascontiguousarray(record.Vt[modes])
-        weigh = Weigher(Vt[:, columns], s, each["noise"])
         known.append(
-            Known(modes=modes, s=s, Vt=shelf.put(Vt), weigh=weigh, threshold=each["threshold"])
+            Known(
+                modes=modes,
+                s=s,
+                Vt=shelf.put(Vt),
+                weigh=Weigher(Vt[:, columns], s, each["noise"]),
+                threshold=each["threshold"],
+                usual=each["size"],
+            )
         )
     return known

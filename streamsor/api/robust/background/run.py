@@ -1,7 +1,6 @@
 """Carries out a checked request: a pass for samples, the fit, and a pass for the masks."""
 
-import itertools
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,9 +13,9 @@ from streamsor.algorithms.background.samples import Samples
 from streamsor.algorithms.background.subtraction import Subtraction
 from streamsor.api.delivery import beside_factors, deliver, lone_part
 from streamsor.api.robust.background import parts
-from streamsor.common.errors import ConvergenceWarning, InputWarning, warn
+from streamsor.common.errors import ConvergenceWarning, InputError, InputWarning, warn
 from streamsor.common.lazy_array import settle
-from streamsor.common.types import DType
+from streamsor.common.types import Array, DType
 from streamsor.engine.disk.filed import Filed
 from streamsor.engine.frames.footage import Footage, open_footage
 from streamsor.engine.frames.marks import Marks
@@ -33,6 +32,9 @@ from streamsor.results.saving import check_space_for_parts
 
 R = TypeVar("R", bound=RpcaRecord)
 
+_LIKELY_RANK = 4  # the samples leave room for so many components
+_SAMPLES_SHARE = 0.75  # and take at most this share of the rest
+
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
@@ -46,28 +48,31 @@ def run(
     kind: type[R], operator: Operator, request: Request, settings: Settings, output: Output | None
 ) -> R:
     dense, dtype = as_dense(operator), request.dtype
-    # An output that shows the frames reads them itself, and its read then serves as the second
-    # pass. Some inputs reach a task only through the engine, and have to be kept for that.
-    shown = parts.shows_frames(output, request.parts)
+    shown = parts.shown_part(output, request.parts)
 
     def in_job(job: Job) -> tuple[R, Model]:
         if output and not lone_part("rpca", output, request.parts):
             names = PARTS if request.parts is None else beside_factors(request.parts)
             check_space_for_parts(output, names or (), operator.shape, dtype)
-        source, cache = source_of(dense), request.cache
-        stranded = job.resources.cluster and not source.traits.portable
-        cache = True if shown and (stranded or source.dask_array() is not None) else cache
+        cache = request.cache
+        if output and shown and (why := _why_a_copy(job, dense, output, shown)):
+            if cache is False:
+                raise InputError(
+                    f"writing '{shown}' takes a copy of the input here, because {why}. Drop "
+                    "--no-cache (cache=False in Python), or write only the mask with --parts."
+                )
+            cache = True
         plan = parts.plan_for(job, dense, dtype, rank=request.options.rank or 1, cache=cache)
         with open_footage(job, dense, plan, dtype) as footage:
             model = _fitted(footage, dense, request, plan)
-            return _finished(kind, footage, dense, model, request, output, shown=shown), model
+            return _finished(kind, footage, dense, model, request, output), model
 
     how = {"job": BACKGROUND, **asdict(request.options), "dtype": dtype.name}
     result, model = resumable(
         in_job,
         settings,
         operator=operator,
-        request={**how, "cache": request.cache, "shows frames": shown},
+        request={**how, "cache": request.cache, "shown": shown},
         output_folder=output.folder if output else None,
     )
     for doubt in model.doubts:
@@ -77,10 +82,25 @@ def run(
     return result
 
 
+def _why_a_copy(job: Job, operator: Operator, output: Output, shown: str) -> str | None:
+    """An output that shows the frames reads them itself, and that serves as the second pass.
+
+    This says why it cannot, if it would read them many times or not reach them.
+    """
+    source, axes = source_of(operator), operator_framing(operator).frame_axes
+    if source.dask_array() is not None or (job.resources.cluster and not source.traits.portable):
+        return "the tasks that write cannot read this input themselves"
+    if shown == "sparse" and axes != tuple(range(len(axes))):
+        return "the frames are not along the first axis"
+    if shown == "sparse" and output.format in ("mp4", "mkv") and operator.dtype.itemsize > 1:
+        return "a video's scale has to be found first"
+    return None
+
+
 def _fitted(footage: Footage, operator: Operator, request: Request, plan: FramePlan) -> Model:
     a, options, layout = footage.stream, request.options, Layout.of(operator.frame_shape)
     vector = layout.columns * request.dtype.itemsize
-    wanted = ((options.rank or 4) + parts.BESIDE_COMPONENTS) * vector
+    wanted = ((options.rank or _LIKELY_RANK) + parts.BESIDE_COMPONENTS) * vector
     samples = Samples.empty(
         a.job,
         layout,
@@ -89,12 +109,13 @@ def _fitted(footage: Footage, operator: Operator, request: Request, plan: FrameP
         left_out=a.columns.missing,
         linger=options.linger,
         seed=options.seed,
-        memory=0 if a.job.on_disk else max(plan.walks.room - wanted, 0) * 3 // 4,
+        memory=0 if a.job.on_disk else int(max(plan.walks.room - wanted, 0) * _SAMPLES_SHARE),
     )
     a.most_passes = a.passes + 2
     footage.walk(samples, before_record=samples.sync)  # one pass
     film = Film(samples, request.dtype, missing=a.columns.missing, blank=a.columns.blank)
-    # The fit takes the place of the bands, and the second pass that of the samples.
+    # The components have to fit beside the bands of the second pass. Before that they lie beside
+    # the samples, and share the bands' memory with the work of the fit.
     room = min(plan.walks.room, plan.walks.room + plan.walks.working // 2 - samples.memory_bytes)
     with np.errstate(over="ignore", under="ignore"):  # outliers may be of any size
         return fit_model(a.job, film, options, affordable=room // vector - parts.BESIDE_COMPONENTS)
@@ -107,43 +128,25 @@ def _finished(
     model: Model,
     request: Request,
     output: Output | None,
-    *,
-    shown: bool,
 ) -> R:
-    a, options = footage.stream, request.options
-    job, (rows, columns) = a.job, operator.shape
-    fixed = options.threshold is not None or options.noise is not None
-    marker = parts.marker_for(
-        operator,
-        clean=options.clean,
-        black=model.black,
-        offset=model.offset,
-        noise=None if fixed else model.noise,
-    )
+    """Make the masks, the result and any output."""
+    a, options, rows = footage.stream, _recorded(model, request), operator.shape[0]
+    job, marker = a.job, parts.marker_for(operator, options, model.offset, model.noise)
     in_memory = [each.Vt for each in model.stretches if not isinstance(each.Vt, Filed)]
     held = sum(each.nbytes for each in in_memory) + parts.BESIDE_COMPONENTS * model.noise.nbytes
     marks = Marks(job, rows, marker.layout.packed, memory=max(a.plan.room - held, 0) // 4)
     subtraction = Subtraction(marker=marker, stretches=model.stretches, marks=marks)
-    frames = footage.rereading()
-    if shown and not footage.copy:
-        frames.visitor = subtraction
+    frames = footage.rereading(remedy="have them kept with --cache (cache=True in Python)")
+    if parts.shown_part(output, request.parts) and not footage.copy:
+        frames.visitor = subtraction  # a mask that this misses raises an error when it is read
     else:
         footage.walk(subtraction)  # one pass
 
-    stops = list(itertools.accumulate(len(each.s) for each in model.stretches))
-    modes, s = list(map(slice, [0, *stops], stops)), np.concatenate([e.s for e in model.stretches])
-    pairs = list(zip(model.stretches, modes, strict=True))
-    lefts = [((each.frames, own), each.U) for each, own in pairs]
-    rights = [((own, slice(0, columns)), each.Vt) for each, own in pairs]
-    U = with_blank_rows(parts.from_blocks((rows, len(s)), s.dtype, lefts, None), a.columns.blank)
-    Vt = parts.from_blocks((len(s), columns), s.dtype, rights, job.scratch)
-    if not in_memory:
-        job.retained.add(job.scratch.folder("components"))
-    background = Product(left=U, weights=s, right=Vt, mean=model.offset)
+    background = _background(job, model, operator.shape, options, a.columns.blank)
     framing = operator_framing(operator)
     lazy = parts.lazy_parts(job, framing, background, frames, marks, a.columns.missing)
     made_from = origin(operator, a, parts=lazy)
-    made_from["_backing"] = replace(made_from["_backing"], frames=frames, reach=model.reach)
+    made_from["_backing"] = parts.with_frames(made_from["_backing"], frames, operator)
     made_from["notes"] += model.doubts
     if frames.visitor:
         made_from["passes"] += 1
@@ -151,9 +154,9 @@ def _finished(
         count_pass(operator, nbytes)
     longest = max(model.stretches, key=lambda each: each.frames.stop - each.frames.start)
     result = kind(
-        U=settle(U, job.resources.memory),
-        s=s,
-        Vt=settle(Vt, job.resources.memory),
+        U=settle(background.left, job.resources.memory),
+        s=background.weights,
+        Vt=settle(background.right, job.resources.memory),
         offset=model.offset,
         noise=model.noise,
         threshold=longest.threshold,
@@ -161,7 +164,7 @@ def _finished(
         sweeps=a.passes if footage.copy else 0,
         residual=0.0,
         converged=model.holds,
-        options=_recorded(model, request),
+        options=options,
         **made_from,
     )
     if output:
@@ -172,6 +175,24 @@ def _finished(
     return result
 
 
+def _background(
+    job: Job, model: Model, shape: tuple[int, int], options: dict[str, Any], blank: Array | None
+) -> Product:
+    """The factors of all the stretches as those of one matrix."""
+    (rows, columns), s = shape, np.concatenate([each.s for each in model.stretches])
+    pairs = list(zip(model.stretches, parts.modes_of(options["stretches"]), strict=True))
+    lefts = [((each.frames, modes), each.U) for each, modes in pairs]
+    rights = [((modes, slice(0, columns)), each.Vt) for each, modes in pairs]
+    if isinstance(model.stretches[0].Vt, Filed):
+        job.retained.add(job.scratch.folder("components"))
+    return Product(
+        left=with_blank_rows(parts.from_blocks((rows, len(s)), s.dtype, lefts, None), blank),
+        weights=s,
+        right=parts.from_blocks((len(s), columns), s.dtype, rights, job.scratch),
+        mean=model.offset,
+    )
+
+
 def _recorded(model: Model, request: Request) -> dict[str, Any]:
     """`reuse.py` splits new frames by these, so they belong to the stored format."""
     stretches = [
@@ -180,14 +201,15 @@ def _recorded(model: Model, request: Request) -> dict[str, Any]:
             "rank": len(each.s),
             "noise": each.sigma,
             "threshold": each.threshold,
+            "size": float(np.nanmedian(np.hypot.reduce(np.abs(each.U * each.s), axis=1))),
         }
         for each in model.stretches
     ]
-    given = asdict(request.options)
     return {
         "method": BACKGROUND,
-        **given,
+        **asdict(request.options),
         "dtype": request.dtype.name,
         "black": model.black,
+        "top": model.top,
         "stretches": stretches,
     }
