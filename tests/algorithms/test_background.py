@@ -152,6 +152,14 @@ def test_faint_objects_in_a_noisy_and_busy_film():
     assert f_measure(background(made.frames + np.uint8(48) * truth).mask, truth) > 0.9
 
 
+def test_the_threshold_follows_the_light_at_dusk():
+    made, light = film(300, noise=0), np.linspace(1, 0.08, 300)[:, None, None]
+    frames = np.rint(made.frames * light + np.random.default_rng(0).normal(0, 1, made.truth.shape))
+    split = background(frames.astype("u1"))
+    assert f_measure(split.mask[-20:], made.truth[-20:]) > 0.97
+    np.testing.assert_array_equal(split.split(frames[-20:]).mask, split.mask[-20:])
+
+
 def test_noisy_frames_do_not_blind_the_quiet_ones():
     truth, rng = squares(150, 48, 64), np.random.default_rng(0)
     noise = rng.standard_normal(truth.shape) * np.repeat([1, 10], [50, 100])[:, None, None]

@@ -14,6 +14,20 @@ _FRAME_SIGMAS = {True: 2.7, False: 4.0}  # by whether the mask is cleaned
 _FAR_BRIGHTER = 8  # than most; such an entry would decide the weights alone
 
 
+class Threshold(NamedTuple):
+    usual: float
+    least: float  # the noise allows no lower one
+
+    def of_frames(self, strength: Array, noise: Array, *, clean: bool) -> Array:
+        """`strength` is the size of each frame's weights, over their median in the fit.
+
+        Objects fade with the light, so a dark frame gets a lower threshold. One that is noisy, or
+        that the background fits badly all over, gets a higher one.
+        """
+        dimmed = np.fmax(self.usual * np.fmin(strength, 1), self.least)
+        return np.maximum(dimmed, _FRAME_SIGMAS[clean] * noise)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Stretch:
     """Consecutive frames whose background is (U * s) @ Vt, beside the film's offset."""
@@ -23,7 +37,8 @@ class Stretch:
     s: Array
     Vt: Shelved  # NaN for a column that is missing
     sigma: float  # the noise of a typical entry
-    threshold: float
+    size: float  # the median norm of a frame's weights
+    threshold: Threshold
     thresholds: Array  # for each frame
 
 
@@ -69,6 +84,6 @@ class Weigher:
         return Weighed(weights, noise, entries - weights @ self._components)
 
 
-def frame_thresholds(threshold: float, noise: Array, *, clean: bool) -> Array:
-    """A frame that is noisy, or that the background fits badly all over, gets a higher one."""
-    return np.maximum(threshold, _FRAME_SIGMAS[clean] * noise)
+def sizes_of(weights: Array) -> Array:
+    """The norm of each row, with no overflow."""
+    return np.hypot.reduce(np.abs(weights), axis=1)

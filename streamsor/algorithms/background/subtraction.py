@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsor.algorithms.background.kernels.marking import Marker
-from streamsor.algorithms.background.model import Stretch, Weigher, frame_thresholds
+from streamsor.algorithms.background.model import Stretch, Threshold, Weigher, sizes_of
 from streamsor.common.types import Array, overlap, shifted
 from streamsor.engine.disk.filed import Shelved, mapped
 from streamsor.engine.frames.marks import Marks
@@ -40,8 +40,8 @@ class Known:
     s: Array
     Vt: Shelved
     weigh: Weigher
-    threshold: float
-    usual: float  # the size of a frame's weights in the fit
+    threshold: Threshold
+    size: float  # as in `Stretch`
 
 
 class Signs(NamedTuple):
@@ -70,7 +70,7 @@ class Splitting:
         if marker.offset is not None:
             entries -= marker.offset[self.columns]
         fits = [each.weigh(entries) for each in self.backgrounds]
-        cap = min(each.threshold for each in self.backgrounds) or 1.0
+        cap = min(each.threshold.usual for each in self.backgrounds) or 1.0
         losses = [np.square(np.minimum(np.abs(f.residual), cap) / cap).mean(axis=1) for f in fits]
         chosen = np.argmin(losses, axis=0)
         U, signs = (np.zeros((len(frames), c.tiling.shape[1]), dtype) for c in (self.U, self.signs))
@@ -78,14 +78,15 @@ class Splitting:
         for index in np.unique(chosen):
             these = slice(None) if (chosen == index).all() else chosen == index
             known, (weights, noise, left) = self.backgrounds[index], (a[these] for a in fits[index])
-            limits = frame_thresholds(known.threshold, noise * self.adaptive, clean=marker.clean)
+            threshold, strength = known.threshold, sizes_of(weights) / (known.size or np.inf)
+            limits = threshold.of_frames(strength, noise * self.adaptive, clean=marker.clean)
             masks[these] = marker(frames[these], weights, mapped(known.Vt), limits)
             U[these, known.modes] = weights / np.where(known.s, known.s, 1)
             signs[these] = np.transpose(
                 Signs(
-                    raised=limits / (known.threshold or 1),
-                    strength=np.hypot.reduce(np.abs(weights), axis=1) / (known.usual or np.inf),
-                    share=np.mean(np.abs(left) > known.threshold, axis=1),
+                    raised=limits / (threshold.usual or 1),
+                    strength=strength,
+                    share=np.mean(np.abs(left) > threshold.usual, axis=1),
                 )
             )
         self.marks.put(rows, masks)

@@ -17,7 +17,7 @@ _FEWEST_FRAMES = 20
 # The fit has failed if its typical residual is this share of the scene's contrast, and is no noise,
 # because neighbours have the same sign in this share of the pairs.
 _MISFIT, _ALIKE = 0.05, 0.75
-_DIM, _MOST_DIFFERENT = 0.2, 0.25  # the limits for new frames
+_DIM, _MOST_DIFFERENT = 0.1, 0.25  # the limits for new frames
 RAISED = 2  # a frame whose threshold is so many times the usual one is worth a word
 _MOVING = (
     "so the mask cannot be trusted. `background` needs a fixed camera: stabilise the film first, "
@@ -42,7 +42,7 @@ def failure(film: Film, model: Model) -> str | None:
 def lesser(film: Film, model: Model, linger: int) -> list[str]:
     stays = (_stay(film, each, linger) for each in model.stretches)
     raised = [
-        each.frames.start + np.flatnonzero(each.thresholds > RAISED * each.threshold)
+        each.frames.start + np.flatnonzero(each.thresholds > RAISED * each.threshold.usual)
         for each in model.stretches
     ]
     return [*islice(filter(None, stays), 1), *about_raised(np.concatenate(raised))]
@@ -116,7 +116,7 @@ def _misfits(film: Film, stretch: Stretch) -> bool:
 def _stay(film: Film, stretch: Stretch, linger: int) -> str | None:
     """Words on a lasting change that is in the mask, if there is one."""
     numbers = film.samples.numbers[film.within(stretch.frames)]
-    stays = Stays.of(numbers, _at_entries(film, stretch, numbers)[1], stretch.threshold)
+    stays = Stays.of(numbers, _at_entries(film, stretch, numbers)[1], stretch.threshold.usual)
     if not (lasting := stays.lasting(linger)).any():
         return None
     middle = np.flatnonzero(lasting)[np.argsort(stays.first[lasting])[lasting.sum() // 2]]

@@ -13,7 +13,7 @@ from streamsor.algorithms.background.fitting.pixels import PixelFit, guide_from
 from streamsor.algorithms.background.fitting.stretches import Draft, cut_up
 from streamsor.algorithms.background.fitting.threshold import find_threshold
 from streamsor.algorithms.background.kernels.regression import FLOOR_IN_SIGMAS
-from streamsor.algorithms.background.model import Model, Stretch, Weigher, frame_thresholds
+from streamsor.algorithms.background.model import Model, Stretch, Threshold, Weigher, sizes_of
 from streamsor.algorithms.background.samples import FRAMES, TILE, evenly
 from streamsor.common.types import Array, split
 from streamsor.engine.disk.filed import Shelf
@@ -87,7 +87,7 @@ def _offset(job: Job, film: Film, drafts: list[Draft]) -> Array | None:
     for draft in drafts:
         basis = draft.courses.basis
         misfit = float(np.abs(1 - basis @ basis.mean(axis=0)).max())
-        least = min(least, draft.threshold / 2 / misfit if misfit else math.inf)
+        least = min(least, draft.threshold.usual / 2 / misfit if misfit else math.inf)
     slack = 2 * min(draft.courses.sigma for draft in drafts)
     kept, offset = evenly(film.kept, 3 * FRAMES), np.zeros(film.layout.columns, film.dtype)
     stored = film.samples.frames.dtype
@@ -118,7 +118,7 @@ def _components(
             film.thumbnails(draft.kept, offset),
             basis,
             floor=floor,
-            threshold=draft.threshold,
+            threshold=draft.threshold.usual,
             top=film.top,
             least=math.ceil(len(basis) - hidden),
         )
@@ -127,7 +127,7 @@ def _components(
         read=partial(film.columns, draft.kept, offset=offset),
         basis=basis,
         floor=floor,
-        threshold=draft.threshold,
+        threshold=draft.threshold.usual,
         guide=guide,
         components=np.empty((basis.shape[1], layout.columns), film.dtype),
         noise=noise,
@@ -157,25 +157,25 @@ def _stretch(
     weights, noise = (np.concatenate(each) for each in zip(*parts, strict=True))
     weights[blank] = 0
     # A frame of fill values would leave the others no digits in U, so it gets no background.
-    sizes = np.abs(weights).max(axis=1)
+    sizes = sizes_of(weights)
     weights[sizes > (_WILD * np.quantile(sizes, 0.9, method="lower") or np.inf)] = 0
     U, s = _as_svd(weights, components)
     U[blank] = np.nan
     if film.missing is not None:
         components[:, film.missing] = np.nan
-    threshold, thresholds = (
-        draft.threshold,
-        frame_thresholds(draft.threshold, noise, clean=options.clean),
-    )
-    if options.noise is not None or options.threshold is not None:
-        threshold = threshold if options.threshold is None else options.threshold
-        thresholds[...] = threshold
+    size, threshold = float(np.nanmedian(sizes := sizes_of(U * s))), draft.threshold
+    if options.noise is None and options.threshold is None:
+        thresholds = threshold.of_frames(sizes / (size or np.inf), noise, clean=options.clean)
+    else:
+        given = threshold.usual if options.threshold is None else options.threshold
+        threshold, thresholds = Threshold(given, given), np.full_like(noise, given)
     return Stretch(
         frames=frames,
         U=U,
         s=s,
         Vt=shelf.put(components),
         sigma=draft.courses.sigma,
+        size=size,
         threshold=threshold,
         thresholds=thresholds,
     )

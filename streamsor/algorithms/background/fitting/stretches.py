@@ -12,7 +12,7 @@ import numpy as np
 
 from streamsor.algorithms.background.fitting.courses import Courses
 from streamsor.algorithms.background.fitting.film import Film
-from streamsor.algorithms.background.model import Weigher
+from streamsor.algorithms.background.model import Threshold, Weigher
 from streamsor.algorithms.background.samples import FRAMES, evenly
 from streamsor.common.types import Array, split
 
@@ -32,7 +32,7 @@ class Draft:
     frames: slice
     kept: Array  # the whole frames that it is fitted to
     courses: Courses  # of those
-    threshold: float
+    threshold: Threshold
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +86,7 @@ def _cut(film: Film, draft: Draft, linger: int) -> int | None:
     loads = draft.courses.loads
     weigh = Weigher(loads, np.ones(len(loads)), draft.courses.sigma)
     residual = weigh(film.entries(numbers, film.searched)).residual
-    stays = Stays.of(numbers, residual, draft.threshold)
+    stays = Stays.of(numbers, residual, draft.threshold.usual)
     lasting = stays.lasting(linger)
     votes = sum(
         np.bincount(e[lasting], minlength=len(numbers) + 1) for e in (stays.first, stays.stop)
@@ -100,7 +100,7 @@ def _cut(film: Film, draft: Draft, linger: int) -> int | None:
     before, between = int(numbers[place - 1]), list[Array]()
     for rows in split(before + 1, int(numbers[place]) + 1, 256):
         entries = np.nan_to_num(film.entries(np.arange(rows.start, rows.stop), film.searched))
-        off = np.abs(weigh(entries).residual) > draft.threshold
+        off = np.abs(weigh(entries).residual) > draft.threshold.usual
         between.append(np.hstack([off[:, starts], ~off[:, ends]]).mean(axis=1) > 0.5)
     changed = np.concatenate(between)
     return before + 1 + min(int((~changed).sum()), len(changed) - 1)

@@ -5,6 +5,7 @@ import numpy as np
 from streamsor.algorithms.background.fitting.courses import Courses
 from streamsor.algorithms.background.fitting.film import Film
 from streamsor.algorithms.background.kernels.regression import THIRD_TO_SIGMA
+from streamsor.algorithms.background.model import Threshold
 from streamsor.algorithms.robust.threshold import foreground_cut
 from streamsor.common.types import Array
 
@@ -29,10 +30,10 @@ _MOST_ENTRIES = 2**17
 
 def find_threshold(
     film: Film, values: Array, courses: Courses, *, clean: bool, noise_given: float | None
-) -> float:
+) -> Threshold:
     """It scales with the data, and stays above the noise, so that an empty scene stays empty."""
     if film.binary:
-        return _BINARY
+        return Threshold(_BINARY, _BINARY)
     residual = courses.residual(values)
     sizes = np.abs(residual[:, :: 1 + values.size // _MOST_ENTRIES])
     noise = THIRD_TO_SIGMA * np.sort(sizes)[:, sizes.shape[1] // 3]
@@ -59,7 +60,8 @@ def find_threshold(
         )
         floor = float(max(sigmas * sigma, steps))
     ceiling = max(_MOST_SHARE * scene, _MOST_SIGMAS * sigma)
-    return max(min(_SHARES[film.layout.channels > 1] * cut, ceiling), floor, tail)
+    usual = min(_SHARES[film.layout.channels > 1] * cut, ceiling)
+    return Threshold(usual=max(usual, floor, tail), least=max(floor, tail))
 
 
 def _alike(residual: Array, most: float) -> float:

@@ -24,10 +24,10 @@ INLINE void invert(const Plane *g, word *plane)
     for (Py_ssize_t y = 1; y <= g->height; y++) plane[y * g->words - 1] &= g->last;
 }
 
-/* Set the pixels whose square of this radius, 1 or 2, is more than half set. */
-INLINE void majority(const Plane *g, const word *from, word *to, word *any, int radius)
+/* Set the pixels whose square of this radius, 1 or 2, has at least so many set. */
+INLINE void count_to(const Plane *g, const word *from, word *to, word *any, int radius, int least)
 {
-    const int side = 2 * radius + 1, start = 16 - (side * side + 1) / 2;
+    const int start = 16 - least;
     for (Py_ssize_t y = 0; y < g->height; y++) {
         const Py_ssize_t low = y < radius ? 0 : y - radius;
         const Py_ssize_t high = y + radius < g->height ? y + radius + 1 : g->height;
@@ -35,7 +35,7 @@ INLINE void majority(const Plane *g, const word *from, word *to, word *any, int 
         for (Py_ssize_t v = low; v < high; v++)
             for (Py_ssize_t x = 0; x < g->words; x++) any[x] |= from[v * g->words + x];
         for (Py_ssize_t x = 0; x < g->words; x++) {
-            /* Each pixel has a counter of four bits, which starts so that a majority overflows it. */
+            /* Each pixel has a counter of four bits, which starts so that enough of them overflow it. */
             word counter[4], full = 0;
             for (int b = 0; b < 4; b++) counter[b] = start >> b & 1 ? ~(word)0 : 0;
             for (Py_ssize_t v = low; any[x] && v < high; v++)
@@ -187,7 +187,7 @@ INLINE int planes_of(const Plane *g, const uint8_t *codes, word *raw, word *soli
 /* Add the pixels of `strong` that are no specks to the plane. */
 INLINE void add_strong(const Plane *g, const word *strong, word *plane, word *near, word *spare)
 {
-    majority(g, strong, near, spare, 1);
+    count_to(g, strong, near, spare, 1, 5);
     dilate(g, near, spare, 1);
     EVERY_WORD plane[i] |= near[i] & strong[i];
 }
@@ -203,10 +203,11 @@ CLONED static int clean_frame(const Marking *p, const Plane *g, const uint8_t *c
     memset(work, 0, 4 * all * sizeof(word));
     if (!planes_of(g, codes, raw, solid, strong, odd)) return 1;
 
-    majority(g, solid, mask, spare, 2);
+    count_to(g, raw, blobs, spare, 2, 13);
+    count_to(g, solid, mask, spare, 2, SOME);
+    EVERY_WORD mask[i] &= blobs[i];
     add_strong(g, strong, mask, solid, spare);
 
-    majority(g, raw, blobs, spare, 2);
     add_strong(g, odd, blobs, solid, spare);
     memcpy(solid, mask, all * sizeof(word));
     close_gaps(g, solid, spare, p->reach);

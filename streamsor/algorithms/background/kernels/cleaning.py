@@ -12,6 +12,7 @@ RATIO_STEPS = 200  # a code below SOLID is this many times the ratio of a pixel 
 _FAINT = 140  # from this code on, a pixel is taken for shadow whatever its neighbours are
 # A deeper shadow must be even: pixels so far apart have codes that differ by at most so much.
 _APART, _ALIKE = 2, 8
+_SOME = 8  # of 25 pixels; where so many are solid, the others are a dark object and no shadow
 _LONE = 4  # a blob has nothing that could cast it if less than one part in so many is solid
 
 
@@ -36,11 +37,15 @@ def cleaned(codes: Array) -> Array:
     gap, reach, holes = sizes(*codes.shape)
     # Speckle goes, and what may be shadow. A small object stays if it is strong.
     deep = (codes > 0) & (codes < _FAINT)
-    mask = _majority((codes >= SOLID) | deep & ~(_even(codes) & _even(codes.T).T), 2)
+    solid, blobs = (
+        (codes >= SOLID) | deep & ~(_even(codes) & _even(codes.T).T),
+        _majority(codes > 0, 2),
+    )
+    mask = blobs & (_counts(solid, 2) >= _SOME)
     mask |= _without_specks(codes == STRONG)
 
     # Shadow comes back where it lies inside an object, or where there is no object to cast it.
-    blobs = _majority(codes > 0, 2) | _without_specks(codes % 2 == 1)
+    blobs |= _without_specks(codes % 2 == 1)
     mask |= blobs & _closed(mask, reach)
     labels, count = ndimage.label(blobs)
     marked = np.bincount(labels[mask], minlength=count + 1)
@@ -67,11 +72,14 @@ def _even(codes: Array) -> Array:
 
 
 def _majority(mask: Array, radius: int) -> Array:
+    return _counts(mask, radius) > (2 * radius + 1) ** 2 // 2
+
+
+def _counts(mask: Array, radius: int) -> Array:
     (height, width), side = mask.shape, 2 * radius + 1
     padded = np.pad(mask.view(np.uint8), radius)
     rows = np.add.reduce([padded[i : i + height] for i in range(side)], dtype=np.uint8)
-    counts = np.add.reduce([rows[:, i : i + width] for i in range(side)], dtype=np.uint8)
-    return counts > side**2 // 2
+    return np.add.reduce([rows[:, i : i + width] for i in range(side)], dtype=np.uint8)
 
 
 def _dilated(mask: Array, radius: int) -> Array:

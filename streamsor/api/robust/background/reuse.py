@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsor.algorithms.background.fitting.doubts import RAISED, about_new_frames, about_raised
 from streamsor.algorithms.background.layout import Layout
-from streamsor.algorithms.background.model import Weigher
+from streamsor.algorithms.background.model import Threshold, Weigher
 from streamsor.algorithms.background.samples import scattered
 from streamsor.algorithms.background.subtraction import Known, Signs, Splitting
 from streamsor.api.robust.background import parts
@@ -36,7 +36,9 @@ def split_frames(
     operator, options, dtype = as_dense(operator), record.options, record.s.dtype
     rows, missing = operator.shape[0], missing_columns(record)
     if threshold is not None:
-        stretches = [each | {"threshold": threshold} for each in options["stretches"]]
+        stretches = [
+            each | {"threshold": threshold, "least": threshold} for each in options["stretches"]
+        ]
         options = options | {"threshold": threshold, "stretches": stretches}
         record = replace(record, options=options, threshold=threshold)
     rank = max(each["rank"] for each in options["stretches"])
@@ -111,8 +113,8 @@ def _backgrounds(job: Job, record: RpcaRecord, columns: Array) -> list[Known]:
                 s=s,
                 Vt=shelf.put(Vt),
                 weigh=Weigher(Vt[:, columns], s, each["noise"]),
-                threshold=each["threshold"],
-                usual=each["size"],
+                threshold=Threshold(each["threshold"], each["least"]),
+                size=each["size"],
             )
         )
     return known

@@ -159,7 +159,7 @@ def _finished(
         Vt=settle(background.right, job.resources.memory),
         offset=model.offset,
         noise=model.noise,
-        threshold=longest.threshold,
+        threshold=longest.threshold.usual,
         iterations=0,
         sweeps=a.passes if footage.copy else 0,
         residual=0.0,
@@ -200,8 +200,9 @@ def _recorded(model: Model, request: Request) -> dict[str, Any]:
             "frames": [each.frames.start, each.frames.stop],
             "rank": len(each.s),
             "noise": each.sigma,
-            "threshold": each.threshold,
-            "size": float(np.nanmedian(np.hypot.reduce(np.abs(each.U * each.s), axis=1))),
+            "threshold": each.threshold.usual,
+            "least": each.threshold.least,
+            "size": each.size,
         }
         for each in model.stretches
     ]
