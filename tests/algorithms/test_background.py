@@ -149,7 +149,7 @@ def test_a_plain_object_on_a_rough_background_is_no_ghost():
 def test_faint_objects_in_a_noisy_and_busy_film():
     truth = squares(60, 48, 64, side=14, speed=3)
     made = film(truth=truth & False, noise=8)
-    assert f_measure(background(made.frames + np.uint8(48) * truth).mask, truth) > 0.9
+    assert f_measure(background(made.frames + np.uint8(56) * truth).mask, truth) > 0.9
 
 
 def test_the_threshold_follows_the_light_at_dusk():

@@ -49,7 +49,7 @@
 #define FAINT 140
 #define APART 2
 #define ALIKE 8
-#define SOME 8
+#define SOME 11
 #define LONE 4
 
 typedef struct {

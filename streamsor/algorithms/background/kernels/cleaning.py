@@ -12,7 +12,9 @@ RATIO_STEPS = 200  # a code below SOLID is this many times the ratio of a pixel 
 _FAINT = 140  # from this code on, a pixel is taken for shadow whatever its neighbours are
 # A deeper shadow must be even: pixels so far apart have codes that differ by at most so much.
 _APART, _ALIKE = 2, 8
-_SOME = 8  # of 25 pixels; where so many are solid, the others are a dark object and no shadow
+# Where so many of 25 pixels are solid, the others are a dark object and no shadow. Any fewer would
+# let an object grow into its shadow.
+_SOME = 11
 _LONE = 4  # a blob has nothing that could cast it if less than one part in so many is solid
 
 
