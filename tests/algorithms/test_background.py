@@ -139,6 +139,37 @@ def test_an_exposure_that_saturates(dtype, top):
     assert f_measure(background(frames).mask, truth) > 0.98
 
 
+def test_a_sky_that_saturates_until_the_light_falls():
+    scene = texture(48, 64) + 250 * (np.arange(48) < 8)[:, None]
+    truth, light = squares(90, 48, 64), np.repeat([1, 0.5], [55, 35])[:, None, None]
+    frames = np.where(truth, 20, scene) * light + np.random.default_rng(0).normal(0, 2, truth.shape)
+    assert f_measure(background(frames.clip(0, 255).astype("u1"), 1).mask, truth) > 0.98
+
+
+@pytest.mark.parametrize("dtype", ["f4", "u2"])
+def test_a_lamp_in_a_film_without_any_noise(dtype):
+    truth, light = squares(90, 48, 64), np.ones((90, 48, 64))
+    light[50:, :, :28] = 0.6
+    split = background((100 * np.where(truth, 230, texture(48, 64)) * light).astype(dtype))
+    assert split.rank == 2 and f_measure(split.mask, truth) > 0.98
+
+
+def test_repeated_frames_and_black_ones_do_no_harm():
+    made = film(12, truth=squares(12, 48, 64, speed=9), noise=8)
+    assert background(made.frames.repeat(4, axis=0), frame_axis=0).rank == 1
+    made = film(100)
+    frames = made.frames * np.uint16(200)
+    frames[:60] = 0
+    assert f_measure(background(frames).mask[60:], made.truth[60:]) > 0.98
+
+
+def test_a_large_change_in_a_short_film_is_named():
+    frames = film().frames
+    frames[40:, 24:, :32] = texture(24, 32, seed=2) / 3
+    with pytest.warns(InputWarning, match=r"changes for good.*a higher --rank"):
+        background(frames)
+
+
 def test_a_plain_object_on_a_rough_background_is_no_ghost():
     rough = np.random.default_rng(0).integers(0, 256, (48, 64))
     truth = squares(60, 48, 64, side=8, speed=0.9)
@@ -152,10 +183,13 @@ def test_faint_objects_in_a_noisy_and_busy_film():
     assert f_measure(background(made.frames + np.uint8(56) * truth).mask, truth) > 0.9
 
 
-def test_the_threshold_follows_the_light_at_dusk():
-    made, light = film(300, noise=0), np.linspace(1, 0.08, 300)[:, None, None]
+@pytest.mark.parametrize("noise", [None, 1])
+@pytest.mark.parametrize("day", [0.3, 0.9])
+def test_the_threshold_follows_the_light_at_dusk(day, noise):
+    made = film(300, noise=0)
+    light = np.interp(np.linspace(0, 1, 300), (day - 0.1, day), (1, 0.12))[:, None, None]
     frames = np.rint(made.frames * light + np.random.default_rng(0).normal(0, 1, made.truth.shape))
-    split = background(frames.astype("u1"))
+    split = background(frames.astype("u1"), noise=noise)
     assert f_measure(split.mask[-20:], made.truth[-20:]) > 0.97
     np.testing.assert_array_equal(split.split(frames[-20:]).mask, split.mask[-20:])
 
@@ -279,6 +313,8 @@ def test_what_it_cannot_take():
         background(frames.reshape(60, -1), clean=True)
     with pytest.raises(streamsor.InputError, match="needs real values"):
         background(frames * 1j)
+    with pytest.raises(streamsor.InputError, match="too large for float32"):
+        background(frames * 1e34)
     frames[7, 3, 3] = np.nan
     with pytest.raises(streamsor.InputError, match="NaN"):
         background(frames)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import zarr
 from films import film, lamp, parking
-from helpers import Counting, f_measure, interrupted, least_budget, write_h5
+from helpers import Counting, f_measure, in_threads, interrupted, least_budget, write_h5
 
 import streamsor
 from streamsor import background
@@ -69,8 +69,15 @@ def test_a_kept_copy_spares_the_second_pass(wanted, private_scratch, memory):
 @pytest.mark.parametrize(("output", "parts"), [("a.h5", None), ("a.npy", ["panels"])])
 def test_frames_that_are_written_in_pieces_are_read_once(tmp_path, output, parts):
     counter = Counting(film(24, 300, 400, colour=True).frames)
-    background(counter, output=tmp_path / output, parts=parts, memory="12MB", workers=2)
-    assert counter.reads.mean() < 2.1  # a thread that falls far behind reads a frame again
+    background(counter, output=tmp_path / output, parts=parts, memory="12MB", workers=1)
+    assert counter.passes == 2
+
+
+def test_threads_share_the_frames_that_are_read_again():
+    counter = Counting(np.tile(FRAMES, (1, 3, 3)))
+    sparse = background(counter, memory="4MB", workers=2).sparse
+    in_threads(lambda: sparse[7, :20], lambda: sparse[7, 20:])
+    assert counter.reads[7].max() == 3 and counter.reads[8].max() == 2
 
 
 def test_an_output_that_would_read_many_times_gets_a_copy(tmp_path):

@@ -92,6 +92,8 @@ def test_new_frames_take_one_pass_even_in_light_that_is_new(tmp_path):
 def test_new_frames_that_do_not_suit_are_named(split, cli, tmp_path, frames, words):
     with pytest.warns(streamsor.InputWarning, match=words):
         assert not split.split(frames).converged
+    with pytest.warns(streamsor.InputWarning, match=words):
+        background(MADE.frames, noise=2).split(frames)
     split.save(tmp_path / "a.h5", parts=["factors"])
     path = write_h5(tmp_path / "b.h5", frames)
     done = cli("split", tmp_path / "a.h5", path, "-o", tmp_path / "c.npy")

@@ -10,6 +10,7 @@ from streamsor.algorithms.background.kernels.regression import FLOOR_IN_SIGMAS, 
 from streamsor.common.types import Array
 from streamsor.engine.disk.filed import Shelved
 
+BRIGHT = 0.9  # the usual threshold is for frames of this quantile of brightness
 _FRAME_SIGMAS = {True: 2.7, False: 4.0}  # by whether the mask is cleaned
 _FAR_BRIGHTER = 8  # than most; such an entry would decide the weights alone
 
@@ -19,7 +20,7 @@ class Threshold(NamedTuple):
     least: float  # the noise allows no lower one
 
     def of_frames(self, strength: Array, noise: Array, *, clean: bool) -> Array:
-        """`strength` is the size of each frame's weights, over their median in the fit.
+        """`strength` is the size of each frame's weights, over that in a bright frame of the fit.
 
         Objects fade with the light, so a dark frame gets a lower threshold. One that is noisy, or
         that the background fits badly all over, gets a higher one.
@@ -37,7 +38,8 @@ class Stretch:
     s: Array
     Vt: Shelved  # NaN for a column that is missing
     sigma: float  # the noise of a typical entry
-    size: float  # the median norm of a frame's weights
+    size: float  # the norm of the weights in a bright frame
+    share: float  # of a typical frame's scattered entries that are beyond the threshold
     threshold: Threshold
     thresholds: Array  # for each frame
 

@@ -41,15 +41,17 @@ class Known:
     Vt: Shelved
     weigh: Weigher
     threshold: Threshold
-    size: float  # as in `Stretch`
+    fitted: float  # the usual threshold of the fit, even if another is given now
+    size: float  # these two are as in `Stretch`
+    share: float
 
 
 class Signs(NamedTuple):
     """How well each new frame suits its background."""
 
     raised: Array  # its threshold over that of the background
-    strength: Array  # the size of its weights over the usual one
-    share: Array  # of its scattered entries that are beyond the background's threshold
+    strength: Array  # the size of its weights over that in a bright frame of the fit
+    share: Array  # of its scattered entries that are beyond the fit's threshold, less the usual
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +88,7 @@ class Splitting:
                 Signs(
                     raised=limits / (threshold.usual or 1),
                     strength=strength,
-                    share=np.mean(np.abs(left) > threshold.usual, axis=1),
+                    share=np.mean(np.abs(left) > known.fitted, axis=1) - known.share,
                 )
             )
         self.marks.put(rows, masks)

@@ -3,8 +3,8 @@
 The fit starts from each entry's median, and alternates between the two sides. A further component
 starts from the residual, clipped so that the foreground counts for little. It is kept if it lowers
 the clipped residual, and is light and not an object: either it changes most of the scene, or the
-texture stays the same where it changes a part. The entries that an object's component covers are
-left out, and the search goes on without them.
+texture stays the same where it changes a part, or it wholly explains a large part that has none.
+The entries that an object's component covers are left out, and the search goes on without them.
 """
 
 from dataclasses import dataclass, replace
@@ -52,17 +52,35 @@ class Courses:
 class Search:
     paired: bool  # whether each entry of the second half is a neighbour of one in the first
     least: float  # no noise is taken to be smaller
+    coarse: float  # the noise that a picture without any is taken to have, or else 0
     rank: int | None  # if the user has set it
     most: int
 
 
 def find_courses(values: Array, search: Search) -> Courses:
     """`values` has a row for each of some frames."""
-    kept = trial = _first(values, search.least)
-    whole, objects = values, 0
+    whole, fit = values, _first(values, search.least)
+    # Where there is next to no noise, a light is so far beyond it that the search could not cross
+    # the gap. So it first runs as if there were some.
+    for least in [search.coarse] * (fit.sigma < search.coarse) + [search.least]:
+        start = replace(fit, sigma=max(fit.sigma, least))
+        values, kept = _grown(values, start, replace(search, least=least))
+        fit = _alternated(values, kept, search.least, 1)
+    if fit.sigma < min(2 * search.least, search.coarse):  # the same holds for the fit of each pixel
+        fit = replace(fit, sigma=search.coarse)
+    if values is not whole:
+        loads, _ = regress(whole, fit.basis, floor=FLOOR_IN_SIGMAS * fit.sigma)
+        fit = replace(fit, loads=loads)
+    return replace(fit, unfinished=kept.unfinished)
+
+
+def _grown(values: Array, start: Courses, search: Search) -> tuple[Array, Courses]:
+    """The entries that no object covers, and their fit with all the components that it needs."""
+    kept = trial = start
+    objects = 0
     while trial.rank != search.rank and (search.rank or _leaves_much(values, trial, search.least)):
         before, trial = trial, _with_one_more(values, trial, search.least)
-        gain, covered, is_light, is_bright = _judge(values, before, trial, paired=search.paired)
+        gain, covered, is_light, is_bright = _judge(values, before, trial, search)
         if gain > _SOME_GAIN and not is_light and objects < _MOST_OBJECTS:
             others = ~(covered | np.roll(covered, len(covered) // 2) & search.paired)
             if others.mean() > 0.25:
@@ -73,14 +91,9 @@ def find_courses(values: Array, search: Search) -> Courses:
             break
         needed = bool(search.rank) or gain >= _GAIN or is_bright
         if trial.rank > search.most:
-            kept = replace(before, unfinished=True) if needed else kept
-            break
+            return values, replace(before, unfinished=True) if needed else kept
         kept = trial if needed else kept
-    fit = _alternated(values, kept, search.least, 1)
-    if objects:
-        loads, _ = regress(whole, fit.basis, floor=FLOOR_IN_SIGMAS * fit.sigma)
-        fit = replace(fit, loads=loads)
-    return replace(fit, unfinished=kept.unfinished)
+    return values, kept
 
 
 def _leaves_much(values: Array, fit: Courses, least: float) -> bool:
@@ -136,23 +149,25 @@ class _Verdict(NamedTuple):
     is_bright: bool = False  # so that it matters even if it lasts for only a few frames
 
 
-def _judge(values: Array, before: Courses, after: Courses, *, paired: bool) -> _Verdict:
+def _judge(values: Array, before: Courses, after: Courses, search: Search) -> _Verdict:
     """On the component that the second fit has, and the first has not."""
     misses = [np.abs(fit.residual(values)) / before.sigma for fit in (before, after)]
     old, new = (np.minimum(each, _CLIP) for each in misses)
-    frames, entries = values.shape
+    # A frame that is shown several times has its noise only once.
+    distinct = 1 + int((values[1:] != values[:-1]).any(axis=1).sum())
+    frames, entries = distinct if before.sigma > search.least else len(values), values.shape[1]
     chance = (frames**-0.5 + entries**-0.5) ** 2 / 2  # any component fits this much of the noise
     gain = 1 - float(new.mean()) / (float(old.mean()) or 1) - chance
     gains = (old - new).mean(axis=0)
     # An object's component gains all in a few entries, and light gains alike in many.
     covered = gains > max(gains.mean() / 2, 0)
-    if not paired or not covered.any():
+    if not search.paired or not covered.any():
         return _Verdict(gain, covered, is_light=covered.mean() > _WIDESPREAD / 2)
     # The frame in which it explains the most shows best what it is.
     frame = int(np.argmax(np.where(new < old, misses[0] - misses[1], 0) @ covered))
     usual, changed = (fit.basis[frame] @ fit.loads for fit in (before, after))
     contrast = np.subtract(*np.quantile(usual, [0.99, 0.01]))
-    effect = np.median(np.abs(changed - usual)[covered])
+    effect = np.quantile(np.abs(changed - usual)[covered], 0.8)
     if gain < _MOST_GAIN and effect < _VISIBLE * contrast:
         return _Verdict(0.0, covered, is_light=False)
     textured = _keeps_texture(before, after, covered)
@@ -160,7 +175,7 @@ def _judge(values: Array, before: Courses, after: Courses, *, paired: bool) -> _
     far = [np.count_nonzero(each[:, covered] > 2 * _CLIP) for each in misses]
     plain = textured is None and 4 * far[1] < far[0]
     is_light = bool(textured or covered.mean() > _WIDESPREAD / (1 + plain))
-    is_bright = bool(textured and effect > _BRIGHT * contrast)
+    is_bright = bool((textured or plain) and effect > _BRIGHT * contrast)
     return _Verdict(gain, covered, is_light, is_bright)
 
 

@@ -18,6 +18,7 @@ _FEWEST_FRAMES = 20
 # because neighbours have the same sign in this share of the pairs.
 _MISFIT, _ALIKE = 0.05, 0.75
 _DIM, _MOST_DIFFERENT = 0.1, 0.25  # the limits for new frames
+_LARGE = 0.1  # of the scene
 RAISED = 2  # a frame whose threshold is so many times the usual one is worth a word
 _MOVING = (
     "so the mask cannot be trusted. `background` needs a fixed camera: stabilise the film first, "
@@ -63,8 +64,7 @@ def about_raised(frames: Array) -> list[str]:
 def about_new_frames(strengths: Array, shares: Array) -> str | None:
     """Why a split of new frames cannot be trusted, if it cannot.
 
-    For each frame, these are its background's size over the usual one, and the share of its
-    scattered entries that are beyond the threshold of the fit.
+    The arguments are those of `Signs`, in `subtraction.py`.
     """
     if not len(shares):
         return None
@@ -99,7 +99,7 @@ def _at_entries(film: Film, stretch: Stretch, numbers: Array) -> tuple[Array, Ar
     components = mapped(stretch.Vt)[:, film.samples.columns[film.searched]]
     background = (stretch.U[numbers - stretch.frames.start] * stretch.s) @ components
     values = film.entries(numbers, film.searched)
-    residual = values - background
+    residual = film.unsaturated(values, values - background)
     residual[:, ~components.any(axis=0)] = 0  # these columns are stuck, and have an offset
     return values, residual
 
@@ -117,13 +117,19 @@ def _stay(film: Film, stretch: Stretch, linger: int) -> str | None:
     """Words on a lasting change that is in the mask, if there is one."""
     numbers = film.samples.numbers[film.within(stretch.frames)]
     stays = Stays.of(numbers, _at_entries(film, stretch, numbers)[1], stretch.threshold.usual)
-    if not (lasting := stays.lasting(linger)).any():
-        return None
+    length, lasting = stretch.frames.stop - stretch.frames.start, stays.lasting(linger)
+    if not lasting.any():
+        # Even in a short film, so much that changes at once is more likely a light than an object.
+        lasting = stays.sudden()
+        if lasting.mean() < _LARGE:
+            return None
     middle = np.flatnonzero(lasting)[np.argsort(stays.first[lasting])[lasting.sum() // 2]]
     first, last = numbers[[stays.first[middle], stays.stop[middle] - 1]]
     remedy = "Fit that part of the film by itself, with --frames (select in Python)"
-    if (length := stretch.frames.stop - stretch.frames.start) <= linger:
+    if length <= linger:
         remedy = f"To make it background, set --linger (linger=) below {length} frames"
+    if lasting.mean() >= _LARGE:
+        remedy += ". If it is a light, set a higher --rank (rank=)"
     return (
         f"one background does not hold for the whole film: about {lasting.mean():.1%} of the "
         f"scene changes for good, and stays in the mask from about frame {first} to {last}. "

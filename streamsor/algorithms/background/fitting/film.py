@@ -9,11 +9,13 @@ from streamsor.common.errors import InputError
 from streamsor.common.types import Array, DType
 
 _ROUNDING_NOISE = 0.3  # the deviation that rounding to steps of 1 leaves
+_COARSE = 0.001  # of a picture's range, which is about what rounding to 8 bits leaves
 _BINARY_NOISE = 0.02
 _ROUNDINGS = 32  # of the working precision, which a fit leaves even in exact data
 _LIVELY = 0.3  # a film is so if a typical entry changes between this share of its frames
 _SATURATED = 0.002  # the share of the values that shows a camera to saturate
 _DAZZLING = 4  # times the level of the brighter frames
+_HEADROOM = 1e7  # the singular values are up to so many times a value
 _FAR_BEYOND = 100  # times the size of an ordinary value
 
 
@@ -36,7 +38,7 @@ class Film:
                 "so much of the input is missing that the sample met no value. Pick the frames "
                 "and columns that have values with --frames and --columns (select in Python)."
             )
-        self.kept = self.kept[~self._dazzling()]
+        self.kept = self.kept[~self._unlike_the_rest()]
         values = self.entries(samples.numbers[evenly(self.kept, FRAMES)], self.present)
         self.searched = self.present[self._paired(_alive(values))]
         if not len(self.searched):
@@ -55,16 +57,23 @@ class Film:
         low, high = map(float, np.quantile(ordinary[:: 1 + len(values) // 8], [0.01, 0.99]))
         shifted = low < 0 or (low > 2 * (high - low) and samples.entries.dtype != np.uint8)
         self.black = low if shifted else 0.0
+        self._range = high - min(low, self.black)
         # A camera saturates at its highest value, which may be less than the type can hold.
         highest = float(ordinary.max())
         self.top = highest if np.mean(ordinary == highest) > _SATURATED else None
         self.huge = _FAR_BEYOND * self.level or np.inf
 
-    def _dazzling(self) -> Array:
-        """The few of `kept` that are far brighter than the rest, and would decide the fit alone."""
+    def _unlike_the_rest(self) -> Array:
+        """Those of `kept` that are black, and the few so bright that they would decide the fit."""
         some = self.entries(self.samples.numbers[self.kept], evenly(self.present, 256))
         levels = np.sort(np.abs(some))[:, some.shape[1] // 2]
-        return levels > (_DAZZLING * np.quantile(levels, 0.9, method="lower") or np.inf)
+        bright = float(np.quantile(levels, 0.9, method="lower"))
+        if bright > float(np.finfo(self.dtype).max) / _HEADROOM:
+            raise InputError(
+                f"values of {bright:.3g} are too large for {self.dtype}. Scale the data down, or "
+                "pass --dtype float64 (dtype= in Python)."
+            )
+        return (bright > 0) & ((levels > _DAZZLING * bright) | ~some.any(axis=1))
 
     def _paired(self, chosen: Array) -> Array:
         """In a picture, an entry is of use only with its neighbour."""
@@ -76,9 +85,14 @@ class Film:
         return Search(
             paired=self.layout.is_picture,
             least=noise or self.least_noise,
+            coarse=_COARSE * self._range if self.layout.is_picture and not noise else 0.0,
             rank=rank and min(rank, sides),
             most=most if rank else min(most, max(1, sides // 4)),
         )
+
+    def unsaturated(self, values: Array, residual: Array) -> Array:
+        """The residual, with zero where the camera could not show how bright the background was."""
+        return residual if self.top is None else residual * ((values != self.top) | (residual > 0))
 
     def within(self, frames: slice) -> Array:
         """Those of `kept` that lie in this part of the film."""

@@ -13,7 +13,14 @@ from streamsor.algorithms.background.fitting.pixels import PixelFit, guide_from
 from streamsor.algorithms.background.fitting.stretches import Draft, cut_up
 from streamsor.algorithms.background.fitting.threshold import find_threshold
 from streamsor.algorithms.background.kernels.regression import FLOOR_IN_SIGMAS
-from streamsor.algorithms.background.model import Model, Stretch, Threshold, Weigher, sizes_of
+from streamsor.algorithms.background.model import (
+    BRIGHT,
+    Model,
+    Stretch,
+    Threshold,
+    Weigher,
+    sizes_of,
+)
 from streamsor.algorithms.background.samples import FRAMES, TILE, evenly
 from streamsor.common.types import Array, split
 from streamsor.engine.disk.filed import Shelf
@@ -128,6 +135,7 @@ def _components(
         basis=basis,
         floor=floor,
         threshold=draft.threshold.usual,
+        top=film.top,
         guide=guide,
         components=np.empty((basis.shape[1], layout.columns), film.dtype),
         noise=noise,
@@ -159,16 +167,17 @@ def _stretch(
     # A frame of fill values would leave the others no digits in U, so it gets no background.
     sizes = sizes_of(weights)
     weights[sizes > (_WILD * np.quantile(sizes, 0.9, method="lower") or np.inf)] = 0
+    some = film.entries(film.samples.numbers[evenly(draft.kept, 16)], film.present)
+    left = np.abs(weigh(some).residual)
     U, s = _as_svd(weights, components)
     U[blank] = np.nan
     if film.missing is not None:
         components[:, film.missing] = np.nan
-    size, threshold = float(np.nanmedian(sizes := sizes_of(U * s))), draft.threshold
-    if options.noise is None and options.threshold is None:
-        thresholds = threshold.of_frames(sizes / (size or np.inf), noise, clean=options.clean)
-    else:
-        given = threshold.usual if options.threshold is None else options.threshold
-        threshold, thresholds = Threshold(given, given), np.full_like(noise, given)
+    size = float(np.nanquantile(sizes := sizes_of(U * s), BRIGHT))
+    given = options.threshold
+    threshold = draft.threshold if given is None else Threshold(given, given)
+    noise *= given is None and options.noise is None
+    thresholds = threshold.of_frames(sizes / (size or np.inf), noise, clean=options.clean)
     return Stretch(
         frames=frames,
         U=U,
@@ -176,6 +185,7 @@ def _stretch(
         Vt=shelf.put(components),
         sigma=draft.courses.sigma,
         size=size,
+        share=float(np.median(np.mean(left > threshold.usual, axis=1))),
         threshold=threshold,
         thresholds=thresholds,
     )

@@ -11,6 +11,7 @@ from streamsor.algorithms.background.kernels.regression import Fit, regress
 from streamsor.algorithms.background.layout import Layout
 from streamsor.common.types import Array, shifted, split
 
+_OFTEN = 0.2  # of the frames
 _STRIP = 6144  # columns that are converted together, and stay in the cache
 
 
@@ -63,6 +64,7 @@ class PixelFit:
     basis: Array
     floor: float
     threshold: float
+    top: float | None  # the value at which the camera saturates
     guide: Guide | None
     components: Array
     noise: Array
@@ -100,7 +102,23 @@ class PixelFit:
             level = _level(values[:, hidden], basis @ start[:, hidden], used)
             hidden, level = hidden[np.isfinite(level)], level[np.isfinite(level)]
             loads[:, hidden], noise[hidden] = start[:, hidden] * level, 0
+        if self.top is not None:
+            self._unclip(values, start, loads, self.top)
         return fit
+
+    def _unclip(self, values: Array, start: Array, loads: Array, top: float) -> None:
+        """Fit the columns that are often saturated to their other values, if that is better."""
+        clipped = np.count_nonzero(values == top, axis=0)
+        tried = np.flatnonzero((clipped > _OFTEN * len(values)) & (clipped < len(values)))
+        values, start = values[:, tried], start[:, tried]
+        other = start * np.nan_to_num(
+            _level(values, self.basis @ start, values != top), posinf=0, neginf=0
+        )
+        misses = (
+            np.abs(values - np.minimum(self.basis @ f, top)) for f in (loads[:, tried], other)
+        )
+        before, after = (np.minimum(each, self.threshold).sum(axis=0) for each in misses)
+        loads[:, tried[2 * after < before]] = other[:, 2 * after < before]
 
 
 def _level(values: Array, light: Array, used: Array) -> Array:

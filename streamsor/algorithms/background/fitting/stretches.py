@@ -22,6 +22,7 @@ _LEAST_STAY = 4  # whole frames
 # A stay that reaches an end may have begun before it or go on after it, so this share of the usual
 # length is enough.
 _AT_AN_END = 0.2
+_GOOD_PART = 0.2  # of the frames
 _MOST_STRETCHES = 64
 
 
@@ -63,6 +64,15 @@ class Stays:
         found &= self.stop - self.first >= _LEAST_STAY
         return found & (found.sum() >= max(_LEAST_SHARE * len(found), _LEAST_ENTRIES))
 
+    def sudden(self) -> Array:
+        """The most entries whose stays begin or end together, and last for a good part."""
+        long = self.stop - self.first >= max(_GOOD_PART * len(self.numbers), _LEAST_STAY)
+        groups = [
+            long & (e == np.arange(1, len(self.numbers))[:, None]) for e in (self.first, self.stop)
+        ]
+        together = np.concatenate([*groups, np.zeros_like(long)[None]])
+        return together[together.sum(axis=1).argmax()]
+
 
 def cut_up(film: Film, draft_of: Callable[[slice, Array], Draft], linger: int) -> list[Draft]:
     """`draft_of` fits some frames of the film, given the whole frames to use."""
@@ -85,7 +95,8 @@ def _cut(film: Film, draft: Draft, linger: int) -> int | None:
         return None
     loads = draft.courses.loads
     weigh = Weigher(loads, np.ones(len(loads)), draft.courses.sigma)
-    residual = weigh(film.entries(numbers, film.searched)).residual
+    values = film.entries(numbers, film.searched)
+    residual = film.unsaturated(values, weigh(values).residual)
     stays = Stays.of(numbers, residual, draft.threshold.usual)
     lasting = stays.lasting(linger)
     votes = sum(

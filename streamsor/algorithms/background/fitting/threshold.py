@@ -5,7 +5,7 @@ import numpy as np
 from streamsor.algorithms.background.fitting.courses import Courses
 from streamsor.algorithms.background.fitting.film import Film
 from streamsor.algorithms.background.kernels.regression import THIRD_TO_SIGMA
-from streamsor.algorithms.background.model import Threshold
+from streamsor.algorithms.background.model import BRIGHT, Threshold
 from streamsor.algorithms.robust.threshold import foreground_cut
 from streamsor.common.types import Array
 
@@ -39,7 +39,7 @@ def find_threshold(
     noise = THIRD_TO_SIGMA * np.sort(sizes)[:, sizes.shape[1] // 3]
     noise *= np.mean(sizes <= 3 * noise[:, None], axis=1)  # objects have pushed that third up
     sizes = sizes[noise <= _UNFIT * max(np.median(noise), courses.sigma)]
-    bright = courses.loads[0] * np.quantile(courses.basis[:, 0], 0.9)
+    bright = courses.loads[0] * np.quantile(courses.basis[:, 0], BRIGHT)
     low, high = map(float, np.quantile(bright, [0.01, 0.99]))
     level, scene = max(abs(low), abs(high)), high - min(low, film.black)
     # The noisier frames get higher thresholds of their own.

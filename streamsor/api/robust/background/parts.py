@@ -124,8 +124,8 @@ class _Residual:
     background: Product
 
     def __call__(self, box: Box) -> Array:
-        values = self.background(box)
-        return np.subtract(self.frames(box), values, out=values, casting="unsafe")
+        frames, values = self.frames(box), self.background(box)
+        return np.subtract(frames, values, out=values, casting="unsafe")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -35,6 +35,9 @@ def split_frames(
     """A record like `record`, but of these frames. With `keep`, a copy of them is kept."""
     operator, options, dtype = as_dense(operator), record.options, record.s.dtype
     rows, missing = operator.shape[0], missing_columns(record)
+    fitted = [each["threshold"] for each in options["stretches"]]
+    # Frames that are far darker are no surprise to one who lowers the threshold for them.
+    lowered = threshold is not None and threshold < record.threshold / 2
     if threshold is not None:
         stretches = [
             each | {"threshold": threshold, "least": threshold} for each in options["stretches"]
@@ -49,7 +52,7 @@ def split_frames(
         a = footage.stream
         a.columns.fix(mean=None, scale=None, missing=missing)
         a.most_passes = a.passes + 1
-        splitting = _splitting(job, record, operator, memory=a.plan.room // 4)
+        splitting = _splitting(job, record, operator, fitted, memory=a.plan.room // 4)
         footage.walk(splitting)  # one pass
         frames = footage.rereading(remedy="give the split an output")
     left = LazyArray((rows, record.rank), dtype, splitting.U.read, owner=job.scratch)
@@ -62,8 +65,7 @@ def split_frames(
 
     signs = Signs(*splitting.signs.read(whole(splitting.signs.tiling.shape)).T)
     seen = np.isin(np.arange(rows), () if a.columns.blank is None else a.columns.blank, invert=True)
-    failure = about_new_frames(signs.strength[seen], signs.share[seen])
-    failure = failure if splitting.adaptive else None
+    failure = about_new_frames(np.maximum(signs.strength[seen], lowered), signs.share[seen])
     doubts = [failure] if failure else about_raised(np.flatnonzero(signs.raised > RAISED))
     for doubt in doubts:
         warn(f"{a.ledger.name}: {doubt}", InputWarning)
@@ -72,8 +74,10 @@ def split_frames(
     return replace(record, U=U, sweeps=0, converged=record.converged and not failure, **made_from)
 
 
-def _splitting(job: Job, record: RpcaRecord, operator: Operator, *, memory: int) -> Splitting:
-    """The masks may take `memory`, and so may U."""
+def _splitting(
+    job: Job, record: RpcaRecord, operator: Operator, fitted: list[float], *, memory: int
+) -> Splitting:
+    """`fitted` are the thresholds of the fit. The masks may take `memory`, and so may U."""
     rows, layout, missing = (
         operator.shape[0],
         Layout.of(record.frame_shape),
@@ -92,7 +96,7 @@ def _splitting(job: Job, record: RpcaRecord, operator: Operator, *, memory: int)
     return Splitting(
         marker=parts.marker_for(operator, record.options, record.offset, record.noise),
         columns=columns,
-        backgrounds=_backgrounds(job, record, columns),
+        backgrounds=_backgrounds(job, record, columns, fitted),
         adaptive=parts.adapts(record.options),
         marks=Marks(job, rows, layout.packed, memory=memory),
         U=store("weights", record.rank),
@@ -100,12 +104,12 @@ def _splitting(job: Job, record: RpcaRecord, operator: Operator, *, memory: int)
     )
 
 
-def _backgrounds(job: Job, record: RpcaRecord, columns: Array) -> list[Known]:
+def _backgrounds(job: Job, record: RpcaRecord, columns: Array, fitted: list[float]) -> list[Known]:
     stretches, shelf = record.options["stretches"], Shelf()
     if isinstance(record.Vt, LazyArray) and len(stretches) > 1:
         shelf = Shelf(folder=job.folder("components", record.Vt.nbytes))
     known = []
-    for each, modes in zip(stretches, parts.modes_of(stretches), strict=True):
+    for each, modes, before in zip(stretches, parts.modes_of(stretches), fitted, strict=True):
         s, Vt = record.s[modes], np.ascontiguousarray(record.Vt[modes])
         known.append(
             Known(
@@ -114,7 +118,9 @@ def _backgrounds(job: Job, record: RpcaRecord, columns: Array) -> list[Known]:
                 Vt=shelf.put(Vt),
                 weigh=Weigher(Vt[:, columns], s, each["noise"]),
                 threshold=Threshold(each["threshold"], each["least"]),
+                fitted=before,
                 size=each["size"],
+                share=each["share"],
             )
         )
     return known

@@ -203,6 +203,7 @@ def _recorded(model: Model, request: Request) -> dict[str, Any]:
             "threshold": each.threshold.usual,
             "least": each.threshold.least,
             "size": each.size,
+            "share": each.share,
         }
         for each in model.stretches
     ]
