@@ -228,6 +228,12 @@ def test_an_empty_scene_has_an_empty_mask(level):
     assert split.converged and not split.mask.any() and np.isfinite(split.low_rank).all()
 
 
+def test_the_rounding_of_half_precision_is_no_foreground():
+    frames = 1000 + film(truth=np.zeros((60, 48, 64), bool)).back
+    frames += np.random.default_rng(0).normal(0, 0.1, frames.shape)
+    assert not background(frames.astype("f2"), clean=False).mask.any()
+
+
 def test_a_flickering_region_gets_its_own_threshold():
     made = film()
     leaves = np.random.default_rng(2).normal(0, 25, (60, 8, 64))

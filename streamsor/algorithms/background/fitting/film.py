@@ -47,6 +47,8 @@ class Film:
         self.level = float(np.quantile(np.abs(ordinary[:: 1 + len(values) // 8]), 0.9))
         integers = samples.entries.dtype.kind in "iub"
         self.spacing = 1.0 if integers else quantum(ordinary[:: 1 + len(values) // 16])
+        if samples.entries.dtype.str.endswith("f2"):
+            self.spacing = max(self.spacing, float(np.spacing(np.float16(self.level))))
         precision = np.finfo(dtype)
         rounding = _ROUNDINGS * float(precision.eps) * (self.level or float(np.abs(values).max()))
         # Such a film is a drawing of its objects, and its zeros and ones were not rounded.
