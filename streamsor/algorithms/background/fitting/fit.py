@@ -122,6 +122,7 @@ def _components(
         # What hides the background for longer than it may linger has become the background.
         hidden = len(basis) * linger / (draft.frames.stop - draft.frames.start)
         guide = guide_from(
+            job,
             film.thumbnails(draft.kept, offset),
             basis,
             floor=floor,

@@ -51,6 +51,8 @@ def own_light(values: Array, basis: Array, loads: Array, floor: float, threshold
     tried = np.flatnonzero(before > _FEWER)
     # At so wide a scale nothing is an outlier but hot values, so the start does not matter.
     own = regress(values[:, tried], basis, floor=_FEWER * threshold, rounds=3).coefficients
+    hopeful = 2 * outliers(tried, own) < before[tried]  # most are just often covered
+    tried, own = tried[hopeful], own[:, hopeful]
     own = regress(values[:, tried], basis, floor=floor, start=own, rescale=False).coefficients
     better = _FEWER * (outliers(tried, own) + 1) < before[tried]
     loads[:, tried[better]] = own[:, better]

@@ -10,6 +10,7 @@ from streamsor.algorithms.background.fitting.light import light_ratios, own_ligh
 from streamsor.algorithms.background.kernels.regression import Fit, regress
 from streamsor.algorithms.background.layout import Layout
 from streamsor.common.types import Array, shifted, split
+from streamsor.engine.runtime.job import Job
 
 _OFTEN = 0.2  # of the frames
 _STRIP = 6144  # columns that are converted together, and stay in the cache
@@ -26,6 +27,7 @@ class Guide:
 
 
 def guide_from(
+    job: Job,
     thumbnails: Array,
     basis: Array,
     *,
@@ -37,22 +39,28 @@ def guide_from(
     """`least` is that of `revealing`."""
     from scipy import ndimage
 
-    ratios = light_ratios(thumbnails, basis, floor)
-    start = np.moveaxis(ratios, 1, 3).reshape(len(ratios), -1)
-    values = np.moveaxis(thumbnails, 1, 3).reshape(len(basis), -1)
-    fit = regress(values, basis, floor=floor, start=start, channels=ratios.shape[1])
-    lamps = np.zeros(ratios.shape[2:], bool)
-    if len(ratios) > 1:
-        own = own_light(values, basis, fit.coefficients, floor, threshold)
-        lamps.flat[own // ratios.shape[1]] = True
-    loads = np.moveaxis(fit.coefficients.reshape(-1, *ratios.shape[2:], ratios.shape[1]), 3, 1)
-    background = np.tensordot(basis, loads, 1).clip(None, np.inf if top is None else top)
+    ratios, (channels, rows, across) = light_ratios(thumbnails, basis, floor), thumbnails.shape[1:]
+    loads, background = np.empty_like(ratios), np.empty_like(thumbnails)
+    lamps = np.zeros((rows, across), bool)
+
+    def fit(lines: slice) -> None:
+        values, start = (
+            np.moveaxis(a[:, :, lines], 1, 3).reshape(len(a), -1) for a in (thumbnails, ratios)
+        )
+        found = regress(values, basis, floor=floor, start=start, channels=channels).coefficients
+        if len(found) > 1:
+            lamps[lines].flat[own_light(values, basis, found, floor, threshold) // channels] = True
+        loads[:, :, lines] = np.moveaxis(found.reshape(len(found), -1, across, channels), 3, 1)
+        shown = np.tensordot(basis, loads[:, :, lines], 1)
+        np.minimum(shown, np.inf if top is None else top, out=background[:, :, lines])
+
+    job.runner.map(fit, split(0, rows, 1 + _STRIP // (2 * across * channels)))
     # These cells are further from the smooth light than a threshold, in some frame.
     apart = np.tensordot(np.abs(basis).max(axis=0), np.abs(loads - ratios * loads[0]), 1)
     unlit = lamps | (apart.max(axis=0) > threshold)
     revealed = revealing(thumbnails, background, unlit, threshold, least) & ~lamps
     lamps = ndimage.maximum_filter(lamps, 3)
-    return Guide(ratios=ratios, lamps=lamps, revealed=revealed, ghosts=revealed.any(axis=0))
+    return Guide(ratios=ratios, lamps=lamps, revealed=revealed, ghosts=revealed.max(axis=0))
 
 
 @dataclass(frozen=True, kw_only=True)
