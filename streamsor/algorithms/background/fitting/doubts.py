@@ -18,7 +18,7 @@ _FEWEST_FRAMES = 20
 # because neighbours have the same sign in this share of the pairs.
 _MISFIT, _ALIKE = 0.05, 0.75
 _DIM, _MOST_DIFFERENT = 0.1, 0.25  # the limits for new frames
-_LARGE = 0.1  # of the scene
+_LARGE = 0.1  # a sudden change to this share of the scene is named, however short the film
 RAISED = 2  # a frame whose threshold is so many times the usual one is worth a word
 _MOVING = (
     "so the mask cannot be trusted. `background` needs a fixed camera: stabilise the film first, "

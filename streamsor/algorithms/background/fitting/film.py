@@ -43,27 +43,33 @@ class Film:
         self.searched = self.present[self._paired(_alive(values))]
         if not len(self.searched):
             self.searched = self.present
-        ordinary = values[:, np.isin(self.present, self.searched)]
-        self.level = float(np.quantile(np.abs(ordinary[:: 1 + len(values) // 8]), 0.9))
-        integers = samples.entries.dtype.kind in "iub"
-        self.spacing = 1.0 if integers else quantum(ordinary[:: 1 + len(values) // 16])
-        if samples.entries.dtype.str.endswith("f2"):
+        self._measure(values[:, np.isin(self.present, self.searched)], float(np.abs(values).max()))
+
+    def _measure(self, ordinary: Array, largest: float) -> None:
+        """Find the scales of the values, from entries that are neither dead nor hot."""
+        stored, some = self.samples.entries.dtype, ordinary[:: 1 + len(ordinary) // 8]
+        self.level = float(np.quantile(np.abs(some), 0.9))
+        self.huge = _FAR_BEYOND * self.level or np.inf
+
+        self.spacing = (
+            1.0 if stored.kind in "iub" else quantum(ordinary[:: 1 + len(ordinary) // 16])
+        )
+        if stored.str.endswith("f2"):
             self.spacing = max(self.spacing, float(np.spacing(np.float16(self.level))))
-        precision = np.finfo(dtype)
-        rounding = _ROUNDINGS * float(precision.eps) * (self.level or float(np.abs(values).max()))
         # Such a film is a drawing of its objects, and its zeros and ones were not rounded.
         self.binary = bool(ordinary.max() == 1 and np.isin(ordinary, (0, 1)).all())
         least = _BINARY_NOISE if self.binary else _ROUNDING_NOISE * self.spacing
+        rounding = _ROUNDINGS * float(np.finfo(self.dtype).eps) * (self.level or largest)
         self.least_noise = max(least, rounding) or 1.0
+
         # Black is zero, unless the values are far from zero beside their range, or negative.
-        low, high = map(float, np.quantile(ordinary[:: 1 + len(values) // 8], [0.01, 0.99]))
-        shifted = low < 0 or (low > 2 * (high - low) and samples.entries.dtype != np.uint8)
+        low, high = map(float, np.quantile(some, [0.01, 0.99]))
+        shifted = low < 0 or (low > 2 * (high - low) and stored != np.uint8)
         self.black = low if shifted else 0.0
         self._range = high - min(low, self.black)
         # A camera saturates at its highest value, which may be less than the type can hold.
         highest = float(ordinary.max())
         self.top = highest if np.mean(ordinary == highest) > _SATURATED else None
-        self.huge = _FAR_BEYOND * self.level or np.inf
 
     def _unlike_the_rest(self) -> Array:
         """Those of `kept` that are black, and the few so bright that they would decide the fit."""

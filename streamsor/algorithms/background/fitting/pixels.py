@@ -12,7 +12,7 @@ from streamsor.algorithms.background.layout import Layout
 from streamsor.common.types import Array, shifted, split
 from streamsor.engine.runtime.job import Job
 
-_OFTEN = 0.2  # of the frames
+_OFTEN = 0.2  # a pixel that is saturated in this share of the frames may have misled its fit
 _STRIP = 6144  # columns that are converted together, and stay in the cache
 
 

@@ -22,7 +22,7 @@ _LEAST_STAY = 4  # whole frames
 # A stay that reaches an end may have begun before it or go on after it, so this share of the usual
 # length is enough.
 _AT_AN_END = 0.2
-_GOOD_PART = 0.2  # of the frames
+_GOOD_PART = 0.2  # the share of the frames for which a sudden change has to last
 _MOST_STRETCHES = 64
 
 
