@@ -69,7 +69,8 @@ def test_a_kept_copy_spares_the_second_pass(wanted, private_scratch, memory):
 @pytest.mark.parametrize(("output", "parts"), [("a.h5", None), ("a.npy", ["panels"])])
 def test_frames_that_are_written_in_pieces_are_read_once(tmp_path, output, parts):
     counter = Counting(film(24, 300, 400, colour=True).frames)
-    background(counter, output=tmp_path / output, parts=parts, memory="12MB", workers=1)
+    least = least_budget(background, counter)
+    background(counter, output=tmp_path / output, parts=parts, memory=least, workers=1)
     assert counter.passes == 2
 
 

@@ -17,6 +17,7 @@ from streamsor.common.types import Array, DType
 
 NOISE_SIGMAS = 4.0  # no threshold that is found is below this many deviations of a pixel's noise
 _ALLOWED = 1.25  # less so many of a typical pixel's, if cleaning will take out what that lets in
+_NUMPY_COPIES = 7  # of a frame, where NumPy stands in
 _STRONG_TIMES = 2  # a strong pixel is so many thresholds from its background
 _DARKEST = 0.5  # a shadow leaves at least this share of the light
 _TINT = 0.4  # and changes no colour, beside that, by this share of the threshold
@@ -26,7 +27,8 @@ def memory_needs(layout: Layout, stored: DType, dtype: DType) -> tuple[int, int]
     """The bytes that marking takes for each frame of a call, and beside those."""
     pixels = layout.height * layout.width
     converted = 0 if stored in (np.uint8, np.uint16, dtype) else layout.columns * dtype.itemsize
-    return converted + 2 * math.prod(layout.packed), 5 * pixels
+    in_numpy = 0 if compiled.KERNEL else _NUMPY_COPIES * layout.columns * dtype.itemsize
+    return converted + 2 * math.prod(layout.packed), 5 * pixels + in_numpy
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsor.algorithms.background.kernels import compiled
-from streamsor.common.types import Array
+from streamsor.common.types import Array, split
 
 ROUNDS = 20
 FLOOR_IN_SIGMAS = 2.5  # with this scale, the fit is about as good as least squares on pure noise
@@ -27,6 +27,7 @@ _SETTLED = 0.1  # a column stops once a step is below this share of its scale
 THIRD_TO_SIGMA = 2.3217  # for Gaussian noise, the deviation over the size that a third stay below
 # The same for the sum of so many steps from row to row, in the quietest spell of a hundred rows.
 _SPELL, _SPELL_TO_SIGMA = 6, 0.36
+_STRIP_ENTRIES = 2**17  # that NumPy works on at a time
 _LARGEST = np.float32(1e30)
 _FARTHEST = 1e15  # residuals are cut to so many floors, so that their squares stay finite
 
@@ -65,23 +66,33 @@ def regress(
         compiled.KERNEL.regress(values, basis, coefficients, noise, *how)
         return Fit(coefficients, noise)
     with np.errstate(all="ignore"):
-        if rescale:
-            some, guess = values[::_START_STEP], basis[::_START_STEP] @ coefficients
-            ratio = _select(np.where(guess != 0, some / floor / guess, 0), len(some) // 2)
-            coefficients *= np.where(np.abs(ratio) < _LARGEST, ratio.astype(dtype) * floor, 0)
-            guess = basis[::_START_STEP] @ coefficients
-            rest = _select(np.where(guess != 0, (some - guess) / guess, 0), len(some) // 2)
-            coefficients *= 1 + np.where((np.abs(ratio) > _COARSE) & (np.abs(rest) < 1), rest, 0)
-        shape = values.shape[1] // channels, channels
-        fit = coefficients.reshape(rank, *shape)
-        _reweigh(values.reshape(rows, *shape), basis, fit, floor, rounds)
-        left = ((values - basis @ coefficients) / floor).clip(-_FARTHEST, _FARTHEST)
-        noise[...] = THIRD_TO_SIGMA * _select(np.abs(left), rows // 3)
-        for first in range(0, (rows - _SPELL) * in_time, _SPELL // 2):
-            steps = np.abs(np.diff(left[first : first + _SPELL + 1], axis=0)).sum(axis=0)
-            np.fmin(noise, _SPELL_TO_SIGMA * steps, out=noise)
-        noise *= floor
+        for strip in split(0, len(noise), channels * (1 + _STRIP_ENTRIES // (rows * channels))):
+            some, fit = values[:, strip], coefficients[:, strip].copy()
+            if rescale:
+                _rescale(some[::_START_STEP], basis[::_START_STEP], fit, floor)
+            shape = -1, channels
+            _reweigh(some.reshape(rows, *shape), basis, fit.reshape(rank, *shape), floor, rounds)
+            coefficients[:, strip] = fit
+            noise[strip] = floor * _noise((some - basis @ fit) / floor, in_time=in_time)
     return Fit(coefficients, noise)
+
+
+def _rescale(values: Array, basis: Array, fit: Array, floor: float) -> None:
+    guess, middle = basis @ fit, len(values) // 2
+    ratio = _select(np.where(guess != 0, values / floor / guess, 0), middle)
+    fit *= np.where(np.abs(ratio) < _LARGEST, ratio.astype(fit.dtype) * floor, 0)
+    guess = basis @ fit
+    rest = _select(np.where(guess != 0, (values - guess) / guess, 0), middle)
+    fit *= 1 + np.where((np.abs(ratio) > _COARSE) & (np.abs(rest) < 1), rest, 0).astype(fit.dtype)
+
+
+def _noise(left: Array, *, in_time: bool) -> Array:
+    left = left.clip(-_FARTHEST, _FARTHEST)
+    noise = THIRD_TO_SIGMA * _select(np.abs(left), len(left) // 3).astype(left.dtype)
+    for first in range(0, (len(left) - _SPELL) * in_time, _SPELL // 2):
+        steps = np.abs(np.diff(left[first : first + _SPELL + 1], axis=0)).sum(axis=0)
+        np.fmin(noise, _SPELL_TO_SIGMA * steps, out=noise)
+    return noise
 
 
 def _reweigh(values: Array, basis: Array, fit: Array, floor: float, rounds: int) -> None:
