@@ -4,6 +4,7 @@ import math
 import sys
 import threading
 from contextlib import nullcontext
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from streamsor.common.types import Array, Box, DType, Shape, box_shape
 from streamsor.sources.limits import check_limits, unusable
 from streamsor.sources.source import Source, Traits
 from streamsor.storage.buffers import Buffers
+from streamsor.storage.persisted import client_holding
 
 if TYPE_CHECKING:
     import dask.array
@@ -192,10 +194,15 @@ class DaskSource(Source):
 
     def __getstate__(self) -> dict[str, Any]:
         # A task gets its values from the graph, so the array need not travel with the source.
-        return {**self.__dict__, "data": None}
+        return {**self.__dict__, "data": None, "_client": None}
+
+    @cached_property
+    def _client(self) -> Any:
+        return client_holding(self.data)
 
     def read(self, box: Box, buffers: Buffers) -> Array:
-        return checked(self.data[box].compute(), box_shape(box), self.dtype, self.name)
+        values = self.data[box].compute(scheduler=self._client)
+        return checked(values, box_shape(box), self.dtype, self.name)
 
     def dask_array(self) -> "dask.array.Array":
         return self.data

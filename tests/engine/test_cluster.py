@@ -15,6 +15,7 @@ import psutil
 import pytest
 import zarr
 from distributed import WorkerPlugin, get_task_stream
+from films import film
 from helpers import assert_same_factors, decaying, distance, run, write_h5
 
 import streamsor
@@ -116,6 +117,43 @@ def test_arrays_in_memory_and_persisted_arrays(client):
     local = streamsor.svd(matrix, 4)
     assert_same_factors(streamsor.svd(matrix, 4, client=client), local, 1e-10)
     assert_same_factors(streamsor.svd(client.persist(da.from_array(matrix, 200)), 4), local, 1e-10)
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(7, 43)], ids=["whole", "derived"])
+def test_the_methods_of_a_result_take_a_persisted_array(client, rows):
+    frames = film(60, 48, 64).frames
+    held, some = client.persist(da.from_array(frames, (10, 24, 64)))[rows], frames[rows]
+    fit = streamsor.svd(some, 2, center=True, dtype="float64")
+    scores = (some.reshape(len(some), -1) - fit.mean) @ fit.Vt.T
+    np.testing.assert_allclose(fit.transform(held, workers=1), scores, atol=1e-8)
+    error = np.linalg.norm(some - fit.reconstruct(held))
+    assert fit.measure_error(held).frobenius == pytest.approx(error)
+    for method in (streamsor.background, streamsor.rpca):
+        fit = method(frames)
+        ours, local = fit.split(held), fit.split(some)
+        np.testing.assert_array_equal(ours.mask, local.mask)
+        np.testing.assert_allclose(ours.low_rank, local.low_rank, atol=1e-2)
+        np.testing.assert_allclose(ours.sparse, local.sparse, atol=1e-2)
+
+
+def test_a_persisted_array_is_read_outside_a_pass(client, tmp_path):
+    frames = film(60, 48, 64).frames
+    held = client.persist(da.from_array(frames, (10, 24, 64)))
+    streamsor.convert(held, tmp_path / "a.npy")
+    np.testing.assert_array_equal(np.load(tmp_path / "a.npy"), frames)
+    split = streamsor.background(held)
+    np.testing.assert_allclose(split.sparse[:] + split.low_rank[:], frames, atol=1e-2)
+    listed = streamsor.svd(list(held[:12]), 2)
+    np.testing.assert_allclose(listed.s, streamsor.svd(frames[:12], 2).s, rtol=1e-4)
+
+
+def test_persisted_coordinates_are_kept(client):
+    import xarray
+
+    depth = np.arange(40.0) ** 2
+    held = client.persist(da.from_array(depth, 20))
+    data = xarray.DataArray(decaying(60, 40), {"depth": ("x", held)}, ("time", "x"))
+    np.testing.assert_array_equal(streamsor.svd(data, 2).to_xarray()["depth"], depth)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses a path that differs between processes")

@@ -2,6 +2,7 @@
 
 from streamsor.engine.blocks.source_feed import SourceFeed
 from streamsor.engine.runtime.work import Inputs
+from streamsor.storage.persisted import futures_of
 
 
 def dask_runs(feed: SourceFeed) -> list[slice] | None:
@@ -29,7 +30,8 @@ def dask_inputs(feed: SourceFeed, runs: list[slice]) -> Inputs | None:
     starts = (run.start for run in dask_runs(feed) or ())
     every_key = dict(zip(starts, flatten(array.__dask_keys__()), strict=True))
     keys = [every_key[run.start] for run in runs]
-    return Inputs(graph=dict(array.__dask_optimize__(array.__dask_graph__(), keys)), keys=keys)
+    graph = dict(array.__dask_optimize__(array.__dask_graph__(), keys))
+    return Inputs(graph=graph, keys=keys, futures=futures_of(array))
 
 
 def shares_work(feed: SourceFeed, groups: list[list[slice]]) -> bool:

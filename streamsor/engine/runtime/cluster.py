@@ -1,7 +1,6 @@
 """The same graph on a `distributed` cluster."""
 
 import itertools
-import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -17,7 +16,6 @@ from streamsor.engine.runtime.work import Item, Key, Pulse, Result, Shared, Work
 from streamsor.formats.hdf5.travel import datasets_by_name
 
 if TYPE_CHECKING:
-    import dask.array
     from distributed import Client
 
 _CONNECT_SECONDS = 15
@@ -32,14 +30,6 @@ def connect(address: str) -> "Client":
         raise InputError(
             f"cannot reach a Dask scheduler at {address}: {error}. Check that it is running."
         ) from error
-
-
-def client_holding(array: "dask.array.Array | None") -> "Client | None":
-    """The cluster on which a Dask array was persisted, which alone can compute it."""
-    if array is None or "distributed" not in sys.modules:
-        return None
-    futures = sys.modules["distributed"].futures_of(array)
-    return futures[0].client if futures else None
 
 
 def cluster_resources(client: "Client", memory: int | None) -> Resources:

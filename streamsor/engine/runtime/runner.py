@@ -25,6 +25,17 @@ def attempt(
         return leaf(shared, item, worker)
 
 
+def _fetching(graph: Graph, futures: Sequence[Any]) -> Graph:
+    """The graph with a task for each persisted chunk that it needs, which fetches that chunk."""
+    if not futures:
+        return graph
+    from dask.optimization import cull
+    from dask.task_spec import Task
+
+    fetches = {future.key: Task(future.key, future.result) for future in futures}
+    return graph._replace(tasks=cull(graph.tasks | fetches, [graph.root])[0])
+
+
 class CancelledError(Exception):
     """Stops a task because another one has failed."""
 
@@ -79,7 +90,7 @@ class Runner:
                 self._idle.append(worker)
 
         if work.inputs:
-            return self._run_graph(work.graph(execute), workers)
+            return self._run_graph(_fetching(work.graph(execute), work.inputs.futures), workers)
         # Dask's scheduler would take longer over a small pass than the products do.
         merges = Merges[Result](len(work.items), partial(work.merge, work.shared))
 

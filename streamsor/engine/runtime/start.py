@@ -15,6 +15,7 @@ from streamsor.engine.runtime.progress import Progress
 from streamsor.engine.runtime.runner import Runner
 from streamsor.engine.runtime.settings import Resources, Settings
 from streamsor.matrix.operator import Operator, identity, source_of
+from streamsor.storage.persisted import client_holding
 
 T = TypeVar("T")
 
@@ -35,7 +36,7 @@ def start(
     with ExitStack() as stack:
         client = settings.client
         if client is None and operator is not None:
-            client = cluster.client_holding(source_of(operator).dask_array())
+            client = client_holding(source_of(operator).dask_array())
         if isinstance(client, str):
             client = cluster.connect(client)
             stack.callback(client.close)

@@ -45,6 +45,7 @@ class Inputs:
 
     graph: dict[Hashable, object]
     keys: Sequence[Hashable]
+    futures: Sequence[Any] = ()  # the chunks that the graph expects to find on a cluster
 
 
 class Graph(NamedTuple):

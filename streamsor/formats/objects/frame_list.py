@@ -26,6 +26,7 @@ from streamsor.sources.sliced import (
 )
 from streamsor.sources.source import Source, Traits
 from streamsor.storage.buffers import Buffers
+from streamsor.storage.persisted import client_holding
 
 _STACKED_BYTES = 2**23  # a list this small is copied, which makes each pass quicker
 
@@ -166,6 +167,9 @@ class _Frames(Source):
         self.frames = frames
         self.numbers = np.arange(len(frames)).reshape(outer)  # each array's place in `frames`
         self._lock = threading.Lock() if None in layouts else nullcontext()
+        # Finding the cluster costs more than reading a frame, so the first one speaks for all.
+        lazy = (frame for frame in stored if is_a(frame, "dask.array", "Array"))
+        self._client = client_holding(next(lazy, None))
 
     def __reduce__(self) -> tuple[object, ...]:
         return _Frames, (self.numbers.shape, self.frames, self.name)
@@ -184,7 +188,7 @@ class _Frames(Source):
             with self._lock:
                 values = frame[part]
                 if is_a(values, "dask.array", "Array"):
-                    values = values.compute()
+                    values = values.compute(scheduler=self._client)
                 name = f"item {number} of {self.name}"
                 target[...] = checked(np.asanyarray(values), shape, self.dtype, name)
         return out
