@@ -51,6 +51,7 @@ class Signs(NamedTuple):
 
     raised: Array  # its threshold over that of the background
     strength: Array  # the size of its weights over that in a bright frame of the fit
+    height: Array  # its threshold over the usual one of the fit
     share: Array  # of its scattered entries that are beyond the fit's threshold, less the usual
 
 
@@ -88,6 +89,7 @@ class Splitting:
                 Signs(
                     raised=limits / (threshold.usual or 1),
                     strength=strength,
+                    height=limits / (known.fitted or 1),
                     share=np.mean(np.abs(left) > known.fitted, axis=1) - known.share,
                 )
             )

@@ -20,7 +20,7 @@ _COMMON = 0.02
 def quantum(values: Array) -> float:
     """The spacing between the levels that the values were rounded to, or 0 if there is none."""
     levels = np.unique(values)
-    if not 3 <= len(levels) <= len(values) / 2:
+    if not 3 <= len(levels) <= values.size / 2:
         return 0.0
     spacings = np.diff(levels)
     spacing = float(np.median(spacings[spacings < 1.5 * spacings.min()]))

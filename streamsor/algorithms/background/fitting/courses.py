@@ -29,6 +29,7 @@ _FLATTER = 8  # a step that is so many times smaller has lost its order
 # of the contrast. Fainter ones are a codec's errors, which repeat from frame to frame.
 _MOST_GAIN, _VISIBLE = 0.5, 0.02
 _BRIGHT = 0.08  # of the contrast
+_FAR, _FAINT = 20, 0.25  # an outlier is so many deviations off, and this share of them is faint
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +53,7 @@ class Courses:
 class Search:
     paired: bool  # whether each entry of the second half is a neighbour of one in the first
     least: float  # no noise is taken to be smaller
-    coarse: float  # the noise that a picture without any is taken to have, or else 0
+    coarse: float  # the most noise that a picture without any is taken to have, or else 0
     rank: int | None  # if the user has set it
     most: int
 
@@ -62,16 +63,26 @@ def find_courses(values: Array, search: Search) -> Courses:
     whole, fit = values, _first(values, search.least)
     # Where there is next to no noise, a light is so far beyond it that the search could not cross
     # the gap. So it first runs as if there were some.
-    for least in [search.coarse] * (fit.sigma < search.coarse) + [search.least]:
+    coarse = _coarse(values, fit, search)
+    for least in [coarse] * (fit.sigma < coarse) + [search.least]:
         start = replace(fit, sigma=max(fit.sigma, least))
         values, kept = _grown(values, start, replace(search, least=least))
         fit = _alternated(values, kept, search.least, 1)
-    if fit.sigma < min(2 * search.least, search.coarse):  # the same holds for the fit of each pixel
-        fit = replace(fit, sigma=search.coarse)
+    if fit.sigma < 2 * search.least:  # the same holds for the fit of each pixel and each frame
+        fit = replace(fit, sigma=max(fit.sigma, _coarse(values, fit, search)))
     if values is not whole:
         loads, _ = regress(whole, fit.basis, floor=FLOOR_IN_SIGMAS * fit.sigma)
         fit = replace(fit, loads=loads)
     return replace(fit, unfinished=kept.unfinished)
+
+
+def _coarse(values: Array, fit: Courses, search: Search) -> float:
+    """The noise to reckon with where there is none. Faint objects have to stand out from it too."""
+    if fit.sigma >= search.coarse:
+        return 0.0
+    sizes = np.abs(fit.residual(values))
+    far = sizes[sizes > _FAR * fit.sigma]
+    return min(search.coarse, float(np.quantile(far, _FAINT)) / _FAR if len(far) else np.inf)
 
 
 def _grown(values: Array, start: Courses, search: Search) -> tuple[Array, Courses]:

@@ -7,8 +7,8 @@ import numpy as np
 from streamsor.algorithms.background.fitting.camera import camera_moves
 from streamsor.algorithms.background.fitting.film import Film
 from streamsor.algorithms.background.fitting.stretches import Stays
-from streamsor.algorithms.background.model import Model, Stretch
-from streamsor.algorithms.background.samples import evenly
+from streamsor.algorithms.background.model import BRIGHT, Model, Stretch
+from streamsor.algorithms.background.samples import FRAMES, evenly
 from streamsor.common.text import count
 from streamsor.common.types import Array
 from streamsor.engine.disk.filed import mapped
@@ -18,7 +18,10 @@ _FEWEST_FRAMES = 20
 # because neighbours have the same sign in this share of the pairs.
 _MISFIT, _ALIKE = 0.05, 0.75
 _DIM, _MOST_DIFFERENT = 0.1, 0.25  # the limits for new frames
+_TOO_HIGH = 2.5  # times the threshold that would suit their brightness
 _LARGE = 0.1  # a sudden change to this share of the scene is named, however short the film
+_BLACK = 0.1  # of the scene's highest brightness
+_FEWEST_LIT, _MOST_LIT = 4, 0.5  # a black scene has from so many lit entries to this share of them
 RAISED = 2  # a frame whose threshold is so many times the usual one is worth a word
 _MOVING = (
     "so the mask cannot be trusted. `background` needs a fixed camera: stabilise the film first, "
@@ -41,7 +44,7 @@ def failure(film: Film, model: Model) -> str | None:
 
 
 def lesser(film: Film, model: Model, linger: int) -> list[str]:
-    stays = (_stay(film, each, linger) for each in model.stretches)
+    stays = (_in_the_dark(film, each) or _stay(film, each, linger) for each in model.stretches)
     raised = [
         each.frames.start + np.flatnonzero(each.thresholds > RAISED * each.threshold.usual)
         for each in model.stretches
@@ -61,14 +64,16 @@ def about_raised(frames: Array) -> list[str]:
     ]
 
 
-def about_new_frames(strengths: Array, shares: Array) -> str | None:
+def about_new_frames(strengths: Array, heights: Array, shares: Array) -> str | None:
     """Why a split of new frames cannot be trusted, if it cannot.
 
     The arguments are those of `Signs`, in `subtraction.py`.
     """
     if not len(shares):
         return None
-    if 0 < (strength := float(np.median(strengths))) < _DIM:
+    strength = float(np.quantile(strengths, BRIGHT))
+    # Dark frames do no harm if their threshold has come down with them.
+    if 0 < strength < _DIM and np.median(heights) > _TOO_HIGH * strength:
         return (
             f"the fitted film is {1 / strength:.3g} times as bright as these frames, so its "
             "threshold may miss everything. Bring them to its units, or run `background` on them"
@@ -113,6 +118,27 @@ def _misfits(film: Film, stretch: Stretch) -> bool:
     return bool(np.median(np.abs(residual)) > large and alike > _ALIKE)
 
 
+def _in_the_dark(film: Film, stretch: Stretch) -> str | None:
+    """A black ground shows no light, so an object that rests on it is just like a lamp."""
+    if not film.layout.is_picture:
+        return None
+    numbers = film.samples.numbers[evenly(film.within(stretch.frames), FRAMES)]
+    components = mapped(stretch.Vt)[:, film.samples.columns[film.present]]
+    background = np.abs((stretch.U[numbers - stretch.frames.start] * stretch.s) @ components)
+    most, least = background.max(axis=0), background.min(axis=0)
+    lit = most > max(stretch.threshold.usual, _BLACK * np.sort(most)[-_FEWEST_LIT:][0])
+    if lit.sum() < _FEWEST_LIT or lit.mean() > _MOST_LIT:
+        return None
+    goes_out = np.abs(film.entries(numbers, film.present[lit])).min(axis=0) < _BLACK * most[lit]
+    if np.mean(goes_out & ((most - least)[lit] > stretch.threshold.usual)) < 0.5:
+        return None
+    return (
+        f"the scene is black but for {lit.mean():.1%} of it, which comes and goes. That part is "
+        "taken for light, so the mask may miss it. If it is an object, add a constant of about its "
+        "brightness to the film"
+    )
+
+
 def _stay(film: Film, stretch: Stretch, linger: int) -> str | None:
     """Words on a lasting change that is in the mask, if there is one."""
     numbers = film.samples.numbers[film.within(stretch.frames)]
@@ -126,12 +152,12 @@ def _stay(film: Film, stretch: Stretch, linger: int) -> str | None:
     middle = np.flatnonzero(lasting)[np.argsort(stays.first[lasting])[lasting.sum() // 2]]
     first, last = numbers[[stays.first[middle], stays.stop[middle] - 1]]
     remedy = "Fit that part of the film by itself, with --frames (select in Python)"
-    if length <= linger:
-        remedy = f"To make it background, set --linger (linger=) below {length} frames"
+    if (longest := min(length, int(stays.lingers()[middle]))) <= linger:
+        remedy = f"To make it background, set --linger (linger=) below {longest} frames"
     if lasting.mean() >= _LARGE:
         remedy += ". If it is a light, set a higher --rank (rank=)"
     return (
         f"one background does not hold for the whole film: about {lasting.mean():.1%} of the "
-        f"scene changes for good, and stays in the mask from about frame {first} to {last}. "
-        + remedy
+        f"scene changes {'for good' if stays.at_an_end[middle] else 'for a while'}, and stays in "
+        f"the mask from about frame {first} to {last}. {remedy}"
     )

@@ -13,6 +13,7 @@ _COARSE = 0.001  # of a picture's range, which is about what rounding to 8 bits 
 _BINARY_NOISE = 0.02
 _ROUNDINGS = 32  # of the working precision, which a fit leaves even in exact data
 _LIVELY = 0.3  # a film is so if a typical entry changes between this share of its frames
+_UNLIKELY = 1e-4  # a rest that noise would give with a smaller chance than this is a real one
 _SATURATED = 0.002  # the share of the values that shows a camera to saturate
 _DAZZLING = 4  # times the level of the brighter frames
 _HEADROOM = 1e7  # the singular values are up to so many times a value
@@ -55,7 +56,9 @@ class Film:
             1.0 if stored.kind in "iub" else quantum(ordinary[:: 1 + len(ordinary) // 16])
         )
         if stored.str.endswith("f2"):
-            self.spacing = max(self.spacing, float(np.spacing(np.float16(self.level))))
+            # The step after the largest value would be infinite, so the one below is taken.
+            level = np.float16(self.level)
+            self.spacing = max(self.spacing, float(level - np.nextafter(level, np.float16(0))))
         # Such a film is a drawing of its objects, and its zeros and ones were not rounded.
         self.binary = bool(ordinary.max() == 1 and np.isin(ordinary, (0, 1)).all())
         least = _BINARY_NOISE if self.binary else _ROUNDING_NOISE * self.spacing
@@ -134,10 +137,23 @@ class Film:
 
 def _alive(values: Array) -> Array:
     """The entries that show the scene: not dead, and not hot."""
-    changes = np.mean(values[1:] != values[:-1], axis=0) if len(values) > 1 else np.zeros(1)
-    alive = np.ones(values.shape[1], bool)
+    alive = (values != values[0]).any(axis=0)
     # Where there is no noise, the entries that never change are the background itself.
-    if changes.any() and np.median(changes[changes > 0]) > _LIVELY:
-        alive = changes > 0
+    if alive.all() or not alive.any() or not _is_noisy(values[:, alive], values[0, ~alive]):
+        alive[:] = True
     sizes = np.abs(np.sort(values.T)[:, len(values) // 2])
     return alive & (sizes <= (_FAR_BEYOND * np.quantile(sizes[alive], 0.9) or np.inf))
+
+
+def _is_noisy(values: Array, still: Array) -> bool:
+    """Whether a typical one of these entries changes often, and not only under an object.
+
+    When an object has left, its entries rest among the `still` values of those that never change,
+    and for longer than chance would have it.
+    """
+    steps = values[1:] != values[:-1]
+    share, times = steps.mean(axis=0), np.arange(1, len(values))[:, None]
+    restless = steps | (values[1:] < still.min()) | (values[1:] > still.max())
+    longest_rest = (times - np.maximum.accumulate(times * restless)).max(axis=0)
+    by_chance = len(steps) * (1 - share) ** longest_rest > _UNLIKELY
+    return bool(np.median(share * by_chance) > _LIVELY)

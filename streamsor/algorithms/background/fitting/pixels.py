@@ -111,12 +111,13 @@ class PixelFit:
             hidden, level = hidden[np.isfinite(level)], level[np.isfinite(level)]
             loads[:, hidden], noise[hidden] = start[:, hidden] * level, 0
         if self.top is not None:
-            self._unclip(values, start, loads, self.top)
+            self._unclip(values, start, loads, self.top, hidden)
         return fit
 
-    def _unclip(self, values: Array, start: Array, loads: Array, top: float) -> None:
+    def _unclip(self, values: Array, start: Array, loads: Array, top: float, hidden: Array) -> None:
         """Fit the columns that are often saturated to their other values, if that is better."""
         clipped = np.count_nonzero(values == top, axis=0)
+        clipped[hidden] = 0  # their other values are those of the object that hides them
         tried = np.flatnonzero((clipped > _OFTEN * len(values)) & (clipped < len(values)))
         values, start = values[:, tried], start[:, tried]
         other = start * np.nan_to_num(

@@ -19,9 +19,8 @@ from streamsor.common.types import Array, split
 LEAST_FRAMES = 8  # whole frames in a stretch
 _LEAST_SHARE, _LEAST_ENTRIES = 0.002, 4  # a smaller change goes unnoticed
 _LEAST_STAY = 4  # whole frames
-# A stay that reaches an end may have begun before it or go on after it, so this share of the usual
-# length is enough.
-_AT_AN_END = 0.2
+# A stay that reaches an end may have begun before it or go on after it, so it counts so many times.
+_AT_AN_END = 5
 _GOOD_PART = 0.2  # the share of the frames for which a sudden change has to last
 _MOST_STRETCHES = 64
 
@@ -56,12 +55,18 @@ class Stays:
             longest = np.maximum(longest, length)
         return cls(numbers=numbers, first=stop - longest, stop=stop)
 
+    @property
+    def at_an_end(self) -> Array:
+        return (self.first == 0) | (self.stop == len(self.numbers))
+
+    def lingers(self) -> Array:
+        """The longest `linger` with which each stay counts as a change for good."""
+        frames = self.numbers[np.maximum(self.stop - 1, 0)] - self.numbers[self.first]
+        return frames * np.where(self.at_an_end, _AT_AN_END, 1)
+
     def lasting(self, linger: int) -> Array:
         """The entries that have changed for good, or none if they are too few to count."""
-        frames = self.numbers[np.maximum(self.stop - 1, 0)] - self.numbers[self.first]
-        at_an_end = (self.first == 0) | (self.stop == len(self.numbers))
-        found = frames >= np.where(at_an_end, _AT_AN_END * linger, linger)
-        found &= self.stop - self.first >= _LEAST_STAY
+        found = (self.lingers() >= linger) & (self.stop - self.first >= _LEAST_STAY)
         return found & (found.sum() >= max(_LEAST_SHARE * len(found), _LEAST_ENTRIES))
 
     def sudden(self) -> Array:

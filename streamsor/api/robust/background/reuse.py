@@ -35,14 +35,8 @@ def split_frames(
     """A record like `record`, but of these frames. With `keep`, a copy of them is kept."""
     operator, options, dtype = as_dense(operator), record.options, record.s.dtype
     rows, missing = operator.shape[0], missing_columns(record)
-    fitted = [each["threshold"] for each in options["stretches"]]
-    # Frames that are far darker are no surprise to one who lowers the threshold for them.
-    lowered = threshold is not None and threshold < record.threshold / 2
-    if threshold is not None:
-        stretches = [
-            each | {"threshold": threshold, "least": threshold} for each in options["stretches"]
-        ]
-        options = options | {"threshold": threshold, "stretches": stretches}
+    if threshold is not None:  # the stretches go on describing the fit
+        options = options | {"threshold": threshold}
         record = replace(record, options=options, threshold=threshold)
     rank = max(each["rank"] for each in options["stretches"])
     plan = parts.plan_for(job, operator, dtype, rank=rank, cache=keep or None)
@@ -52,7 +46,7 @@ def split_frames(
         a = footage.stream
         a.columns.fix(mean=None, scale=None, missing=missing)
         a.most_passes = a.passes + 1
-        splitting = _splitting(job, record, operator, fitted, memory=a.plan.room // 4)
+        splitting = _splitting(job, record, operator, memory=a.plan.room // 4)
         footage.walk(splitting)  # one pass
         frames = footage.rereading(remedy="give the split an output")
     left = LazyArray((rows, record.rank), dtype, splitting.U.read, owner=job.scratch)
@@ -65,7 +59,7 @@ def split_frames(
 
     signs = Signs(*splitting.signs.read(whole(splitting.signs.tiling.shape)).T)
     seen = np.isin(np.arange(rows), () if a.columns.blank is None else a.columns.blank, invert=True)
-    failure = about_new_frames(np.maximum(signs.strength[seen], lowered), signs.share[seen])
+    failure = about_new_frames(signs.strength[seen], signs.height[seen], signs.share[seen])
     doubts = [failure] if failure else about_raised(np.flatnonzero(signs.raised > RAISED))
     for doubt in doubts:
         warn(f"{a.ledger.name}: {doubt}", InputWarning)
@@ -74,10 +68,8 @@ def split_frames(
     return replace(record, U=U, sweeps=0, converged=record.converged and not failure, **made_from)
 
 
-def _splitting(
-    job: Job, record: RpcaRecord, operator: Operator, fitted: list[float], *, memory: int
-) -> Splitting:
-    """`fitted` are the thresholds of the fit. The masks may take `memory`, and so may U."""
+def _splitting(job: Job, record: RpcaRecord, operator: Operator, *, memory: int) -> Splitting:
+    """The masks may take `memory`, and so may U."""
     rows, layout, missing = (
         operator.shape[0],
         Layout.of(record.frame_shape),
@@ -96,7 +88,7 @@ def _splitting(
     return Splitting(
         marker=parts.marker_for(operator, record.options, record.offset, record.noise),
         columns=columns,
-        backgrounds=_backgrounds(job, record, columns, fitted),
+        backgrounds=_backgrounds(job, record, columns),
         adaptive=parts.adapts(record.options),
         marks=Marks(job, rows, layout.packed, memory=memory),
         U=store("weights", record.rank),
@@ -104,12 +96,13 @@ def _splitting(
     )
 
 
-def _backgrounds(job: Job, record: RpcaRecord, columns: Array, fitted: list[float]) -> list[Known]:
+def _backgrounds(job: Job, record: RpcaRecord, columns: Array) -> list[Known]:
     stretches, shelf = record.options["stretches"], Shelf()
     if isinstance(record.Vt, LazyArray) and len(stretches) > 1:
         shelf = Shelf(folder=job.folder("components", record.Vt.nbytes))
-    known = []
-    for each, modes, before in zip(stretches, parts.modes_of(stretches), fitted, strict=True):
+    known, given = [], record.options["threshold"]
+    for each, modes in zip(stretches, parts.modes_of(stretches), strict=True):
+        usual, least = (each["threshold"], each["least"]) if given is None else (given, given)
         s, Vt = record.s[modes], np.ascontiguousarray(record.Vt[modes])
         known.append(
             Known(
@@ -117,8 +110,8 @@ def _backgrounds(job: Job, record: RpcaRecord, columns: Array, fitted: list[floa
                 s=s,
                 Vt=shelf.put(Vt),
                 weigh=Weigher(Vt[:, columns], s, each["noise"]),
-                threshold=Threshold(each["threshold"], each["least"]),
-                fitted=before,
+                threshold=Threshold(usual, least),
+                fitted=each["threshold"],
                 size=each["size"],
                 share=each["share"],
             )
