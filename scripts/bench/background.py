@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from bench.large import forget, large_movie, score_of_mask
-from bench.measure import best_of, fresh, import_streamsor, table, timed
+from bench.measure import best_of, f_measure, fresh, import_streamsor, table, timed
 
 MEDIAN_THRESHOLD = 25
 RATE = 25  # frames a second
@@ -80,7 +80,7 @@ def contender(method, path, variant):
     if (truth := path.with_name(f"{path.stem}_truth.h5")).exists():
         labels = h5py.File(truth)["labels"][:]
         found, wanted = masks & ~np.isin(labels, (85, 170)), labels == 255
-        report["score"] = 2 * (found & wanted).sum() / (found.sum() + wanted.sum())
+        report["score"] = f_measure(found, wanted)
     return report
 
 
@@ -182,7 +182,7 @@ def full_hd(inputs, arguments):
             [each > 127 for t, each in enumerate(decoded(output, "gray")) if not t % 50]
         )
         truth = scene.truth(slice(None, None, 50))
-        print(f"F-measure {2 * (found & truth).sum() / (found.sum() + truth.sum()):.3f}\n")
+        print(f"F-measure {f_measure(found, truth):.3f}\n")
     output.unlink()
 
 

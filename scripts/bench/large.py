@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 
 from bench import floor
-from bench.measure import fresh, import_streamsor, timed
+from bench.measure import f_measure, fresh, import_streamsor, timed
 from bench.svd import COLUMNS, K
 
 
@@ -79,7 +79,7 @@ def large_movie(inputs):
 def score_of_mask(path, scene):
     with h5py.File(path) as file:
         found, truth = file["mask"][::50], scene.truth(slice(None, None, 50))
-    return 2 * (found & truth).sum() / (found.sum() + truth.sum())
+    return f_measure(found, truth)
 
 
 def large_rpca(inputs):

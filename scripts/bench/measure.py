@@ -59,6 +59,10 @@ def import_streamsor():
     return streamsor
 
 
+def f_measure(found, truth):
+    return 2 * (found & truth).sum() / (found.sum() + truth.sum())
+
+
 def table(header, rows):
     print("|", " | ".join(header), "|\n|" + "---|" * len(header))
     for row in rows:

@@ -71,7 +71,9 @@ def load(path: str, kind: str, words: Sequence[str], arguments: Arguments) -> An
     shared = storage if server and other in (None, server) else None
     result = streamsor.load(path, memory=arguments["memory"], storage_options=shared)
     if result.kind != kind:
-        method = "background" if result.options.get("method") == "background" else result.kind
+        from streamsor.results.robust import is_background
+
+        method = "background" if is_background(result) else result.kind
         others = " or `background`" * (kind == "rpca")
         raise streamsor.InputError(
             f"{path} is a result of {method}; this command needs one of `streamsor {kind}`{others}"

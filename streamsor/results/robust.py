@@ -81,6 +81,6 @@ def mask_framing(framing: Framing) -> Framing:
     return framing
 
 
-def is_background(record: RpcaRecord) -> bool:
+def is_background(record: Record) -> bool:
     """Whether it is from `background`, whose mask does not follow from the sparse part alone."""
     return record.options.get("method") == BACKGROUND

@@ -16,7 +16,7 @@ from streamsor.common.types import Array, Box, DType, Shape, box_shape
 from streamsor.sources.limits import check_limits, unusable
 from streamsor.sources.source import Source, Traits
 from streamsor.storage.buffers import Buffers
-from streamsor.storage.persisted import client_holding
+from streamsor.storage.persisted import client_holding, futures_of
 
 if TYPE_CHECKING:
     import dask.array
@@ -194,14 +194,17 @@ class DaskSource(Source):
 
     def __getstate__(self) -> dict[str, Any]:
         # A task gets its values from the graph, so the array need not travel with the source.
-        return {**self.__dict__, "data": None, "_client": None}
+        return {**self.__dict__, "data": None, "_futures": []}
 
     @cached_property
-    def _client(self) -> Any:
-        return client_holding(self.data)
+    def _futures(self) -> list[Any]:
+        return futures_of(self.data)
+
+    def futures(self) -> list[Any]:
+        return self._futures
 
     def read(self, box: Box, buffers: Buffers) -> Array:
-        values = self.data[box].compute(scheduler=self._client)
+        values = self.data[box].compute(scheduler=client_holding(self._futures))
         return checked(values, box_shape(box), self.dtype, self.name)
 
     def dask_array(self) -> "dask.array.Array":

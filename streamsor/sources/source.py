@@ -21,6 +21,7 @@ from streamsor.storage.remote.fetched import Fetched
 
 if TYPE_CHECKING:
     import dask.array
+    from distributed import Future
 
 
 class ReadCost(IntEnum):
@@ -150,6 +151,10 @@ class Source(ABC):
     def dask_array(self) -> "dask.array.Array | None":
         """The Dask array whose values these are, so that the engine can use its graph."""
         return None
+
+    def futures(self) -> "Sequence[Future]":
+        """The chunks on a cluster that `dask_array` is computed from."""
+        return ()
 
 
 class Wrapper(Source):

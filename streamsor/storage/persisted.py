@@ -1,6 +1,7 @@
 """Dask arrays whose chunks lie on a cluster, which need not be Dask's default one."""
 
 import sys
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -15,6 +16,5 @@ def futures_of(array: "dask.array.Array | None") -> "list[Future]":
     return list(sys.modules["distributed"].futures_of(array))
 
 
-def client_holding(array: "dask.array.Array | None") -> "Client | None":
-    futures = futures_of(array)
+def client_holding(futures: "Sequence[Future]") -> "Client | None":
     return futures[0].client if futures else None

@@ -49,7 +49,6 @@ class Known:
 class Signs(NamedTuple):
     """How well each new frame suits its background."""
 
-    raised: Array  # its threshold over that of the background
     strength: Array  # the size of its weights over that in a bright frame of the fit
     height: Array  # its threshold over the usual one of the fit
     share: Array  # of its scattered entries that are beyond the fit's threshold, less the usual
@@ -87,7 +86,6 @@ class Splitting:
             U[these, known.modes] = weights / np.where(known.s, known.s, 1)
             signs[these] = np.transpose(
                 Signs(
-                    raised=limits / (threshold.usual or 1),
                     strength=strength,
                     height=limits / (known.fitted or 1),
                     share=np.mean(np.abs(left) > known.fitted, axis=1) - known.share,

@@ -2,7 +2,6 @@
 
 from streamsor.engine.blocks.source_feed import SourceFeed
 from streamsor.engine.runtime.work import Inputs
-from streamsor.storage.persisted import futures_of
 
 
 def dask_runs(feed: SourceFeed) -> list[slice] | None:
@@ -31,7 +30,7 @@ def dask_inputs(feed: SourceFeed, runs: list[slice]) -> Inputs | None:
     every_key = dict(zip(starts, flatten(array.__dask_keys__()), strict=True))
     keys = [every_key[run.start] for run in runs]
     graph = dict(array.__dask_optimize__(array.__dask_graph__(), keys))
-    return Inputs(graph=graph, keys=keys, futures=futures_of(array))
+    return Inputs(graph=graph, keys=keys, futures=feed.source.futures())
 
 
 def shares_work(feed: SourceFeed, groups: list[list[slice]]) -> bool:

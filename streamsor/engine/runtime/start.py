@@ -36,7 +36,7 @@ def start(
     with ExitStack() as stack:
         client = settings.client
         if client is None and operator is not None:
-            client = client_holding(source_of(operator).dask_array())
+            client = client_holding(source_of(operator).futures())
         if isinstance(client, str):
             client = cluster.connect(client)
             stack.callback(client.close)

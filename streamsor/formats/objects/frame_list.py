@@ -26,7 +26,7 @@ from streamsor.sources.sliced import (
 )
 from streamsor.sources.source import Source, Traits
 from streamsor.storage.buffers import Buffers
-from streamsor.storage.persisted import client_holding
+from streamsor.storage.persisted import client_holding, futures_of
 
 _STACKED_BYTES = 2**23  # a list this small is copied, which makes each pass quicker
 
@@ -169,7 +169,7 @@ class _Frames(Source):
         self._lock = threading.Lock() if None in layouts else nullcontext()
         # Finding the cluster costs more than reading a frame, so the first one speaks for all.
         lazy = (frame for frame in stored if is_a(frame, "dask.array", "Array"))
-        self._client = client_holding(next(lazy, None))
+        self._client = client_holding(futures_of(next(lazy, None)))
 
     def __reduce__(self) -> tuple[object, ...]:
         return _Frames, (self.numbers.shape, self.frames, self.name)

@@ -18,7 +18,7 @@ from streamsor.formats.objects.indexes import index_variable, values_variable
 from streamsor.sources.sliced import ArraySource, is_a
 from streamsor.sources.source import Source
 from streamsor.storage.location import Location
-from streamsor.storage.persisted import client_holding
+from streamsor.storage.persisted import client_holding, futures_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -117,7 +117,7 @@ def _xarray_draft(data: "xarray.DataArray") -> Draft:
             if is_a(index, "pandas", "PeriodIndex") or getattr(index, "tz", None):
                 variable = index_variable(index)
             else:
-                scheduler = client_holding(coordinate._data) or "synchronous"
+                scheduler = client_holding(futures_of(coordinate._data)) or "synchronous"
                 values = coordinate.to_base_variable().compute(scheduler=scheduler).values
                 variable = values_variable(values, coordinate.attrs)
             if all(data.dims.count(dim) == 1 for dim in coordinate.dims):

@@ -99,10 +99,15 @@ def shortfall(rank: int, *, by_budget: bool) -> str | None:
     )
 
 
+def _background(film: Film, stretch: Stretch, numbers: Array, which: Array) -> tuple[Array, Array]:
+    """That of these frames at these scattered entries, and its components there."""
+    components = mapped(stretch.Vt)[:, film.samples.columns[which]]
+    return (stretch.U[numbers - stretch.frames.start] * stretch.s) @ components, components
+
+
 def _at_entries(film: Film, stretch: Stretch, numbers: Array) -> tuple[Array, Array]:
     """The values and the residual of these frames, at the scattered entries."""
-    components = mapped(stretch.Vt)[:, film.samples.columns[film.searched]]
-    background = (stretch.U[numbers - stretch.frames.start] * stretch.s) @ components
+    background, components = _background(film, stretch, numbers, film.searched)
     values = film.entries(numbers, film.searched)
     residual = film.unsaturated(values, values - background)
     residual[:, ~components.any(axis=0)] = 0  # these columns are stuck, and have an offset
@@ -123,8 +128,7 @@ def _in_the_dark(film: Film, stretch: Stretch) -> str | None:
     if not film.layout.is_picture:
         return None
     numbers = film.samples.numbers[evenly(film.within(stretch.frames), FRAMES)]
-    components = mapped(stretch.Vt)[:, film.samples.columns[film.present]]
-    background = np.abs((stretch.U[numbers - stretch.frames.start] * stretch.s) @ components)
+    background = np.abs(_background(film, stretch, numbers, film.present)[0])
     most, least = background.max(axis=0), background.min(axis=0)
     lit = most > max(stretch.threshold.usual, _BLACK * np.sort(most)[-_FEWEST_LIT:][0])
     if lit.sum() < _FEWEST_LIT or lit.mean() > _MOST_LIT:

@@ -49,20 +49,20 @@ class Film:
     def _measure(self, ordinary: Array, largest: float) -> None:
         """Find the scales of the values, from entries that are neither dead nor hot."""
         stored, some = self.samples.entries.dtype, ordinary[:: 1 + len(ordinary) // 8]
-        self.level = float(np.quantile(np.abs(some), 0.9))
-        self.huge = _FAR_BEYOND * self.level or np.inf
+        level = float(np.quantile(np.abs(some), 0.9))
+        self.huge = _FAR_BEYOND * level or np.inf
 
         self.spacing = (
             1.0 if stored.kind in "iub" else quantum(ordinary[:: 1 + len(ordinary) // 16])
         )
         if stored.str.endswith("f2"):
             # The step after the largest value would be infinite, so the one below is taken.
-            level = np.float16(self.level)
-            self.spacing = max(self.spacing, float(level - np.nextafter(level, np.float16(0))))
+            half = np.float16(level)
+            self.spacing = max(self.spacing, float(half - np.nextafter(half, np.float16(0))))
         # Such a film is a drawing of its objects, and its zeros and ones were not rounded.
         self.binary = bool(ordinary.max() == 1 and np.isin(ordinary, (0, 1)).all())
         least = _BINARY_NOISE if self.binary else _ROUNDING_NOISE * self.spacing
-        rounding = _ROUNDINGS * float(np.finfo(self.dtype).eps) * (self.level or largest)
+        rounding = _ROUNDINGS * float(np.finfo(self.dtype).eps) * (level or largest)
         self.least_noise = max(least, rounding) or 1.0
 
         # Black is zero, unless the values are far from zero beside their range, or negative.

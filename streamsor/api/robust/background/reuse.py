@@ -60,7 +60,8 @@ def split_frames(
     signs = Signs(*splitting.signs.read(whole(splitting.signs.tiling.shape)).T)
     seen = np.isin(np.arange(rows), () if a.columns.blank is None else a.columns.blank, invert=True)
     failure = about_new_frames(signs.strength[seen], signs.height[seen], signs.share[seen])
-    doubts = [failure] if failure else about_raised(np.flatnonzero(signs.raised > RAISED))
+    raised = np.flatnonzero(splitting.adaptive & (signs.height > RAISED))
+    doubts = [failure] if failure else about_raised(raised)
     for doubt in doubts:
         warn(f"{a.ledger.name}: {doubt}", InputWarning)
     made_from["notes"] += doubts
