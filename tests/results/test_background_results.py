@@ -74,6 +74,12 @@ def test_the_panels_of_deep_frames_and_of_rpca(tmp_path):
         background(frames.reshape(60, -1), output=tmp_path / "b.mp4", parts=["panels"])
 
 
+def test_panels_that_are_scaled_do_not_claim_otherwise(tmp_path, caplog):
+    with caplog.at_level("INFO", "streamsor"):
+        background(film().frames * np.uint16(100), output=tmp_path / "a.mkv", parts=["panels"])
+    assert "Black is" in caplog.text and "not scaled" not in caplog.text
+
+
 def test_new_frames_take_one_pass_even_in_light_that_is_new(tmp_path):
     fitted = background(MADE.frames[:50])
     made = film(90, colour=True, light=lamp(90) * 0.8)

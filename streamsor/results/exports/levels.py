@@ -105,6 +105,8 @@ def choose_levels(maker: Maker, part: Labelled, values: LazyArray, *, bits: int)
     dtype = values.dtype
     if dtype.kind == "b":
         return Levels(bits=8, sentences=("The mask is white (255) where it is set, else black.",))
+    if part.name == "panels":
+        return Levels(bits=8)  # these are levels already, and come with a sentence on their scale
     if dtype.kind == "u" and 8 * dtype.itemsize <= bits:
         return Levels(bits=8 * dtype.itemsize, sentences=(_unscaled(8 * dtype.itemsize),))
     if part.name == "components":
