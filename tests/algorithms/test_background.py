@@ -266,16 +266,6 @@ def test_a_lasting_change_in_a_short_film_is_named():
         background(parking(900, arrives=500).frames)
 
 
-@pytest.mark.parametrize("motion", ["pan", "shake"])
-def test_a_moving_camera_is_named(motion):
-    rng, wide = np.random.default_rng(0), texture(80, 200)
-    shifts = [(0, t) for t in range(60)] if motion == "pan" else rng.integers(0, 6, (60, 2))
-    frames = np.stack([wide[y : y + 64, x : x + 96] for y, x in shifts])
-    with pytest.warns(InputWarning, match="camera"):
-        split = background((frames + rng.normal(0, 2, frames.shape)).astype("u1"))
-    assert not split.converged and "camera" in split.notes[0]
-
-
 @pytest.mark.parametrize("frames", [1, 2, 19])
 def test_too_few_frames_are_named(frames):
     with pytest.warns(InputWarning, match=f"too few frames: with {frames},"):

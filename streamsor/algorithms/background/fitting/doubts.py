@@ -1,10 +1,9 @@
 """What the user has to be told about a film that does not suit the model."""
 
-from itertools import islice
-
 import numpy as np
 
 from streamsor.algorithms.background.fitting.camera import camera_moves
+from streamsor.algorithms.background.fitting.creep import shifted_frames
 from streamsor.algorithms.background.fitting.film import Film
 from streamsor.algorithms.background.fitting.stretches import Stays
 from streamsor.algorithms.background.model import BRIGHT, Model, Stretch
@@ -23,10 +22,11 @@ _LARGE = 0.1  # a sudden change to this share of the scene is named, however sho
 _BLACK = 0.1  # of the scene's highest brightness
 _FEWEST_LIT, _MOST_LIT = 4, 0.5  # a black scene has from so many lit entries to this share of them
 RAISED = 2  # a frame whose threshold is so many times the usual one is worth a word
-_MOVING = (
-    "so the mask cannot be trusted. `background` needs a fixed camera: stabilise the film first, "
-    "or keep a part in which the camera rests with --frames (select in Python)"
+_STABILISE = (
+    "`background` needs a fixed camera: stabilise the film first, or keep a part in which the "
+    "camera rests with --frames (select in Python)"
 )
+_MOVING = f"so the mask cannot be trusted. {_STABILISE}"
 
 
 def failure(film: Film, model: Model) -> str | None:
@@ -43,13 +43,15 @@ def failure(film: Film, model: Model) -> str | None:
     return None
 
 
-def lesser(film: Film, model: Model, linger: int) -> list[str]:
+def lesser(film: Film, model: Model, linger: int, *, adaptive: bool) -> list[str]:
     stays = (_in_the_dark(film, each) or _stay(film, each, linger) for each in model.stretches)
+    # Shifted edges would pass for lasting changes too, whose remedies do not help with them.
+    cause = _creep(film, model, adaptive) or next(filter(None, stays), None)
     raised = [
         each.frames.start + np.flatnonzero(each.thresholds > RAISED * each.threshold.usual)
         for each in model.stretches
     ]
-    return [*islice(filter(None, stays), 1), *about_raised(np.concatenate(raised))]
+    return [*filter(None, [cause]), *about_raised(np.concatenate(raised))]
 
 
 def about_raised(frames: Array) -> list[str]:
@@ -121,6 +123,15 @@ def _misfits(film: Film, stretch: Stretch) -> bool:
     alike = np.mean(np.equal(*np.split(residual > 0, 2, axis=1)))
     large = max(_MISFIT * contrast, film.least_noise)
     return bool(np.median(np.abs(residual)) > large and alike > _ALIKE)
+
+
+def _creep(film: Film, model: Model, adaptive: bool) -> str | None:
+    if not (shifted := shifted_frames(film, model, adaptive=adaptive)):
+        return None
+    return (
+        f"the camera or the whole scene seems to shift a little, as in frame {shifted[0]}, so "
+        f"edges of the scene can show in the mask. {_STABILISE}"
+    )
 
 
 def _in_the_dark(film: Film, stretch: Stretch) -> str | None:

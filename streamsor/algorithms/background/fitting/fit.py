@@ -42,6 +42,11 @@ class Options:
     linger: int
     seed: int
 
+    @property
+    def adaptive(self) -> bool:
+        """Whether noisy pixels and frames get higher thresholds."""
+        return self.threshold is None and self.noise is None
+
 
 def fit_model(job: Job, film: Film, options: Options, *, affordable: int) -> Model:
     """`affordable` is the number of components that the budget has room for."""
@@ -68,7 +73,7 @@ def fit_model(job: Job, film: Film, options: Options, *, affordable: int) -> Mod
     shortfall = doubts.shortfall(unfinished, by_budget=unfinished == affordable)
     if failure := doubts.failure(film, model):  # a higher rank would not help then
         return replace(model, doubts=[failure], holds=False)
-    found = doubts.lesser(film, model, options.linger)
+    found = doubts.lesser(film, model, options.linger, adaptive=options.adaptive)
     return replace(model, doubts=found, shortfall=shortfall, holds=not shortfall)
 
 
@@ -177,7 +182,7 @@ def _stretch(
     size = float(np.nanquantile(sizes := sizes_of(U * s), BRIGHT))
     given = options.threshold
     threshold = draft.threshold if given is None else Threshold(given, given)
-    noise *= given is None and options.noise is None
+    noise *= options.adaptive
     thresholds = threshold.of_frames(sizes / (size or np.inf), noise, clean=options.clean)
     return Stretch(
         frames=frames,
