@@ -172,6 +172,16 @@ def test_it_stays_inside_the_budget_and_keeps_no_copy(tmp_path, private_scratch,
     assert sum(p.stat().st_size for p in left if p.suffix != ".h5") < frames.nbytes / 20
 
 
+def test_many_workers_do_not_take_the_fit_beyond_the_budget():
+    frames = film(100, 480, 640).frames
+    background(FRAMES)  # this does the imports
+    tracemalloc.start()
+    background(frames, memory=24e6, workers=16, dtype="float64")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 24e6 + 16e6  # the fit's fixed part is not in the budget
+
+
 @pytest.mark.parametrize(
     ("output", "parts"), [("a.h5", ["mask"]), ("a.zarr", None), ("a.h5", None)]
 )

@@ -149,8 +149,10 @@ class Runner:
         if failures:
             raise next((each for each in failures if not isinstance(each, Exception)), failures[0])
 
-    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """`map` on this process's threads, for the arithmetic that is done between passes."""
+    def map(
+        self, function: Callable[[Item], Result], items: Iterable[Item], *, most: int | None = None
+    ) -> list[Result]:
+        """`map` on this process's threads, or `most` of them, for the arithmetic between passes."""
         items = list(items)
         if len(items) < _FEWEST_SHARED or self._threads == 1:
             return list(map(function, items))
@@ -161,7 +163,7 @@ class Runner:
             with np.errstate(**faults):
                 results[index] = function(items[index])
 
-        self._share(call, len(items), self._threads)
+        self._share(call, len(items), most or self._threads)
         return [results[index] for index in range(len(items))]
 
     def drop_buffers(self) -> None:

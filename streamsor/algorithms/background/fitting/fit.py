@@ -9,7 +9,7 @@ import numpy as np
 from streamsor.algorithms.background.fitting import doubts
 from streamsor.algorithms.background.fitting.courses import find_courses
 from streamsor.algorithms.background.fitting.film import Film
-from streamsor.algorithms.background.fitting.pixels import PixelFit, guide_from
+from streamsor.algorithms.background.fitting.pixels import PixelFit, Share, guide_from, thread_bytes
 from streamsor.algorithms.background.fitting.stretches import Draft, cut_up
 from streamsor.algorithms.background.fitting.threshold import find_threshold
 from streamsor.algorithms.background.kernels.regression import FLOOR_IN_SIGMAS
@@ -28,6 +28,7 @@ from streamsor.engine.runtime.job import Job
 
 MOST_RANK = 16  # unless the user sets the rank
 _WILD = 1e3  # times the weights of the brighter frames
+_FOR_THREADS = 0.25  # of the budget, though the fit may always have two threads
 _ROWS = 128  # of the scattered entries, which are weighed together
 
 
@@ -53,15 +54,19 @@ def fit_model(job: Job, film: Film, options: Options, *, affordable: int) -> Mod
     affordable = max(affordable, options.rank or 1)  # the plan has left room for those
     most = min(options.rank or MOST_RANK, affordable)
     drafts = cut_up(film, partial(_draft, film, options, most), options.linger)
-    offset = _offset(job, film, drafts)
+    spare = (
+        _FOR_THREADS * job.resources.memory / thread_bytes(film.samples.frames.dtype, film.dtype)
+    )
+    share = partial(job.runner.map, most=max(2, int(spare)))
+    offset = _offset(share, film, drafts)
     noise = np.zeros(film.layout.columns, film.dtype)
     shelf, ranks = Shelf(), sum(draft.courses.rank for draft in drafts)
     if ranks > affordable or job.resources.cluster:
         shelf = Shelf(folder=job.folder("components", ranks * noise.nbytes, numbered=False))
     stretches = []
     for draft in drafts:
-        components = _components(job, film, draft, offset, noise, options.linger)
-        stretches.append(_stretch(job, film, draft, components, shelf, options))
+        components = _components(share, film, draft, offset, noise, options.linger)
+        stretches.append(_stretch(share, film, draft, components, shelf, options))
         del components
     noise /= len(drafts)
     if options.noise is not None:
@@ -89,7 +94,7 @@ def _draft(film: Film, options: Options, most: int, frames: slice, kept: Array) 
     return Draft(frames=frames, kept=kept, courses=courses, threshold=threshold)
 
 
-def _offset(job: Job, film: Film, drafts: list[Draft]) -> Array | None:
+def _offset(share: Share, film: Film, drafts: list[Draft]) -> Array | None:
     """The values of the columns that are stuck, where the components could not hold them.
 
     They could not if the light changes, since a stuck value does not follow it. A huge value would
@@ -113,12 +118,12 @@ def _offset(job: Job, film: Film, drafts: list[Draft]) -> Array | None:
         stuck |= (low > film.huge) | (high < -film.huge)
         offset[columns][stuck] = np.sort(values[:, stuck].T)[:, len(kept) // 2]
 
-    job.runner.map(look, split(0, len(offset), TILE))
+    share(look, split(0, len(offset), TILE))
     return offset if offset.any() else None
 
 
 def _components(
-    job: Job, film: Film, draft: Draft, offset: Array | None, noise: Array, linger: int
+    share: Share, film: Film, draft: Draft, offset: Array | None, noise: Array, linger: int
 ) -> Array:
     """Those that go with the draft's time courses. Each column's noise is added to `noise`."""
     layout, basis, guide = film.layout, draft.courses.basis, None
@@ -127,7 +132,7 @@ def _components(
         # What hides the background for longer than it may linger has become the background.
         hidden = len(basis) * linger / (draft.frames.stop - draft.frames.start)
         guide = guide_from(
-            job,
+            share,
             film.thumbnails(draft.kept, offset),
             basis,
             floor=floor,
@@ -146,12 +151,12 @@ def _components(
         components=np.empty((basis.shape[1], layout.columns), film.dtype),
         noise=noise,
     )
-    job.runner.map(fit, split(0, layout.columns, TILE))
+    share(fit, split(0, layout.columns, TILE))
     return fit.components
 
 
 def _stretch(
-    job: Job,
+    share: Share,
     film: Film,
     draft: Draft,
     components: Array,
@@ -167,7 +172,7 @@ def _stretch(
         entries = film.entries(np.arange(rows.start, rows.stop), film.present)
         return weigh(np.nan_to_num(entries, copy=False))[:2]
 
-    parts = job.runner.map(weighed, split(frames.start, frames.stop, _ROWS))
+    parts = share(weighed, split(frames.start, frames.stop, _ROWS))
     weights, noise = (np.concatenate(each) for each in zip(*parts, strict=True))
     weights[blank] = 0
     # A frame of fill values would leave the others no digits in U, so it gets no background.

@@ -1,7 +1,8 @@
 """The components themselves: each column of the whole frames, regressed on the time courses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,11 +10,20 @@ from streamsor.algorithms.background.fitting.ghosts import revealing
 from streamsor.algorithms.background.fitting.light import light_ratios, own_light
 from streamsor.algorithms.background.kernels.regression import Fit, regress
 from streamsor.algorithms.background.layout import Layout
-from streamsor.common.types import Array, shifted, split
-from streamsor.engine.runtime.job import Job
+from streamsor.algorithms.background.samples import FRAMES, TILE
+from streamsor.common.types import Array, DType, shifted, split
 
 _OFTEN = 0.2  # a pixel that is saturated in this share of the frames may have misled its fit
 _STRIP = 6144  # columns that are converted together, and stay in the cache
+_STRIP_COPIES = 3  # that a thread holds at a time
+
+# This is `map` over ranges, on as many threads as the budget has room for.
+Share = Callable[[Callable[[slice], Any], Iterable[slice]], list[Any]]
+
+
+def thread_bytes(stored: DType, dtype: DType) -> int:
+    """What each thread of the fit takes, for a tile of the whole frames."""
+    return FRAMES * (TILE * stored.itemsize + _STRIP_COPIES * _STRIP * dtype.itemsize)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +37,7 @@ class Guide:
 
 
 def guide_from(
-    job: Job,
+    share: Share,
     thumbnails: Array,
     basis: Array,
     *,
@@ -54,7 +64,7 @@ def guide_from(
         shown = np.tensordot(basis, loads[:, :, lines], 1)
         np.minimum(shown, np.inf if top is None else top, out=background[:, :, lines])
 
-    job.runner.map(fit, split(0, rows, 1 + _STRIP // (2 * across * channels)))
+    share(fit, split(0, rows, 1 + _STRIP // (2 * across * channels)))
     # These cells are further from the smooth light than a threshold, in some frame.
     apart = np.tensordot(np.abs(basis).max(axis=0), np.abs(loads - ratios * loads[0]), 1)
     unlit = lamps | (apart.max(axis=0) > threshold)
