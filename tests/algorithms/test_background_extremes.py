@@ -44,6 +44,14 @@ def test_an_object_that_rests_on_black_is_named_and_the_remedy_works(ground, sto
     assert f_measure(background(frames + 120.0).mask, truth) > 0.98
 
 
+def test_values_that_cross_zero_are_not_black():
+    pattern = np.zeros((48, 64))
+    pattern[10:30, 20:50] = texture(20, 30) / 100
+    waves = np.sin(np.arange(90) / 4)[:, None, None] * pattern
+    frames = np.random.default_rng(0).normal(waves, 0.02)
+    assert background(frames).split(frames).notes == []
+
+
 def test_a_dish_in_a_black_surround_is_no_object():
     truth, dish = squares(90, 48, 64, side=6), np.zeros((48, 64), bool)
     dish[4:36, 16:48] = True
@@ -65,6 +73,16 @@ def test_faint_objects_in_a_film_without_any_noise(dtype, gain, step):
     split = background((scene + step * truth).astype(dtype))
     assert split.rank == 1 and f_measure(split.mask, truth) > 0.99
     assert np.abs(split.low_rank - scene).max() < 0.05 * step
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_an_object_that_rests_on_a_flat_ground_without_any_noise(dtype, seed):
+    truth = np.zeros((100, 120, 160), bool)
+    for mask, x in zip(truth, np.repeat([7, 0, 7], [30, 40, 30]).cumsum() % 136, strict=True):
+        mask[10:34, x : x + 24] = True
+    split = background(np.where(truth, 190, 100).astype(dtype), seed=seed)
+    assert split.rank == 1 and f_measure(split.mask, truth) > 0.99
 
 
 def test_whole_counts_in_floating_point_are_known_to_be_rounded():
@@ -103,6 +121,31 @@ def test_the_night_of_the_fitted_film_suits_its_background():
     for part in (slice(None), slice(100, None)):
         new = fitted.split(frames[part])
         assert new.converged and f_measure(new.mask, made.truth[part]) > 0.99
+
+
+@pytest.mark.parametrize("dark", [50, 20])
+def test_new_frames_of_which_some_are_too_dark_are_named(dark):
+    frames = film().frames.astype("f4")
+    fitted = background(frames)
+    frames[-dark:] /= 255
+    with pytest.warns(InputWarning, match=rf"2\d\d times as bright as {dark} of these frames"):
+        assert not fitted.split(frames).converged
+
+
+def test_a_night_that_the_threshold_cannot_follow_is_named_and_the_remedy_works():
+    made = film(100, noise=0)
+    light = np.repeat([1, 0.01], [80, 20])[:, None, None]
+    frames = np.random.default_rng(0).normal(made.frames, 2) * light
+    with pytest.warns(InputWarning, match=r"20 frames \(the first is frame 80\) are too dark"):
+        assert not background(frames).mask[80:].any()
+    assert f_measure(background(frames[80:]).mask, made.truth[80:]) > 0.98
+
+
+def test_a_few_dark_frames_among_new_ones_pass():
+    frames = film().frames.astype("f4")
+    fitted = background(frames)
+    frames[:2] /= 255  # as when a camera starts
+    assert fitted.split(frames).converged
 
 
 def test_a_given_threshold_has_to_suit_frames_in_other_units():

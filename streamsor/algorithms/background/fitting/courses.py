@@ -126,7 +126,7 @@ def _first(values: Array, least: float) -> Courses:
 
 
 def _alternated(values: Array, start: Courses, least: float, rounds: int) -> Courses:
-    """Fit the two sides in turn, so many times, and then for as long as the noise falls."""
+    """Fit the two sides in turn, so many times, and then until the noise has settled."""
     (basis, loads), sigma = orthogonal(start.basis, start.loads), start.sigma
     turned = np.ascontiguousarray(values.T)
     for done in range(1, 30):
@@ -136,7 +136,8 @@ def _alternated(values: Array, start: Courses, least: float, rounds: int) -> Cou
         weights, _ = regress(turned, pictures, floor=floor, start=weights, rescale=False, rounds=4)
         basis, loads = orthogonal(weights.T, pictures.T)
         sigma = max(float(np.median(noise)), least)
-        if done >= rounds and sigma > 0.9 * before:
+        # Without noise, it can leap up in a round, from the pull of the outliers in the one before.
+        if done >= rounds and 0.9 * before < sigma < 2 * before:
             break
     return Courses(basis=basis, loads=loads, sigma=sigma)
 

@@ -6,7 +6,8 @@ from streamsor.algorithms.background.fitting.camera import camera_moves
 from streamsor.algorithms.background.fitting.creep import shifted_frames
 from streamsor.algorithms.background.fitting.film import Film
 from streamsor.algorithms.background.fitting.stretches import Stays
-from streamsor.algorithms.background.model import BRIGHT, Model, Stretch
+from streamsor.algorithms.background.fitting.threshold import MOST_SHARE
+from streamsor.algorithms.background.model import Model, Stretch, sizes_of
 from streamsor.algorithms.background.samples import FRAMES, evenly
 from streamsor.common.text import count
 from streamsor.common.types import Array
@@ -16,8 +17,12 @@ _FEWEST_FRAMES = 20
 # The fit has failed if its typical residual is this share of the scene's contrast, and is no noise,
 # because neighbours have the same sign in this share of the pairs.
 _MISFIT, _ALIKE = 0.05, 0.75
-_DIM, _MOST_DIFFERENT = 0.1, 0.25  # the limits for new frames
+_MOST_DIFFERENT = 0.25  # of the scene, in new frames
+_DIM = 0.1  # of the brightness of the film's brighter frames
 _TOO_HIGH = 2.5  # times the threshold that would suit their brightness
+# These shares of a film and of new frames may be too dark, as in a fade. The second is larger,
+# because new frames are also judged where signed values cross zero.
+_FEW_DARK, _FEW_NEW_DARK = 0.1, 0.25
 _LARGE = 0.1  # a sudden change to this share of the scene is named, however short the film
 _BLACK = 0.1  # of the scene's highest brightness
 _FEWEST_LIT, _MOST_LIT = 4, 0.5  # a black scene has from so many lit entries to this share of them
@@ -51,7 +56,7 @@ def lesser(film: Film, model: Model, linger: int, *, adaptive: bool) -> list[str
         each.frames.start + np.flatnonzero(each.thresholds > RAISED * each.threshold.usual)
         for each in model.stretches
     ]
-    return [*filter(None, [cause]), *about_raised(np.concatenate(raised))]
+    return [*filter(None, [cause, _night(film, model)]), *about_raised(np.concatenate(raised))]
 
 
 def about_raised(frames: Array) -> list[str]:
@@ -73,12 +78,11 @@ def about_new_frames(strengths: Array, heights: Array, shares: Array) -> str | N
     """
     if not len(shares):
         return None
-    strength = float(np.quantile(strengths, BRIGHT))
-    # Dark frames do no harm if their threshold has come down with them.
-    if 0 < strength < _DIM and np.median(heights) > _TOO_HIGH * strength:
+    if len(dark := _too_dark(strengths, heights, _FEW_NEW_DARK)):
         return (
-            f"the fitted film is {1 / strength:.3g} times as bright as these frames, so its "
-            "threshold may miss everything. Bring them to its units, or run `background` on them"
+            f"the fitted film is {1 / float(np.median(strengths[dark])):.3g} times as bright as "
+            f"{len(dark)} of these frames, so its threshold may miss everything in them. Bring "
+            "them to its units, or run `background` on them"
         )
     if (share := float(np.median(shares))) > _MOST_DIFFERENT:
         return (
@@ -87,6 +91,28 @@ def about_new_frames(strengths: Array, heights: Array, shares: Array) -> str | N
             "on them"
         )
     return None
+
+
+def _too_dark(strengths: Array, heights: Array, few: float) -> Array:
+    """The dark frames whose threshold has not come down with them, unless they are few."""
+    dark = (strengths > 0) & (strengths < _DIM) & (heights > _TOO_HIGH * strengths)
+    return np.flatnonzero(dark & (dark.mean() > few))
+
+
+def _night(film: Film, model: Model) -> str | None:
+    size = max(each.size for each in model.stretches)
+    level = size / film.layout.columns**0.5  # of a pixel in a bright frame
+    if not film.layout.is_picture or not level or film.black < -_BLACK * level:
+        return None  # such values are no brightness
+    strengths = np.concatenate([sizes_of(each.U * each.s) for each in model.stretches]) / size
+    heights = np.concatenate([each.thresholds for each in model.stretches]) / (MOST_SHARE * level)
+    if not len(dark := _too_dark(strengths, heights, _FEW_DARK)):
+        return None
+    return (
+        f"{count(len(dark), 'frame')} (the first is frame {dark[0]}) are too dark for the "
+        "threshold, so the mask may miss objects in them. Fit them by themselves with --frames "
+        "(select in Python), or give a lower --threshold (threshold=)"
+    )
 
 
 def shortfall(rank: int, *, by_budget: bool) -> str | None:
@@ -139,9 +165,12 @@ def _in_the_dark(film: Film, stretch: Stretch) -> str | None:
     if not film.layout.is_picture:
         return None
     numbers = film.samples.numbers[evenly(film.within(stretch.frames), FRAMES)]
-    background = np.abs(_background(film, stretch, numbers, film.present)[0])
-    most, least = background.max(axis=0), background.min(axis=0)
-    lit = most > max(stretch.threshold.usual, _BLACK * np.sort(most)[-_FEWEST_LIT:][0])
+    background = _background(film, stretch, numbers, film.present)[0]
+    below, above = (_highest(each.max(axis=0)) for each in (-background, background))
+    if min(below, above) > _BLACK * max(below, above):
+        return None  # zero is not black where the values swing to both sides of it
+    most, least = np.abs(background).max(axis=0), np.abs(background).min(axis=0)
+    lit = most > max(stretch.threshold.usual, _BLACK * _highest(most))
     if lit.sum() < _FEWEST_LIT or lit.mean() > _MOST_LIT:
         return None
     goes_out = np.abs(film.entries(numbers, film.present[lit])).min(axis=0) < _BLACK * most[lit]
@@ -152,6 +181,11 @@ def _in_the_dark(film: Film, stretch: Stretch) -> str | None:
         "taken for light, so the mask may miss it. If it is an object, add a constant of about its "
         "brightness to the film"
     )
+
+
+def _highest(values: Array) -> float:
+    """A few hot pixels do not count."""
+    return float(np.sort(values)[-_FEWEST_LIT:][0])
 
 
 def _stay(film: Film, stretch: Stretch, linger: int) -> str | None:

@@ -21,7 +21,7 @@ _LEAST_STEPS, _CODEC_STEPS, _STEPS_SHARE = 1.5, 4, 0.03
 _SHARES = {False: 0.4, True: 0.52}
 # Bright objects must not hide faint ones, so the threshold is at most the larger of these shares of
 # the scene's range and of the noise.
-_MOST_SHARE, _MOST_SIGMAS = 0.15, 8
+MOST_SHARE, _MOST_SIGMAS = 0.15, 8
 _TAIL, _MOST_TAIL, _TAIL_SHARE = 4.5, 3, 0.06
 _BINARY = 0.4  # in a film of zeros and ones, every difference is then a strong one
 _UNFIT = 4  # a frame with so many times the usual noise says nothing of the others
@@ -59,7 +59,7 @@ def find_threshold(
             _STEPS_SHARE * scene, *film.spacing * np.array([_LEAST_STEPS, _CODEC_STEPS])
         )
         floor = float(max(sigmas * sigma, steps))
-    ceiling = max(_MOST_SHARE * scene, _MOST_SIGMAS * sigma)
+    ceiling = max(MOST_SHARE * scene, _MOST_SIGMAS * sigma)
     usual = min(_SHARES[film.layout.channels > 1] * cut, ceiling)
     return Threshold(usual=max(usual, floor, tail), least=max(floor, tail))
 
