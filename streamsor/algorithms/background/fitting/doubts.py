@@ -169,7 +169,8 @@ def _in_the_dark(film: Film, stretch: Stretch) -> str | None:
     below, above = (_highest(each.max(axis=0)) for each in (-background, background))
     if min(below, above) > _BLACK * max(below, above):
         return None  # zero is not black where the values swing to both sides of it
-    most, least = np.abs(background).max(axis=0), np.abs(background).min(axis=0)
+    sizes = np.abs(background)
+    most, least = sizes.max(axis=0), sizes.min(axis=0)
     lit = most > max(stretch.threshold.usual, _BLACK * _highest(most))
     if lit.sum() < _FEWEST_LIT or lit.mean() > _MOST_LIT:
         return None
