@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import threading
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -151,6 +152,15 @@ def in_threads(*functions):
         thread.start()
     for thread in threads:
         thread.join()
+
+
+def peak_of(call):
+    """What `call` returns, and the most bytes that it had allocated at one time."""
+    tracemalloc.start()
+    try:
+        return call(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def interrupted(monkeypatch, after, call, *arguments, **options):

@@ -1,7 +1,6 @@
 """Iterators of row blocks, which can be read only once."""
 
 import os
-import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from helpers import (
     distance,
     interrupted,
     lapack,
+    peak_of,
     planted,
 )
 
@@ -69,10 +69,7 @@ def test_one_pass_stores_nothing(private_scratch):
             assert not os.listdir(private_scratch)
             yield rng.standard_normal((100, 3), "f4") @ right
 
-    tracemalloc.start()
-    result = streamsor.svd(rows(), 3, passes=1, memory="30MB")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    result, peak = peak_of(lambda: streamsor.svd(rows(), 3, passes=1, memory="30MB"))
     assert peak < 64e6 < result.bytes_read / 3 and result.converged
     assert distance(right @ result.Vt.T @ result.Vt, right) < 1e-5
 

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import tracemalloc
 from collections import Counter
 from functools import partial
 
@@ -15,6 +14,7 @@ from helpers import (
     distance,
     lapack,
     least_budget,
+    peak_of,
 )
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, svds
@@ -46,14 +46,6 @@ def pipeline(data, count=40):
 def after_pipeline(dense, count=40):
     logarithms = np.log1p(normalized(dense, 1e4))
     return standardised(logarithms[:, most_variable(logarithms, count)], scale=True)
-
-
-def peak_of(call):
-    tracemalloc.start()
-    try:
-        return call(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ import pytest
 import zarr
 from distributed import WorkerPlugin, get_task_stream
 from films import film
-from helpers import assert_same_factors, decaying, distance, run, write_h5
+from helpers import assert_same_factors, decaying, distance, peak_of, run, write_h5
 
 import streamsor
 from streamsor.matrices import LowRankPlusSparse, Planted
@@ -62,13 +62,11 @@ def test_neither_blocks_nor_the_long_basis_pass_through_the_client(client, tmp_p
     """The scheduler runs in this process too, so its traffic and the client's both count."""
     np.save(tmp_path / "in.npy", Planted((400_000, 40), np.linspace(2, 1, 40), dtype="f4")[:])
     streamsor.svd(np.eye(9), 1, client=client, output=tmp_path / "warm.zarr")
-    import tracemalloc
 
     before = psutil.Process().io_counters().read_chars
-    tracemalloc.start()
-    result = streamsor.svd(tmp_path / "in.npy", 20, client=client, output=tmp_path / "out.zarr")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    result, peak = peak_of(
+        lambda: streamsor.svd(tmp_path / "in.npy", 20, client=client, output=tmp_path / "out.zarr")
+    )
     assert max(peak, psutil.Process().io_counters().read_chars - before) < result.U.nbytes / 8
 
 

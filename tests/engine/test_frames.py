@@ -2,14 +2,13 @@
 
 import os
 import pickle
-import tracemalloc
 
 import dask.array as da
 import numpy as np
 import pytest
 import zarr
 from films import film, lamp, parking
-from helpers import Counting, f_measure, in_threads, interrupted, least_budget, write_h5
+from helpers import Counting, f_measure, in_threads, interrupted, least_budget, peak_of, write_h5
 
 import streamsor
 from streamsor import background
@@ -151,10 +150,7 @@ def test_the_least_budget_gives_the_same_answer(wanted):
 
 def test_panels_stay_inside_the_budget(tmp_path):
     split = background(np.tile(FRAMES[:20], (1, 24, 24)), memory=100e6)
-    tracemalloc.start()
-    split.save(tmp_path / "a.npy", parts=["panels"])
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    _, peak = peak_of(lambda: split.save(tmp_path / "a.npy", parts=["panels"]))
     assert peak < 50e6
 
 
@@ -163,10 +159,9 @@ def test_it_stays_inside_the_budget_and_keeps_no_copy(tmp_path, private_scratch,
     frames = np.tile(Scene(100, 192, 256)[:], (10, 1, 1))
     path = write_h5(tmp_path / "a.h5", frames, chunks=(1, 192, 256))
     background(FRAMES, output=tmp_path / "warm.h5")  # this does the imports
-    tracemalloc.start()
-    split = background(path, memory=16e6, output=tmp_path / "out.h5", parts=parts)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    split, peak = peak_of(
+        lambda: background(path, memory=16e6, output=tmp_path / "out.h5", parts=parts)
+    )
     assert peak < 16e6 + 2e6 and split.rank == 2
     left = [p for folder in (tmp_path, private_scratch) for p in folder.rglob("*") if p.is_file()]
     assert sum(p.stat().st_size for p in left if p.suffix != ".h5") < frames.nbytes / 20
@@ -175,10 +170,7 @@ def test_it_stays_inside_the_budget_and_keeps_no_copy(tmp_path, private_scratch,
 def test_many_workers_do_not_take_the_fit_beyond_the_budget():
     frames = film(100, 480, 640).frames
     background(FRAMES)  # this does the imports
-    tracemalloc.start()
-    background(frames, memory=24e6, workers=16, dtype="float64")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    _, peak = peak_of(lambda: background(frames, memory=24e6, workers=16, dtype="float64"))
     assert peak < 24e6 + 16e6  # the fit's fixed part is not in the budget
 
 

@@ -3,14 +3,13 @@
 import json
 import os
 import shutil
-import tracemalloc
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import tifffile
 import zarr
-from helpers import Counting, assert_same_factors, decaying, interrupted, lapack, write_h5
+from helpers import Counting, assert_same_factors, decaying, interrupted, lapack, peak_of, write_h5
 from servers import Handler
 from writers import video
 
@@ -85,10 +84,7 @@ def test_the_copy_stays_inside_the_budget(tmp_path, values):
         tmp_path, np.tile(values, (16 if values is MOVIE else 3,) + (1,) * (values.ndim - 1))
     )
     streamsor.svd(path, 1, passes=1)  # which does the imports
-    tracemalloc.start()
-    result = streamsor.svd(path, 5, memory="16MB")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    result, peak = peak_of(lambda: streamsor.svd(path, 5, memory="16MB"))
     assert result.passes == 1 and result.bytes_read > 16e6 > peak
 
 

@@ -1,12 +1,19 @@
 """Budgets, spilling and threads."""
 
 import threading
-import tracemalloc
 
 import numpy as np
 import pytest
 import threadpoolctl
-from helpers import Counting, assert_same_factors, decaying, in_threads, least_budget, write_h5
+from helpers import (
+    Counting,
+    assert_same_factors,
+    decaying,
+    in_threads,
+    least_budget,
+    peak_of,
+    write_h5,
+)
 
 import streamsor
 from streamsor.common.text import parse_size
@@ -39,10 +46,7 @@ def test_blocks_of_one_row_stay_inside_the_budget(tmp_path):
     np.save(path := tmp_path / "a.npy", matrix)
     least = least_budget(streamsor.svd, path, 60, passes=1)
     wanted = streamsor.svd(path, 60, passes=1)
-    tracemalloc.start()
-    found = streamsor.svd(path, 60, passes=1, memory=least)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    found, peak = peak_of(lambda: streamsor.svd(path, 60, passes=1, memory=least))
     assert peak < 1.5 * parse_size(least)
     np.testing.assert_allclose(found.s, wanted.s, atol=1e-5)
 
@@ -64,19 +68,20 @@ def test_allocations_stay_inside_the_budget(tmp_path, job):
     fitted = streamsor.svd(path, 2, passes=1, output=tmp_path / "warm.h5")  # and does the imports
     how = {"memory": 30e6 if job == "target" else 16e6, "output": tmp_path / "out.h5"}
     options = {"pca": {"scale": True}, "tsr": {"method": "tsr", "power_iters": 1}}.get(job, {})
-    tracemalloc.start()
-    if job == "rpca":
-        streamsor.rpca(path, **how)
-    elif job == "convert":
-        streamsor.convert(path, bin=2, **how)
-    elif job == "reconstruct":
-        fitted.reconstruct(path, **how)
-    elif job == "target":
-        streamsor.svd(path, error=0.2, max_rank=40, **how)
-    else:
-        streamsor.svd(path, 12, **how, **options)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+
+    def call():
+        if job == "rpca":
+            streamsor.rpca(path, **how)
+        elif job == "convert":
+            streamsor.convert(path, bin=2, **how)
+        elif job == "reconstruct":
+            fitted.reconstruct(path, **how)
+        elif job == "target":
+            streamsor.svd(path, error=0.2, max_rank=40, **how)
+        else:
+            streamsor.svd(path, 12, **how, **options)
+
+    _, peak = peak_of(call)
     assert peak < how["memory"] + 2e6
 
 

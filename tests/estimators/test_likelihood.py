@@ -1,12 +1,10 @@
 """Probabilistic PCA: the covariance, the precision and the log-likelihood."""
 
-import tracemalloc
-
 import dask.array
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import decaying, planted, precise, write_h5
+from helpers import decaying, peak_of, planted, precise, write_h5
 from sklearn import decomposition
 
 import streamsor
@@ -69,10 +67,7 @@ def test_scoring_streams_within_the_budget(tmp_path, shape, passes):
     model.set_params(memory="6MB").score(
         path
     )  # so that no module is first imported while memory is traced
-    tracemalloc.start()
-    found = model.score_samples(operator)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    found, peak = peak_of(lambda: model.score_samples(operator))
     assert peak < 6e6 < matrix.nbytes and operator.passes == passes
     np.testing.assert_allclose(found, by_lapack(matrix, matrix, 2), rtol=1e-8)
 

@@ -1,7 +1,6 @@
 """Tables, lists and other objects in memory."""
 
 import pickle
-import tracemalloc
 
 import dask.array as da
 import h5py
@@ -11,7 +10,7 @@ import pytest
 import scipy.sparse
 import xarray as xr
 import zarr
-from helpers import lapack, write_h5
+from helpers import lapack, peak_of, write_h5
 from PIL import Image
 
 import streamsor
@@ -116,12 +115,7 @@ def test_a_list_of_frames_of_every_kind(tmp_path, monkeypatch, stacked):
 
 def test_a_list_of_large_frames_is_not_copied():
     frames = [np.random.default_rng(i % 3).random((100, 200), "f4") for i in range(3)] * 400
-    tracemalloc.start()
-    try:
-        found = streamsor.svd(frames, 2, memory="30MB", workers=1)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    found, peak = peak_of(lambda: streamsor.svd(frames, 2, memory="30MB", workers=1))
     assert peak < 40e6  # a copy of the list would take 96 MB
     np.testing.assert_allclose(found.s, 20 * lapack(np.array(frames[:3]))[:2], rtol=1e-3)
 

@@ -1,6 +1,5 @@
 import gzip
 import pickle
-import tracemalloc
 from pathlib import Path
 
 import h5py
@@ -10,7 +9,7 @@ import scipy.io
 import scipy.sparse
 import sparse_files as files
 import zarr
-from helpers import lapack
+from helpers import lapack, peak_of
 from numpy.testing import assert_array_equal
 from sparse_files import WRITERS, dense, parts_of
 
@@ -197,12 +196,7 @@ def test_a_matrix_that_is_read_whole_declares_its_memory(tmp_path, layout):
     else:
         scipy.sparse.save_npz(path := tmp_path / "a.npz", matrix.asformat(layout))
     source = open_source(path)
-    tracemalloc.start()
-    try:
-        source.lines(slice(0, 1), Buffers())
-        _, peak = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
+    _, peak = peak_of(lambda: source.lines(slice(0, 1), Buffers()))
     assert peak < source.traits.resident < 4 * peak
     assert len(pickle.dumps(source)) < 50_000
 

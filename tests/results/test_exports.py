@@ -5,11 +5,11 @@ import itertools
 import os
 import sys
 import threading
-import tracemalloc
 
 import numpy as np
 import pytest
 from exporting import exported, matrix_in, noise, part_of
+from helpers import peak_of
 
 import streamsor
 from streamsor.common.errors import StorageError
@@ -132,12 +132,8 @@ def test_the_budget_is_kept(suffix, tmp_path):
 
     part = part_of(LazyArray((1500, 64, 64), np.dtype(float), read))
     exported(part_of(part.values[:2]), tmp_path / f"a{suffix}")  # imports are not counted
-    tracemalloc.start()
-    try:
-        exported(part, tmp_path / f"a{suffix}", memory=12 * 10**6)
-        assert tracemalloc.get_traced_memory()[1] < 12 * 10**6 < part.values.nbytes / 4
-    finally:
-        tracemalloc.stop()
+    _, peak = peak_of(lambda: exported(part, tmp_path / f"a{suffix}", memory=12 * 10**6))
+    assert peak < 12 * 10**6 < part.values.nbytes / 4
 
 
 def test_a_budget_too_small_for_a_frame_says_what_would_do(tmp_path):

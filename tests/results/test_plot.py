@@ -1,7 +1,6 @@
 """What the pictures show, read from the figures' own objects."""
 
 import sys
-import tracemalloc
 from dataclasses import replace
 from xml.etree import ElementTree
 
@@ -10,6 +9,7 @@ import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
+from helpers import peak_of
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
@@ -298,10 +298,7 @@ def test_long_factors_are_read_in_pieces_and_keep_their_spikes(dims, monkeypatch
 
     lazy = LazyArray((rows, 1), np.dtype(float), read)
     result = replace(planted(noise(4), dims=dims), U=lazy, input_shape=(rows, 4))
-    tracemalloc.start()
-    axes = panels(result)["scores 1"]
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    axes, peak = peak_of(lambda: panels(result)["scores 1"])
     assert peak < lazy.nbytes / 2
     if dims == "time,":
         x, y = axes.lines[0].get_data()
