@@ -28,6 +28,7 @@ setup(
             "streamsor/algorithms/background/kernels/_regression.h",
         ),
         kernel("streamsor/algorithms/robust/_alm_kernel"),
+        kernel("streamsor/engine/kernels/_gap_kernel", "streamsor/engine/kernels/_gap_kernel.h"),
         kernel(
             "streamsor/engine/kernels/_product_kernel",
             "streamsor/engine/kernels/_product_kernel.h",

@@ -47,7 +47,7 @@ def users_triplets(
         Vt = np.ascontiguousarray(short)
         phases = signs.fix_signs(Vt, missing)
         long = long @ np.diag(phases)
-        return Triplets(U=in_memory(a.job, long) if load else _as_array(a.job, long), s=s, Vt=Vt)
+        return Triplets(U=in_memory(a.job, long) if load else as_array(a.job, long), s=s, Vt=Vt)
     if load:
         Vt = in_memory(a.job, long).T
         return Triplets(U=short.T * signs.fix_signs(Vt, missing), s=s, Vt=Vt)
@@ -81,7 +81,7 @@ def users_scores(a: Stream, Vt: Sliceable) -> Sliceable:
     if a.plan.side is Side.COLUMNS:
         return a.project(GivenRows(matrix=Vt.T, dtype=a.dtype)).T  # one pass
     right = np.nan_to_num(np.asarray(Vt)).conj().T
-    return _as_array(a.job, a.apply(right))  # one pass
+    return as_array(a.job, a.apply(right))  # one pass
 
 
 def krylov_gives_scores(a: Stream) -> bool:
@@ -113,7 +113,7 @@ class ShortVectors:
         return GivenRows(matrix=self.vectors.T, dtype=a.dtype) if len(self.vectors) else None
 
 
-def _as_array(job: Job, basis: LongBasis) -> Sliceable:
+def as_array(job: Job, basis: LongBasis) -> Sliceable:
     """A NumPy array if it fits the budget, and otherwise an array that stays in scratch."""
     if _fits(job, basis):
         return in_memory(job, basis)

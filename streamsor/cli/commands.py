@@ -16,7 +16,7 @@ from streamsor.cli import fits, follow_ups, inputs, options, report
     commands=[
         *(fits.svd, fits.pca, fits.background, fits.rpca),
         *(follow_ups.transform, follow_ups.reconstruct, follow_ups.error, follow_ups.split),
-        *(follow_ups.export, follow_ups.plot),
+        *(follow_ups.fill, follow_ups.export, follow_ups.plot),
     ],
 )
 @click.version_option(streamsor.__version__, prog_name="streamsor")

@@ -11,9 +11,12 @@ from streamsor.api.svd.method_names import METHOD_NAMES
 from streamsor.cli import inputs, options, report
 
 _SCHEDULES = click.Choice(["fused", "paper"])
+_missing = click.option(
+    "--missing", type=click.Choice(["fit"]), help="Fit around scattered missing values. [refuse]"
+)
 _svd_options = options.group(
     click.option("--error", type=float, metavar="E", help="Or: the relative error to reach."),
-    click.option("--max-rank", type=int, metavar="R", help="Cap on the rank those two find. [100]"),
+    click.option("--max-rank", type=int, metavar="R", help="Cap on a rank that is found. [100]"),
     click.option(
         "--scale", is_flag=True, help="Centre, and scale to unit variance. One more pass."
     ),
@@ -22,6 +25,7 @@ _svd_options = options.group(
         metavar="coslat|FILE[:NAME]",
         help="Multiply each column: by the root of cos(latitude), or by an array.",
     ),
+    _missing,
     options.svd_parts,
     click.option("--passes", type=int, metavar="N", help="Walk the data at most N times. [50]"),
     click.option(
@@ -44,7 +48,9 @@ _svd_options = options.group(
     ),
     options.fitting,
 )
-_rank = click.option("-k", "--rank", "k", type=int, metavar="K", help="The rank.")
+_rank = click.option(
+    "-k", "--rank", "k", type=int, metavar="K", help="The rank. [found, with --missing fit]"
+)
 
 
 def _fit(
@@ -71,7 +77,7 @@ def _fit(
 
 
 def _factor(data: Sequence[str], as_json: bool, arguments: dict[str, Any]) -> None:
-    if all(arguments[name] is None for name in ("k", "explained", "error")):
+    if all(arguments[name] is None for name in ("k", "explained", "error", "missing")):
         raise click.UsageError("Give the rank with -k, or a target with --explained or --error.")
     _fit(streamsor.svd, data, as_json, arguments)
 
@@ -98,6 +104,7 @@ def svd(data: Sequence[str], as_json: bool, **arguments: Any) -> None:
     epilog=options.examples(
         "pca 'sst_*.nc' -k 10 --weights coslat -o eofs.nc",
         "pca cells.h5ad --normalize 1e4 --log1p --top-variable 2000 -k 50 -o cells-pca.h5ad",
+        "pca cloudy.nc --missing fit -o eofs.nc",
         "pca stack.tif --bin 2 --explained 0.9 -o modes.tif",
     )
 )
@@ -153,6 +160,7 @@ def background(data: Sequence[str], as_json: bool, **arguments: Any) -> None:
 @options.source
 @options.output
 @options.foreground
+@_missing
 @click.option("--max-rank", type=int, metavar="R", help="Cap on the background's rank.")
 @click.option("--rank-rule", type=click.Choice(["auto", "paper", "none"]), help="[auto]")
 @click.option("--tol", type=float, metavar="T", help="Residual. [1e-7 in float64, else 1e-5]")

@@ -49,6 +49,18 @@ def reconstruct(result: str, data: Sequence[str], **arguments: Any) -> None:
     report.wrote(arguments["output"], frames.shape, frames.dtype)
 
 
+@click.command(epilog=options.examples("fill eofs.nc cloudy.nc -o filled.nc"))
+@options.result
+@options.source
+@options.output
+@options.reading
+def fill(result: str, data: Sequence[str], **arguments: Any) -> None:
+    """Write IN with its gaps filled from an svd or a pca."""
+    loaded, operator = _loaded(result, "svd", data, arguments)
+    frames = loaded.fill(operator, progress=True, **arguments)
+    report.wrote(arguments["output"], frames.shape, frames.dtype)
+
+
 @click.command(epilog=options.examples("error factors.h5 run.h5"))
 @options.result
 @options.source

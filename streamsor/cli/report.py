@@ -120,6 +120,8 @@ def _svd_summary(result: "SvdResult", reads: str, seconds: float) -> None:
     how = result.method
     if result.method == "krylov":
         how += f" from {_STARTS[result.options['start']]}"
+    if result.missing_share:
+        how = f"a fit around gaps in {100 * result.missing_share:.3g}% of the entries"
     outcome = _OUTCOMES[result.converged]
     say(f"rank {result.rank} by {how}: {reads}{resumed}, {seconds:.1f} s{outcome}")
     shown = [f"{value:.7g}" for value in result.s]
@@ -128,10 +130,18 @@ def _svd_summary(result: "SvdResult", reads: str, seconds: float) -> None:
     say(f"singular values: {' '.join(shown)}")
     line = f"relative error: {_ERROR_WORDS[result.error_kind]}{result.relative_error:.4g}"
     explained = f"; variance explained: {result.explained_variance_ratio.sum():.2%}"
+    if result.missing_share:
+        line += " at the observed entries"
+        explained += " of an estimate for the complete data"
     say(line + (explained if result.mean is not None else ""))
     if result.mean is not None:
         shares = [f"{share:.2%}" for share in result.explained_variance_ratio[:_SHOWN_VALUES]]
         say(f"shares of the variance: {' '.join(shares)}{' ...' * (result.rank > _SHOWN_VALUES)}")
+    if result.held_out_error is not None:
+        say(
+            f"rms error at held-out entries: {result.held_out_error:.4g}; with the columns' means "
+            f"instead: {result.held_out_error_of_means:.4g}"
+        )
 
 
 def _split_summary(result: "RpcaResult", reads: str, seconds: float, *, fitted: bool) -> None:

@@ -84,6 +84,12 @@ class Scaled:
 
 
 def low_rank_form(record: SvdRecord, left: Sliceable, values: Array, framing: Framing) -> LazyArray:
+    """`low_rank_product`, in the shape of the input."""
+    product = low_rank_product(record, left, values)
+    return as_stack(framing, left.dtype, product, owner=(left, record))
+
+
+def low_rank_product(record: SvdRecord, left: Sliceable, values: Array) -> "Product":
     """(left * values) @ Vt, with the record's weights, scales and means undone."""
     scale = record.scale
     if record.weights is not None:
@@ -91,8 +97,7 @@ def low_rank_form(record: SvdRecord, left: Sliceable, values: Array, framing: Fr
         weighted = record.weights > 0
         undone = np.divide(1, record.weights, out=np.zeros(len(weighted)), where=weighted)
         scale = undone if scale is None else scale * undone
-    product = Product(left=left, weights=values, right=record.Vt, scale=scale, mean=record.mean)
-    return as_stack(framing, left.dtype, product, owner=(left, record))
+    return Product(left=left, weights=values, right=record.Vt, scale=scale, mean=record.mean)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -88,7 +88,8 @@ def _version(record: Record) -> int:
     """2 if a reader of version 1 would take the result for something that it is not."""
     several_axes = len(framing_of(record).frame_axes) > 1
     new_arrays = {"weights", "noise"} & arrays(record).keys()
-    is_new = new_arrays or record.steps or record.missing_rows or several_axes
+    gaps = record.options.get("missing")
+    is_new = new_arrays or record.steps or record.missing_rows or several_axes or gaps
     return 2 if is_new else 1
 
 

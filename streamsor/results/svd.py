@@ -7,6 +7,9 @@ from typing import Any, ClassVar
 from streamsor.common.types import Array
 from streamsor.results.record import Record
 
+# This option of a fit around gaps holds, for each component, the noise's variance over its scores'.
+DAMPING = "damping"
+
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class SvdRecord(Record):
@@ -24,6 +27,10 @@ class SvdRecord(Record):
     mean: Array | None = None
     scale: Array | None = None
     weights: Array | None = None
+    missing_share: float | None = None
+    observed_norm: float | None = None
+    held_out_error: float | None = None
+    held_out_error_of_means: float | None = None
 
     def __post_init__(self) -> None:
         self.sweeps = self.sweeps or self.passes

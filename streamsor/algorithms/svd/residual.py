@@ -28,14 +28,20 @@ class Norms(NamedTuple):
 
 
 def measure(
-    a: Stream, long: LongMatrix, short: Array, guess: Array | LongMatrix | None, vectors: int
+    a: Stream,
+    long: LongMatrix,
+    short: Array,
+    guess: Array | LongMatrix | None,
+    vectors: int,
+    *,
+    gaps: bool = False,
 ) -> Norms:
     """The norms of E = A - long @ short. From here on, `a` streams E.
 
     The spectral norm is sharp if `guess` comes near E's leading singular vector. It holds right
-    vectors as rows, or is an orthonormal long matrix.
+    vectors as rows, or is an orthonormal long matrix. With `gaps`, E is zero wherever A is NaN.
     """
-    a.feed = _ResidualFeed(inner=a.feed, long=long, short=short)
+    a.feed = _ResidualFeed(inner=a.feed, long=long, short=short, gaps=gaps)
     right = starting_matrix(a, vectors, _SEED)
     if isinstance(guess, np.ndarray):
         right[:, : len(guess)] = adjoint(guess[:vectors])
@@ -52,11 +58,13 @@ class _ResidualFeed:
     inner: Feed
     long: LongMatrix
     short: Array
+    gaps: bool
 
     def blocks(self, run: slice, form: BlockForm, worker: Worker, tally: Tally) -> Iterator[Block]:
         long = self.long.for_run(run)()
         for block in self.inner.blocks(run, form, worker, tally):
             kind = _SparseResidualBlock if isinstance(block, SparseBlock) else _ResidualBlock
+            kind = _GappedResidualBlock if self.gaps else kind
             yield kind(block, long[shifted(block.rows, run.start)], self.short)
 
 
@@ -76,6 +84,18 @@ class _ResidualBlock(Block):
         strip = super().converted(columns)
         strip -= self._long @ self._short[:, columns]
         return strip
+
+
+class _GappedResidualBlock(_ResidualBlock):
+    def converted(self, columns: slice) -> Array:
+        strip = super().converted(columns)
+        np.copyto(strip, 0, where=np.isnan(strip))
+        return strip
+
+    def first_not_finite(self, lines: Array, places: Array) -> tuple[int, int, complex] | None:
+        """Only infinity is refused."""
+        found = np.argwhere(np.isinf(self.stored()) & ~places & ~lines[:, None])
+        return (int(found[0, 0]), int(found[0, 1]), math.inf) if len(found) else None
 
 
 class _SparseResidualBlock(_ResidualBlock):

@@ -1,7 +1,7 @@
 """`streamsor.svd`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -10,6 +10,7 @@ from streamsor.algorithms.svd.factors import Core, Schedule
 from streamsor.api.arguments import checked_output, checked_settings, working_dtype
 from streamsor.api.delivery import check_ahead, check_has_mean, checked_parts
 from streamsor.api.open import open
+from streamsor.api.svd.gaps.run import run_around_gaps
 from streamsor.api.svd.iterators import run_once
 from streamsor.api.svd.method_names import Method
 from streamsor.api.svd.options import Arguments, resolve
@@ -38,6 +39,7 @@ def svd(
     center: bool = False,
     scale: bool = False,
     weights: Any = None,
+    missing: Literal["fit"] | None = None,
     core: Core | None = None,
     power_iters: int | None = None,
     schedule: Schedule | None = None,
@@ -85,6 +87,9 @@ def svd(
     weights : "coslat", array in the shape of a frame, or "FILE[:NAME]"
         Multiply each column by its weight, after any centring and scaling. "coslat" is the root
         of the cosine of the latitude.
+    missing : {"fit"}
+        Fit the factors and the means to the observed entries alone, where NaN or fill values are
+        scattered over the data. With no k, the rank is chosen on entries that are held out.
     core : {"exact", "approx"}
         The paper's M or M_approx. Default: "exact", and "approx" for "tsr".
     power_iters : int
@@ -147,6 +152,7 @@ def svd(
         oversample=oversample,
         second_sketch=second_sketch,
         seed=seed,
+        missing=missing,
     )
     settings = checked_settings(
         memory=memory,
@@ -164,6 +170,8 @@ def svd(
         cache=None if cache is None else bool(cache),
         skips_rows=True,
         parts=checked_parts("svd", parts),
+        fits_gaps=missing is not None,
+        finds_rank=missing is not None and k is None,
     )
     check_has_mean(wishes.parts, centred=bool(center or scale))
     if is_iterator(data):
@@ -183,4 +191,5 @@ def svd(
     weights = checked_weights(weights, view_of(operator), working, may_double=dtype is None)
     checked = checked_output(output, overwrite=overwrite, inputs=inputs, settings=settings)
     check_ahead("svd", checked, parts, operator_framing(operator), working, settings.memory)
-    return run(operator, request, wishes, settings, dtype=dtype, weights=weights, output=checked)
+    runner = run_around_gaps if wishes.fits_gaps else run
+    return runner(operator, request, wishes, settings, dtype=dtype, weights=weights, output=checked)

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from streamsor.api.arguments import working_dtype
 from streamsor.api.delivery import check_ahead
+from streamsor.api.svd.gaps.run import run_around_gaps
 from streamsor.api.svd.options import DEFAULT_MAX_RANK, MOST_DEFAULT_OVERSAMPLE, Arguments, resolve
 from streamsor.api.svd.request import Request, Wishes
 from streamsor.api.svd.result import SvdResult
@@ -56,7 +57,8 @@ def run_once(
         vectors = sketch_vectors(operator, request)
         whole = _store(batches, vectors, working, settings, scratch)
         request = resolve(whole, given)
-        return run(whole, request, wishes, settings, dtype=dtype, weights=weights, output=output)
+        runner = run_around_gaps if wishes.fits_gaps else run
+        return runner(whole, request, wishes, settings, dtype=dtype, weights=weights, output=output)
 
 
 def stored_operator(data: Iterator[Any], settings: Settings) -> Operator:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import cast
+from typing import Literal, cast
 
 from streamsor.algorithms.svd.factors import Core, Schedule
 from streamsor.api.svd.method_names import METHOD_NAMES, Method
@@ -17,6 +17,8 @@ DEFAULT_PASSES = 50
 DEFAULT_MAX_RANK = 100
 LEAST_OVERSAMPLE = 10
 MOST_DEFAULT_OVERSAMPLE = LEAST_OVERSAMPLE + 7
+# A fit around gaps takes a census, a start and an iteration. Choosing its rank takes two more.
+_LEAST_AROUND_GAPS, _LEAST_FOR_RANK = 3, 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,14 +40,18 @@ class Arguments:
     oversample: int | None = None
     second_sketch: int | None = None
     seed: int = 0
+    missing: Literal["fit"] | None = None
 
 
 def resolve(operator: Operator, given: Arguments) -> Request:
     choice("method", given.method, METHOD_NAMES)
     choice("core", given.core, ("exact", "approx"))
     choice("schedule", given.schedule, ("fused", "paper"))
+    choice("missing", given.missing, ("fit",))
     power_iters = optional_whole("power_iters", given.power_iters, least=0) or 0
     method = _method(given)
+    if given.missing:
+        _check_for_gaps(operator, given, method)
     entry = METHODS[method]
     iterates = "tol" in entry.options  # it stops at a tolerance, and not after a fixed count
     core: Core = given.core or entry.default_core
@@ -62,11 +68,13 @@ def resolve(operator: Operator, given: Arguments) -> Request:
         raise InputError("second_sketch is for the single pass; drop power_iters and core='exact'")
     for_steps = step_passes(operator)
     least = for_steps + scale + entry.least_passes(core, schedule, power_iters)
+    if given.missing:
+        least = for_steps + _LEAST_AROUND_GAPS + _LEAST_FOR_RANK * (given.k is None)
     cap = optional_whole("passes", given.passes)
     if cap is not None and cap < least:
-        own = ["scaling takes one of its own"] * scale + [f"the steps take {for_steps}"] * (
-            for_steps > 0
-        )
+        own = ["scaling takes one of its own"] * (scale and not given.missing)
+        own += ["one finds the gaps, and one starts the fit"] * bool(given.missing)
+        own += [f"the steps take {for_steps}"] * (for_steps > 0)
         reason = f" ({', and '.join(own)})" if own else ""
         raise InputError(
             f"these options need {count(least, 'pass')}{reason}, but passes is {cap}; raise it"
@@ -117,9 +125,24 @@ def _method(given: Arguments) -> Method:
     return cast(Method, str(method))  # a subclass of str, such as NumPy's, cannot be saved
 
 
+def _check_for_gaps(operator: Operator, given: Arguments, method: Method) -> None:
+    if method != "krylov":
+        raise InputError(
+            "missing='fit' has a method of its own; drop the method and the options of the paper's"
+        )
+    if given.explained is not None or given.error is not None:
+        raise InputError(
+            "explained and error do not go with missing='fit', since a rank that fits the observed "
+            "entries better may fill the gaps worse. Give k, or nothing to have the rank chosen."
+        )
+    if operator.dtype.kind == "c":
+        raise InputError("missing='fit' needs real values; fit the two parts, or the magnitude")
+
+
 def _rank(operator: Operator, given: Arguments) -> tuple[int, float | None]:
     """The rank and None, or else the cap on the rank and the target for the error."""
-    if sum(each is not None for each in (given.k, given.explained, given.error)) != 1:
+    ways = sum(each is not None for each in (given.k, given.explained, given.error))
+    if ways != 1 and not given.missing:
         raise InputError("give exactly one of k (the rank), explained and error")
     if given.k is None:
         explained = number("explained", given.explained, high=1)
@@ -127,7 +150,9 @@ def _rank(operator: Operator, given: Arguments) -> tuple[int, float | None]:
         cap = optional_whole("max_rank", given.max_rank) or DEFAULT_MAX_RANK
         return min(cap, *operator.shape), error
     if given.max_rank is not None:
-        raise InputError("max_rank caps a rank that comes from explained or error; drop it or k")
+        raise InputError(
+            "max_rank caps a rank that is found, and not one that is given; drop it or k"
+        )
     if (k := whole_number("k", given.k)) > min(operator.shape):
         raise InputError(
             f"k is {k}, but a {format_shape(operator.shape)} matrix has only "

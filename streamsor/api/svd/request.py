@@ -40,3 +40,5 @@ class Wishes:
     vector_passes: int = 0  # up to this many passes may go into the accuracy of the vectors
     vector_angle: float | None = None  # the accuracy that is wanted of them, if not the usual
     any_rank: bool = False  # with a target, `Request.k` is only a first guess and not a cap
+    fits_gaps: bool = False  # scattered missing values are fitted around, and not refused
+    finds_rank: bool = False  # with those, `Request.k` is a cap, and held-out entries decide

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamsor.api.follow_up import output_for, save, settings_for
+from streamsor.api.gaps.filling import fill
 from streamsor.api.like import open_like, same_frames
 from streamsor.api.orientation import ShortVectors
 from streamsor.api.svd import reuse
@@ -42,6 +43,13 @@ class SvdResult(SvdRecord):
         "exact" is good to 1%. With "below_rounding" the figure is only a likely ceiling.
     converged : bool or None
         Whether the tolerance, and any target, was met. None for methods that have none.
+    missing_share : float or None
+        With missing="fit": the share of gaps, in the rows and columns that have any value. If that
+        is not 0, `relative_error` is over the observed entries, whose norm is `observed_norm`.
+        `norm`, which the variance shares are of, is then an estimate for the complete matrix.
+    held_out_error, held_out_error_of_means : float or None
+        If that fit chose its rank: the root mean square error at the entries that it held out, and
+        the error of the columns' means there. Both are after any scaling and weights.
     """
 
     # Only a result that has just been fitted has these two. They are not saved.
@@ -51,7 +59,8 @@ class SvdResult(SvdRecord):
     def __repr__(self) -> str:
         return (
             f"<streamsor.SvdResult: rank {self.rank} of {format_shape(self.shape)}, "
-            f"passes {self.passes}, relative error {self.relative_error:.3g}>"
+            f"passes {self.passes}, relative error {self.relative_error:.3g}"
+            f"{' at the observed entries' if self.missing_share else ''}>"
         )
 
     def save(
@@ -89,7 +98,8 @@ class SvdResult(SvdRecord):
         """The scores of `data`, (data - mean) / scale * weights @ Vt^H, in one pass.
 
         They have shape (rows, k), and are also written to `output` if that is given. The data go
-        through the steps of the fit, but for its selection of frames.
+        through the steps of the fit, but for its selection of frames. After a fit with
+        missing="fit" the rows may have gaps, which count with their expected values.
         """
         operator = open_like(
             self, data, dataset=dataset, frame_axis=frame_axis, storage_options=storage_options
@@ -129,6 +139,34 @@ class SvdResult(SvdRecord):
         )
         checked = output_for(self, operator, output, overwrite=overwrite, settings=settings)
         return reuse.reconstruct(self, operator, settings, checked)
+
+    def fill(
+        self,
+        data: Any,
+        *,
+        dataset: str | None = None,
+        frame_axis: FrameAxis | None = None,
+        storage_options: StorageOptions = None,
+        output: Path | None = None,
+        overwrite: bool = False,
+        memory: Size | None = None,
+        workers: int | None = None,
+        scratch: Path | None = None,
+        progress: bool = False,
+    ) -> Any:
+        """`data` in its own shape and units, with each gap filled from the rest of its row.
+
+        Observed values are untouched. A row with no value stays NaN, and so do the gaps of a column
+        that the fit left out. It is streamed to `output` if that is given.
+        """
+        operator = open_like(
+            self, data, dataset=dataset, frame_axis=frame_axis, storage_options=storage_options
+        )
+        settings = settings_for(
+            self, memory=memory, workers=workers, scratch=scratch, progress=progress
+        )
+        checked = output_for(self, operator, output, overwrite=overwrite, settings=settings)
+        return fill(self, operator, settings, checked)
 
     def measure_error(
         self,

@@ -10,6 +10,7 @@ import numpy as np
 from streamsor.algorithms.svd.residual import measure
 from streamsor.api.arguments import working_dtype
 from streamsor.api.delivery import check_ahead, deliver_array, deliver_scores
+from streamsor.api.gaps.scores import plan_scores, scores_around_gaps
 from streamsor.api.orientation import ShortVectors, Triplets, streamed_factors, users_scores
 from streamsor.common.errors import InputError
 from streamsor.common.labels import Labels
@@ -22,7 +23,7 @@ from streamsor.engine.passes.stream import Stream
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.settings import Settings
 from streamsor.engine.runtime.start import start
-from streamsor.matrix.operator import Operator, operator_framing, view_of
+from streamsor.matrix.operator import Operator, as_dense, operator_framing, view_of
 from streamsor.results import labelled
 from streamsor.results.outputs.output import Output
 from streamsor.results.parts import low_rank_form, with_blank_rows
@@ -34,7 +35,10 @@ _ERROR_VECTORS = 48  # for the sketch that estimates the spectral error
 
 @dataclass(frozen=True)
 class MeasuredError:
-    """The norms of A - U diag(s) Vt, with A centred, scaled and weighted as it was for the fit."""
+    """The norms of A - U diag(s) Vt, with A centred, scaled and weighted as it was for the fit.
+
+    After a fit around gaps, they are over the observed entries.
+    """
 
     frobenius: float
     relative_error: float
@@ -89,15 +93,19 @@ def measure_error(
     dtype = precise(working_dtype(operator.dtype, record.Vt.dtype))
     vectors = min(_ERROR_VECTORS, *record.shape)
     demand = Demand(vectors=vectors + record.rank, itemsize=dtype.itemsize)
+    gaps = bool(record.missing_share)
+    operator = as_dense(operator) if gaps else operator
     with start(settings) as job:
         plan = plan_passes(feed_of(operator), demand, job.resources)
         with _stream_as_fitted(job, record, operator, plan, dtype) as a:
             long, short = streamed_factors(a, Triplets(U=record.U, s=record.s, Vt=record.Vt))
             guess = onward.on(a) if onward else None
-            frobenius, spectral = measure(a, long, short, guess, vectors)  # one pass
-    _check_same_gaps(record, a)
+            frobenius, spectral = measure(a, long, short, guess, vectors, gaps=gaps)  # one pass
+    if not gaps:
+        _check_same_gaps(record, a)
+    norm = record.observed_norm if gaps else record.norm
     # Against a matrix of zeros, any error at all is infinitely large.
-    relative = frobenius / record.norm if record.norm else (math.inf if frobenius else 0.0)
+    relative = frobenius / norm if norm else (math.inf if frobenius else 0.0)
     return MeasuredError(frobenius=frobenius, relative_error=relative, spectral=spectral)
 
 
@@ -113,6 +121,10 @@ def _check_same_gaps(record: SvdRecord, a: Stream) -> None:
 
 def _scores(job: Job, record: SvdRecord, operator: Operator) -> Sliceable:
     dtype = working_dtype(operator.dtype, record.Vt.dtype)
+    if record.options.get("missing"):
+        operator = as_dense(operator)
+        with open_stream(job, operator, plan_scores(job, record, operator, dtype), dtype) as a:
+            return scores_around_gaps(a, record)  # one pass
     plan = plan_sweeps(feed_of(operator), record.rank, dtype, job.resources)
     with _stream_as_fitted(job, record, operator, plan, dtype) as a:
         scores = users_scores(a, record.Vt)  # one pass

@@ -95,7 +95,15 @@ def choose_route(
         feed, plan = copy.feed, copy.sweeps
     else:
         feed, plan = _direct(operator, request, dtype, resources, refusals)
+    route = Route(start="random", feed=feed, plan=plan, copy=copy)
+    return started(route, operator, request, dtype, resources)
 
+
+def started(
+    route: Route, operator: Operator, request: Request, dtype: DType, resources: Resources
+) -> Route:
+    """The route with the start that suits it, and with that start's windows in its plan."""
+    feed, plan, copy = route.feed, route.plan, route.copy
     start: Start = "random"
     vectors = min(sketch_vectors(operator, request), feed.length, feed.width)
     if request.method == "krylov":

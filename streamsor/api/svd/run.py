@@ -1,17 +1,19 @@
 """Carries out a checked request for an SVD: plan, stream, algorithm, result."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from streamsor.algorithms.svd import accuracy
 from streamsor.algorithms.svd.factors import Factors
+from streamsor.algorithms.svd.krylov.start import Start
 from streamsor.api.arguments import working_dtype
 from streamsor.api.delivery import deliver
-from streamsor.api.orientation import ShortVectors, users_triplets, without_rows
+from streamsor.api.orientation import ShortVectors, Triplets, users_triplets, without_rows
 from streamsor.api.svd.methods import METHODS, Call
 from streamsor.api.svd.request import Request, Wishes
 from streamsor.api.svd.result import SvdResult
@@ -41,6 +43,13 @@ from streamsor.results.outputs.output import Output
 from streamsor.results.widening import widened, widened_vectors
 
 
+class Outcome(NamedTuple):
+    result: SvdResult
+    warning: str | None  # of how it fell short
+    start: Start
+    stream: Stream
+
+
 def run(
     operator: Operator,
     request: Request,
@@ -52,29 +61,50 @@ def run(
     output: Output | None = None,
 ) -> SvdResult:
     """`dtype` is the working precision as the caller gave it. Without one, it may be doubled."""
+    given = dtype is not None
+
+    def work(job: Job, working: DType) -> Outcome:
+        with _opened(job, operator, request, wishes, working) as (a, route):
+            factors = factored(operator, a, route, request, wishes, weights, dtype_given=given)
+        return outcome_of(operator, a, route, factors, request, wishes, weights, dtype_given=given)
+
+    return in_a_job(
+        work, operator, request, wishes, settings, dtype=dtype, weights=weights, output=output
+    )
+
+
+def in_a_job(
+    work: Callable[[Job, DType], Outcome],
+    operator: Operator,
+    request: Request,
+    wishes: Wishes,
+    settings: Settings,
+    *,
+    dtype: DTypeLike | None,
+    weights: Weights | None,
+    output: Output | None,
+) -> SvdResult:
+    """Call `work` with a job and the working precision. Then deliver its result, and warn."""
     working = weights.dtype if weights else working_dtype(operator.dtype, dtype)
-    dtype_given = dtype is not None
 
     def in_job(job: Job) -> tuple[SvdResult, str | None]:
-        with _opened(job, operator, request, wishes, working) as (a, route):
-            _prepare(a, request, wishes, weights)
-            factors = _factor(operator, a, route, request, wishes, may_double=not dtype_given)
-        result = _result(operator, a, factors, request, weights)
+        result, warning, start, a = work(job, working)
         kept = isinstance(a.ledger, SourceLedger) and not a.ledger.at_source
-        result.options |= {"start": route.start, "cache": kept}
+        result.options |= {"start": start, "cache": kept}
         if weights:
             result.options["weights"] = COSLAT if weights.by_latitude else "given"
             result.notes += weights.notes
-        if note := flat_noise(result, factors):
-            result.notes.append(note)
         result.notes += filter(None, [unused_mask_note(view_of(operator))])
         if output:
             deliver(job, output, result, wishes.parts)
-        return result, shortfall(result, factors, request, wishes, dtype_given=dtype_given)
+        return result, warning
 
     for doubt in weights.notes if weights else ():
         warn(f"{source_of(operator).name}: {doubt}", InputWarning)
     asked = {"job": "svd", **asdict(request), "dtype": working.name, "cache": wishes.cache}
+    # A checkpoint that does not have one of these keys counts as having None for it.
+    asked["missing"] = "fit" if wishes.fits_gaps else None
+    asked["finds rank"] = wishes.finds_rank or None
     result, warning = resumable(
         in_job,
         settings,
@@ -97,25 +127,33 @@ def _opened(
         return
     route = route_in(job, operator, request, wishes, dtype)
     if not isinstance(route.copy, SparseCopyPlan):
-        opening = (
-            open_kept(job, operator, route.copy, dtype)
-            if route.copy
-            else open_stream(job, operator, route.plan, dtype)
-        )
-        with opening as stream:
+        with open_dense(job, operator, route, dtype) as stream:
             yield stream, route
         return
     with keep_sparse(job, operator, route.copy, dtype) as kept:
         if request.error is None:
-            _check_columns(request.k, kept.operator.shape[1], source.name)
+            rows, columns = kept.operator.shape
+            check_rank(request.k, rows=rows, columns=columns, name=source.name)
         left = replace(request, passes=request.passes - step_passes(operator))
         route = route_in(job, kept.operator, left, replace(wishes, cache=False), dtype)
         yield kept.stream(route.plan, dtype), route
 
 
-def _check_columns(rank: int, used: int, name: str) -> None:
-    if rank > used:
-        raise InputError(f"only {count(used, 'column')} of {name} hold data; lower k to that")
+def open_dense(
+    job: Job, operator: Operator, route: Route, dtype: DType
+) -> AbstractContextManager[Stream]:
+    """The stream of a route that keeps no sparse copy."""
+    assert not isinstance(route.copy, SparseCopyPlan)
+    if route.copy:
+        return open_kept(job, operator, route.copy, dtype)
+    return open_stream(job, operator, route.plan, dtype)
+
+
+def check_rank(rank: int, *, rows: int, columns: int, name: str) -> None:
+    """So many rows and columns hold data."""
+    for used, word in ((columns, "column"), (rows, "row")):
+        if rank > used:
+            raise InputError(f"only {count(used, word)} of {name} hold data; lower k to that")
 
 
 def _prepare(a: Stream, request: Request, wishes: Wishes, weights: Weights | None) -> None:
@@ -132,17 +170,20 @@ def _prepare(a: Stream, request: Request, wishes: Wishes, weights: Weights | Non
         a.columns.weigh(weights.values if numbers is None else weights.values[numbers])
 
 
-def _factor(
+def factored(
     operator: Operator,
     a: Stream,
     route: Route,
     request: Request,
     wishes: Wishes,
+    weights: Weights | None,
     *,
-    may_double: bool,
+    dtype_given: bool,
 ) -> Factors:
+    """Make the method's passes."""
+
     def replan(vectors: int, dtype: DType) -> bool:
-        if dtype != a.dtype and not may_double:
+        if dtype != a.dtype and dtype_given:
             return False
         memory = a.job.resources.memory - (route.copy.memory_bytes if route.copy else 0)
         try:
@@ -152,27 +193,49 @@ def _factor(
         a.replan(plan, dtype)
         return True
 
+    _prepare(a, request, wishes, weights)
     vectors = min(sketch_vectors(operator, request), *a.shape)
     call = Call(request=request, wishes=wishes, vectors=vectors, start=route.start, replan=replan)
     return METHODS[request.method].run(a, call)
+
+
+def outcome_of(
+    operator: Operator,
+    a: Stream,
+    route: Route,
+    factors: Factors,
+    request: Request,
+    wishes: Wishes,
+    weights: Weights | None,
+    *,
+    dtype_given: bool,
+) -> Outcome:
+    result = _result(operator, a, factors, request, weights)
+    result.notes += filter(None, [flat_noise(result, factors)])
+    warning = shortfall(result, factors, request, wishes, dtype_given=dtype_given)
+    return Outcome(result=result, warning=warning, start=route.start, stream=a)
+
+
+def users_factors(operator: Operator, a: Stream, factors: Factors) -> Triplets:
+    """Multiply the factors out, once the passes are over."""
+    if factors.values[0] > np.finfo(a.dtype).max:
+        raise InputError(f"the singular values are too large for {a.dtype}; use --dtype float64")
+    a.job.runner.drop_buffers()
+    a.job.room += a.plan.working // 2  # multiplying out needs some of the passes' room too
+    turned = a.plan.side is not feed_of(operator).side
+    U, s, Vt = users_triplets(a, factors, a.columns.missing, turned=turned)
+    return Triplets(U=without_rows(U, a.columns.blank), s=s, Vt=Vt)
 
 
 def _result(
     operator: Operator, a: Stream, factors: Factors, request: Request, weights: Weights | None
 ) -> SvdResult:
     missing = a.columns.missing
-    if missing is not None:
-        _check_columns(len(factors.values), int((~missing).sum()), a.ledger.name)
-    if len(factors.values) > (used := a.columns.rows_used):
-        raise InputError(f"only {count(used, 'row')} of {a.ledger.name} hold data; lower k to that")
-    if factors.values[0] > np.finfo(a.dtype).max:
-        raise InputError(f"the singular values are too large for {a.dtype}; use --dtype float64")
+    columns = operator.shape[1] if missing is None else int((~missing).sum())
+    check_rank(len(factors.values), rows=a.columns.rows_used, columns=columns, name=a.ledger.name)
+    U, s, Vt = users_factors(operator, a, factors)
     error, error_kind = accuracy.relative_error(a, factors)
-    a.job.runner.drop_buffers()
-    a.job.room += a.plan.working // 2  # the passes are over, but multiplying out needs some room
-    turned = a.plan.side is not feed_of(operator).side
-    U, s, Vt = users_triplets(a, factors, missing, turned=turned)
-    mean, scale = (_nan_where(missing, each) for each in (a.columns.mean, a.columns.scale))
+    mean, scale = (nan_where(missing, each) for each in (a.columns.mean, a.columns.scale))
     onward = ShortVectors(side=a.plan.side, vectors=factors.onward)
     if (numbers := a.columns.questions.numbers) is not None:
         width = operator.shape[1]
@@ -181,7 +244,7 @@ def _result(
             None if each is None else widened(each, numbers, width) for each in (mean, scale)
         )
     return SvdResult(
-        U=without_rows(U, a.columns.blank),
+        U=U,
         s=s,
         Vt=Vt,
         mean=mean,
@@ -201,5 +264,5 @@ def _result(
     )
 
 
-def _nan_where(missing: Array | None, values: Array | None) -> Array | None:
+def nan_where(missing: Array | None, values: Array | None) -> Array | None:
     return values if values is None or missing is None else np.where(missing, np.nan, values)

@@ -83,6 +83,14 @@ class Columns:
         """Learn how many rows there are so far, of data whose length was not known."""
         self._questions = replace(self.questions, stack=stack)
 
+    def note_absent(self, *, columns: Array, rows: Array) -> None:
+        """Take the marks of the empty columns, and the numbers of the empty rows, from a census."""
+        new = columns if self.missing is None else columns & ~self.missing
+        if new.any():
+            self._leave_out(new)
+        if len(rows):
+            self._skip(rows)
+
     def start_again(self, dtype: DType) -> None:
         """Have the next pass survey anew, in this precision. Scales took a pass, and are kept."""
         self._dtype = dtype

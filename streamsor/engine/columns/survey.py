@@ -47,7 +47,8 @@ class Questions:
             reason = "The factors need a value in that column"
         return InputError(
             f"{self.name} has a missing value (NaN or a fill value) at {place}. {reason}: "
-            "fill in scattered missing values first, or crop them away."
+            "fill in scattered missing values first, or have svd, pca or rpca fit around them with "
+            '--missing fit (missing="fit" in Python).'
         )
 
     def streamed_refusal(self, row: int, column: int, value: complex = math.nan) -> InputError:

@@ -61,7 +61,8 @@ class Footage:
             band=self.stream.plan.band,
             expected=self._checksums,
             threads=job.resources.threads,
-            remedy=remedy,
+            why="The sparse part is made from the frames when it is wanted. Save the result while "
+            f"they are still there, or {remedy}.",
         )
 
 

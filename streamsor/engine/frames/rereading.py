@@ -51,19 +51,17 @@ class Rereading:
         band: int,
         expected: Array | None,
         threads: int,
-        remedy: str,
+        why: str,
     ):
+        """`why` ends any error: it says why the frames are read again, and what to do."""
         self.visitor: Visitor | None = None  # this is shown each band that is read
         self.in_order = copy is None and (feed.source.traits.sequential or feed.grain > 1)
         self._feed = None if copy else feed
         self._copy = copy
         self._band = band
-        self._expected = expected  # each frame's checksum
+        self._expected = expected  # each frame's checksum, if a pass has taken those
         self._threads = threads
-        self._why = (
-            "The sparse part is made from the frames when it is wanted. Save the result while they "
-            f"are still there, or {remedy}."
-        )
+        self._why = why
         self.__setstate__({})
 
     def __getstate__(self) -> dict[str, Any]:
@@ -120,9 +118,9 @@ class Rereading:
             values = feed.read(band.rows, band.buffers)
         except InputError as error:
             raise type(error)(f"{error} {self._why}") from error
-        assert self._expected is not None
-        if not np.array_equal(checksums(values), self._expected[band.rows]):
-            raise InputError(f"{feed.source.name} has changed since it was split. {self._why}")
+        expected = self._expected
+        if expected is not None and not np.array_equal(checksums(values), expected[band.rows]):
+            raise InputError(f"{feed.source.name} has changed since it was first read. {self._why}")
         if self.visitor:
             self.visitor(band.rows, values)
         return values

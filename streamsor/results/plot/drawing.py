@@ -56,7 +56,8 @@ def _facts(result: Record) -> list[str]:
         done = {"centred": result.mean, "scaled": result.scale, "weighted": result.weights}
         facts += [word for word, values in done.items() if values is not None]
         bound = "below " if result.error_kind == "below_rounding" else ""
-        facts.append(f"relative error {bound}{result.relative_error:.3g}")
+        where = " where observed" if result.missing_share else ""
+        facts.append(f"relative error {bound}{result.relative_error:.3g}{where}")
     if getattr(result, "converged", None) is False:
         facts.append("not converged")
     if result.missing_rows:

@@ -1,0 +1,1 @@
+"""`svd` with `missing="fit"`: its checks, its route, and the run that ends in a result."""

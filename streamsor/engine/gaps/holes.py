@@ -1,0 +1,84 @@
+"""Entries that are held out of a fit in order to test it, in holes shaped like the data's own.
+
+Values that are hidden at random flatter a fit, since each has its neighbours left, while a real gap
+may be a whole cloud. So some rows are given a piece of the gaps of another row, their *donor*.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamsor.common.types import Array, Box
+
+GROUPS = 32  # the rows with holes are dealt into so many groups, whose scatter tells luck from fit
+_FEWEST_DONORS, _MOST_DONORS, _DONOR_ENTRIES = 4, 256, 2**23
+_HELD_SHARE = 0.1  # of the values, unless that exceeds the next number
+_ENOUGH = 2**19
+_LARGEST_PIECE = 0.3  # of a row; what is left of the row must still tell its scores
+# If the donors have so few gaps that fewer values than this would be held out, scattered ones are
+# added.
+_TOO_FEW = 2**13
+
+
+class Held(NamedTuple):
+    """Entries that were taken out of a part of the user's matrix, and their places within it."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    groups: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Holes:
+    rows: Array  # the sorted numbers of the rows that have one
+    shapes: Array  # for each of those, its row of `marks`
+    marks: Array
+
+    def cut(self, box: Box, values: Array, present: Array) -> Held:
+        """Take the holes out of these two arrays, which lie at `box` in the user's matrix."""
+        first, last = np.searchsorted(self.rows, (box[0].start, box[0].stop))
+        own = self.rows[first:last] - box[0].start
+        which, columns = np.nonzero(self.marks[self.shapes[first:last], box[1]] & present[own])
+        rows = own[which]
+        groups = (first + which) % GROUPS
+        held = Held(rows=rows, columns=columns, values=values[rows, columns], groups=groups)
+        values[rows, columns], present[rows, columns] = 0, False
+        return held
+
+
+def donors(shape: tuple[int, int], seed: int) -> Array:
+    """The sorted numbers of the rows whose gaps the census is to keep."""
+    count = min(max(_DONOR_ENTRIES // shape[1], _FEWEST_DONORS), _MOST_DONORS, shape[0])
+    return np.sort(np.random.default_rng([seed, 1]).choice(shape[0], count, replace=False))
+
+
+def holes_like(
+    donors: Array, gaps: Array, *, height: int, counted: Array, observed: int, seed: int
+) -> Holes:
+    """`gaps` are those of the `donors`, in a matrix of this height with so many values."""
+    random, width = np.random.default_rng([seed, 2]), int(counted.sum())
+    share = min(_HELD_SHARE, _ENOUGH / observed)
+    gaps = gaps & counted
+    sizes = gaps.sum(axis=1)
+    useful = np.flatnonzero((sizes > 0) & (sizes < width))
+    # A matrix of few rows has a small hole in each, so that no one row decides.
+    piece = min(_LARGEST_PIECE, share * height / min(height, GROUPS))
+    marks = np.zeros((max(len(useful), len(donors)), len(counted)), bool)
+    sources = np.resize(useful, len(marks)) if len(useful) else np.arange(len(marks))
+    for mark, source in zip(marks, sources if len(useful) else (), strict=False):
+        places = np.flatnonzero(gaps[source])
+        mark[np.roll(places, random.integers(len(places)))[: math.ceil(piece * width)]] = True
+    covered = float(marks.sum()) / (len(marks) * width)
+    if covered < (least := min(share / 2, _TOO_FEW / observed)):
+        for mark in marks:
+            mark |= counted & (random.random(len(counted)) < 2 * least - covered)
+        covered = 2 * least
+    count = min(height, max(GROUPS, math.ceil(height * share / covered)))
+    rows = np.sort(random.choice(height, count, replace=False))
+    shapes = random.permutation(count) % len(marks)
+    # A row's own gaps would hide nothing.
+    shapes = np.where(donors[sources[shapes]] == rows, (shapes + 1) % len(marks), shapes)
+    return Holes(rows=rows, shapes=shapes, marks=marks)
