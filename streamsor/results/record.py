@@ -51,6 +51,7 @@ class Record:
     # What was done to the frames as they were read, in order. `input_shape` is that after them.
     steps: list[dict[str, Any]] = field(default_factory=list)
     missing_rows: int = 0  # how many rows held no value at all, and are NaN in `U`
+    missing_share: float | None = None  # of the other entries, if the fit was to allow for gaps
     _backing: Backing = Backing()
 
     @property

@@ -27,7 +27,6 @@ class SvdRecord(Record):
     mean: Array | None = None
     scale: Array | None = None
     weights: Array | None = None
-    missing_share: float | None = None
     observed_norm: float | None = None
     held_out_error: float | None = None
     held_out_error_of_means: float | None = None

@@ -119,7 +119,7 @@ class Alternation(ABC):
         sure = self._measures or lifted > least
         if self._measures:
             shrunk = lifted = found.misfit[0]
-        self._measures |= bool(lifted < 2 * least)
+        self._measures = bool(lifted < 2 * least)
         # EM's own estimate takes the loadings as exact, and so is far too low if the rows are few.
         freedom = max(observed - sum(self._freedom), _LEAST_FREEDOM * observed, 1)
         return self._at_least_rounding(shrunk / freedom), float(lifted), bool(sure)

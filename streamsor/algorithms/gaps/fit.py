@@ -30,6 +30,8 @@ _ROUGH_PASSES = 2
 _ROUGH_TOL = 0.03  # times the share of gaps, which is about how far they move the start's values
 _SLOWEST = 0.8  # changes are taken to shrink by at least this factor in each sweep
 _TRIAL_GAIN = 0.01  # a trial goes on while its held-out squares fall by this share
+_TRIAL_PASSES = 8  # no further trial begins with fewer left
+_NOISE_RISE = 0.1  # a fit that has lost components has settled once its noise rises by less
 _ROUNDINGS, _NEGLIGIBLE = 30, 1e-9  # a relative error below either needs no further sweep
 
 
@@ -136,31 +138,47 @@ def _change(before: Iterate, now: Iterate, units: Units) -> float:
     return max(float(moved.max()), abs(before.misfit / now.misfit - 1) / 2)
 
 
-def choose_rank(job: Fitting, holes: Holes, most: int, opening: Opening, replan: Replan) -> Choice:
+def choose_rank(job: Fitting, holes: Holes, most: int, replan: Replan) -> Choice:
     """Fit more components than are likely to be of use, and keep those that predict the holes.
 
     One sweep tells the error at every lower rank too, since the components are in order.
     """
-    data, tried, limit = job.data(holes), min(ranks.FIRST_TRIAL, most), None
+    data, tried, limit = job.data(holes), min(ranks.first_trial(job.units), most), None
+    opening = replan(tried)
+    assert opening  # the stream was planned for at least so many
+    best: _Trial | None = None
     while True:
         alternation = begin(job, tried, opening, holes)
-        rank = _trial(job, alternation, data, final=tried == most)
-        if not ranks.needs_more(rank, tried):
+        trial = _trial(job, alternation, data, final=tried == most)
+        if best and best.error <= trial.error:
+            break
+        best = trial
+        if not ranks.needs_more(trial.rank, tried):
             break
         if tried == most:
-            limit = "max_rank" if rank == most else None
+            limit = "max_rank" if trial.rank == most else None
             break
-        if job.left < 8 or (wider := replan(min(2 * tried, most))) is None:
-            limit = "passes" if job.left < 8 else "memory"
+        if job.left < _TRIAL_PASSES or (opening := replan(min(2 * tried, most))) is None:
+            limit = "passes" if job.left < _TRIAL_PASSES else "memory"
             break
-        tried, opening = min(2 * tried, most), wider
+        tried = min(2 * tried, most)
         del alternation
-    alternation.truncate(rank)
-    found = alternation.sweep(data).found  # one pass
-    return Choice(alternation=alternation, held_out=ranks.held_out(found, job.units), limit=limit)
+
+    # The error that is reported must be that of a fit of this rank, and not of a part of another.
+    alternation.truncate(best.rank)
+    while True:
+        noise = alternation.model.noise
+        found = alternation.sweep(data).found  # one pass
+        if alternation.model.noise < (1 + _NOISE_RISE) * noise or _is_late(job):
+            return Choice(alternation, held_out=ranks.held_out(found, job.units), limit=limit)
 
 
-def _trial(job: Fitting, alternation: Alternation, data: Gapped, *, final: bool) -> int:
+class _Trial(NamedTuple):
+    rank: int
+    error: float  # the least sum of held-out squares, at any rank
+
+
+def _trial(job: Fitting, alternation: Alternation, data: Gapped, *, final: bool) -> _Trial:
     least, rank = math.inf, 0
     while True:
         found = alternation.sweep(data).found  # one pass
@@ -173,6 +191,10 @@ def _trial(job: Fitting, alternation: Alternation, data: Gapped, *, final: bool)
         before, least = least, found.errors[:, 1:].sum(axis=0).min()
         settled = least > (1 - _TRIAL_GAIN) * before or least <= rounding
         outgrown = not final and previous == rank == alternation.model.rank
-        # A third of the passes is kept for the fit itself.
-        if settled or outgrown or job.left <= max(2, job.passes // 3):
-            return rank
+        if settled or outgrown or _is_late(job):
+            return _Trial(rank=rank, error=least)
+
+
+def _is_late(job: Fitting) -> bool:
+    """A third of the passes is kept for the fit itself."""
+    return job.left <= max(2, job.passes // 3)

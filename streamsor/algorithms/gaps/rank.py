@@ -20,6 +20,12 @@ class HeldOut(NamedTuple):
     means: float  # with each column's mean over its other values in place of the fit
 
 
+def first_trial(units: Units) -> int:
+    """With nearly as many components as a row or a column has values, even the first are poor."""
+    values = units.observed / max(units.rows, units.columns)
+    return min(FIRST_TRIAL, max(2, math.ceil(values / 2)))
+
+
 def best_rank(errors: Array, rounding: float) -> int:
     """The lowest rank whose error is within one standard error of the least.
 
@@ -36,7 +42,7 @@ def best_rank(errors: Array, rounding: float) -> int:
 
 def needs_more(rank: int, tried: int) -> bool:
     """The last few components of a trial converge slowly, so they may hide some that are of use."""
-    return rank > tried - max(2, tried // 8)
+    return rank > tried - max(1, tried // 8)
 
 
 def held_out(found: Regressed, units: Units) -> HeldOut:

@@ -20,11 +20,14 @@ enum { LANES = 32, STRETCH = 4096 };
 
 #define CLIP(value, bound) ((value) < -(bound) ? -(bound) : (value) > (bound) ? (bound) : (value))
 
-/* The residual is summed in units of the limit, where it can neither overflow nor underflow. */
+/* The residual is summed in units of the limit, where it can neither overflow nor underflow. In a
+ * gap, x and the state are NaN, and z stays as it is. */
 #define ENTRY(REAL, i, sum)                                                                      \
     {                                                                                            \
-        const REAL old = decay * CLIP(t[i], previous), base = z[i] - old;                        \
-        const REAL state = (REAL)x[i] - base, inside = CLIP(state, limit);                       \
+        const int gap = x[i] != x[i];                                                            \
+        const REAL carried = decay * CLIP(t[i], previous), old = gap ? 0 : carried;              \
+        const REAL base = z[i] - old, state = (REAL)x[i] - base;                                 \
+        const REAL clipped = CLIP(state, limit), inside = gap ? 0 : clipped;                     \
         const REAL residual = (inside - old) * unit;                                             \
         t[i] = state;                                                                            \
         z[i] = base + gain * inside;                                                             \

@@ -3,6 +3,8 @@
 With the multiplier Y and the penalty mu, the one dense state is T = X - L + Y / mu. Its part
 within +-lambda / mu is the next Y / mu, and its part beyond is S. A state that has already been
 advanced therefore still gives the residual and the next matrix, which makes a retry safe.
+
+In a gap S costs nothing, so Y is zero there, and the next matrix holds L. The state is NaN.
 """
 
 import math
@@ -49,6 +51,7 @@ class CopyFeed:
     dtype: DType
     offset: Array | None  # this is taken from each column
     bound: float
+    gaps: bool = False  # whether the copy has NaN, which those sweeps see as zero
 
     @property
     def changes_values(self) -> bool:
@@ -68,6 +71,8 @@ class CopyFeed:
             if self.bound < math.inf:
                 clipped = worker.buffers.get("target", tile.shape, self.dtype)
                 tile = tile.clip(-self.bound, self.bound, out=clipped)
+            if self.gaps:
+                tile = np.where(np.isnan(tile), 0, tile)
             if self.changes_values:  # the norm from the pass over the source no longer holds
                 tally.norm = math.hypot(tally.norm, linalg.norm(tile))
             yield DenseBlock(form.side.orient(tile), rows, form, worker.buffers)
@@ -146,6 +151,8 @@ class IterationFeed:
     def _strip(self, x: Array, t: Array, z: Array, pending: bool, buffers: Buffers) -> float:
         """`_update` in NumPy. `old` becomes this iteration's Y / mu, and `new` the next one's."""
         old, new = buffers.get("strips", (2, *z.shape), z.dtype)
+        gaps = np.flatnonzero(np.isnan(x)) if self.data.gaps else slice(0)
+        in_gaps = z[gaps]
         if pending:
             (x if self.number == 1 else t).clip(-self.previous_limit, self.previous_limit, out=old)
             old *= self.decay
@@ -165,4 +172,5 @@ class IterationFeed:
         old -= new
         new *= 1 + self.next_decay
         z += new
+        z[gaps], old[gaps] = in_gaps, 0
         return linalg.norm(old)

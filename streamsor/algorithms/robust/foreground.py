@@ -8,7 +8,10 @@ import numpy as np
 from streamsor.common.types import Array
 from streamsor.engine.blocks.block import Block
 from streamsor.engine.columns.survey import Survey
+from streamsor.engine.gaps.reading import Part
+from streamsor.engine.kernels.gaps import Prior, add_marked_squares, packed_size, solve
 from streamsor.engine.tiles.copy import Copy
+from streamsor.storage.buffers import Buffers
 
 _ITERATIONS = 45
 _RHO = 1.4  # the growth of the penalty in each iteration
@@ -51,19 +54,30 @@ class Separator:
     sparse: Copy  # receives S
 
     def __call__(self, block: Block, survey: Survey) -> None:
-        x, state, clipped, work = block.buffers.get(
-            "separate", (BLOCK_COPIES, len(block), block.form.width), block.form.dtype
-        )
+        x = block.buffers.get("frames", (len(block), block.form.width), block.form.dtype)
         for columns, strip in block.strips():
             x[:, columns] = strip
+        self._separate(block.rows, x, None, block.buffers)
+
+    def around_gaps(self, part: Part, buffers: Buffers) -> None:
+        """The visitor for frames with gaps, which count for nothing, and are NaN in S."""
+        self._separate(part.rows, part.values, part.present, buffers)
+
+    def _separate(self, rows: slice, x: Array, present: Array | None, buffers: Buffers) -> None:
+        state, clipped, work = buffers.get("separate", (BLOCK_COPIES - 1, *x.shape), x.dtype)
+        grams = None
+        if present is not None and len(self.values):
+            grams = np.zeros((len(x), packed_size(len(self.values))), x.dtype)
+            add_marked_squares(present, self.vectors.T.astype(x.dtype, copy=False), grams)
         mu = 1.25 / float(self.values[0]) if len(self.values) else 1.0
         # What no background could reach starts in S, so that its size does not matter.
         x.clip(-self.reach, self.reach, out=work)
         clipped[...] = 0
         for _ in range(self.iterations):
-            gain = (mu * self.values / (mu * self.values + 1)).astype(block.form.dtype)
-            weights = (work @ self.vectors.T) * gain
+            weights = self._weights(work @ self.vectors.T, grams, mu)
             np.matmul(weights, self.vectors, out=work)
+            if present is not None:
+                work *= present
             work -= clipped
             np.subtract(x, work, out=state)
             state.clip(-self.lam / mu, self.lam / mu, out=clipped)
@@ -75,6 +89,17 @@ class Separator:
         state -= state.clip(
             -self.lam * _RHO / mu, self.lam * _RHO / mu, out=clipped
         )  # which leaves S
-        self.sparse.write((block.rows, slice(0, x.shape[1])), state if len(self.values) else x)
+        sparse = state if len(self.values) else x
+        if present is not None:
+            np.copyto(sparse, np.nan, where=~present)
+        self.sparse.write((rows, slice(0, x.shape[1])), sparse)
         if len(self.values):
-            self.weights.write((block.rows, slice(0, len(self.values))), weights / self.values)
+            self.weights.write((rows, slice(0, len(self.values))), weights / self.values)
+
+    def _weights(self, sums: Array, grams: Array | None, mu: float) -> Array:
+        """A ridge regression on the vectors, which are orthonormal over a frame with no gaps."""
+        if grams is None:
+            return sums * (mu * self.values / (mu * self.values + 1)).astype(sums.dtype)
+        damping = 1 / (mu * self.values.astype(float))
+        prior = Prior(damping=damping, centre=0 * damping, lift=0 * damping, spread=0.0)
+        return solve(grams, sums, prior).values

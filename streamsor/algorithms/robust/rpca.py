@@ -13,6 +13,7 @@ import numpy as np
 
 from streamsor.algorithms.robust import alm, noise
 from streamsor.algorithms.robust.earlier_version import EarlierVersion
+from streamsor.algorithms.robust.gaps import growth
 from streamsor.algorithms.robust.rank import Sketch, noise_level, nuclear_rank, rank_above_noise
 from streamsor.algorithms.robust.scales import Scales
 from streamsor.algorithms.svd.factors import Factors, Schedule, starting_matrix, truncate
@@ -74,11 +75,14 @@ def alm_rpca(
     scales: Scales,
     norm: float,
     most_vectors: int,
+    observed: float = 1.0,
 ) -> Split:
     """`a` starts as the stream over `data`, and is then fed each iteration's matrix.
 
     `norm` is the Frobenius norm of X, and `most_vectors` the widest basis that the budget allows.
+    `observed` is the share of the entries that are not gaps.
     """
+    rho = growth(options.rho, observed)
     a.label = "first sweeps"
     earlier = EarlierVersion(a, data, scales)
     fixed, estimated = None, False
@@ -100,7 +104,7 @@ def alm_rpca(
     limit = scales.bound
     decay = 1 / (max(top, scales.top / options.lam) * mu)
     factors.values *= 1 + decay  # the first matrix is a multiple of X, so its SVD is at hand
-    typical_norm = _MOST_ABOVE_TYPICAL * scales.detail * math.sqrt(math.prod(a.shape))
+    typical_norm = _MOST_ABOVE_TYPICAL * scales.detail * math.sqrt(observed * math.prod(a.shape))
     rounding = _ROUNDINGS * linalg.epsilon(a.dtype)
     sample = scales.values  # the state, at the live entries of the sample
     rank_is_free = options.rank_rule == "auto"  # until the thresholds reach the noise
@@ -111,11 +115,11 @@ def alm_rpca(
     for iteration in range(1, options.max_iter + 1):
         # Shrink the singular values, which gives L.
         least = max(1 / mu, rounding * float(factors.values[0]))
-        near_noise = rank_is_free and level * options.rho > 1
+        near_noise = rank_is_free and level * rho > 1
         rank = sketch.rank(factors.values, 1 / least, near_noise=near_noise)
         low_rank = _shrunk(factors, rank, 1 / mu)
         reference = _reference(norm, typical_norm, low_rank.values, rounding / options.tol)
-        next_mu = min(options.rho * mu, max(mu, largest_mu * norm / reference))
+        next_mu = min(rho * mu, max(mu, largest_mu * norm / reference))
 
         # One sweep updates S and Y, and takes the SVD for the next iteration.
         a.feed = alm.IterationFeed(
@@ -147,9 +151,9 @@ def alm_rpca(
         # The computed residual can fall below the working precision, but the true one cannot.
         residual = max(a.ledger.tally.norm / reference, linalg.epsilon(a.dtype)) if norm else 0.0
         level_before = level
-        level = noise_level(sample, a.shape, mu) if rank_is_free else 0.0
+        level = noise_level(sample, a.shape, mu * math.sqrt(observed)) if rank_is_free else 0.0
         # A loose tolerance must not end the iteration just as the noise is flooding into L.
-        flooding = level * options.rho > 1 and level > _RISING * level_before > 0
+        flooding = level * rho > 1 and level > _RISING * level_before > 0
         if residual < options.tol and may_stop and not flooding:
             break
 

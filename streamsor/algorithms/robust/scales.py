@@ -29,6 +29,7 @@ _HUGE = 100  # an entry is "huge" from this many times the typical one
 # to leave room for outliers in a dead region.
 _PROBED_ROWS = 16
 _STUCK_SHARE = 7 / 8
+_FEWEST_PROBES = 3  # rows with a gap do not count, but this many must be left
 _PROBED_COLUMNS = 2**16  # at a time, which bounds the memory
 _LEAST_LIVE = 0.02  # if less of the sample than this is outside stuck columns, all of it is used
 
@@ -65,10 +66,12 @@ def measure(
     rows = rows if present is None else present[rows]
     entries, order = data.tiling.locate(rows, columns)
     constants, stuck = _stuck_columns(data, present)
-    live = ~stuck[columns[order]]
-    if live.sum() < _LEAST_LIVE * len(live):  # a scene without noise stands still nearly everywhere
-        live[:] = True
-    values = data.pick(entries)[live].astype(float)
+    picked = data.pick(entries).astype(float)
+    seen = ~np.isnan(picked)
+    live = seen & ~stuck[columns[order]]
+    if live.sum() < _LEAST_LIVE * seen.sum():  # a scene without noise is still nearly everywhere
+        live = seen
+    values = picked[live]
 
     sizes = np.sort(np.abs(values[values != 0]))
     if not len(sizes):
@@ -115,7 +118,8 @@ def _never_change(data: Copy, constants: Array, blank: Array | None) -> Array:
     same, buffers = np.ones(len(constants), bool), Buffers()
     for index, _ in data.tiling.walk(slice(0, data.tiling.length)):
         rows, columns = data.tiling.box(index)
-        equal = data.tile(index, buffers, "copy") == constants[columns]
+        tile = data.tile(index, buffers, "copy")
+        equal = (tile == constants[columns]) | (tile != tile)
         if blank is not None:
             equal[np.isin(np.arange(rows.start, rows.stop), blank)] = True
         same[columns] &= equal.all(axis=0)
@@ -157,6 +161,11 @@ def _stuck_columns(data: Copy, present: Array | None) -> tuple[Array, Array]:
     for cut in split(0, width, _PROBED_COLUMNS):
         probes = np.concatenate([data.read((slice(row, row + 1), cut)) for row in rows])
         first, middle, end = probes[0], probes[len(rows) // 2], probes[-1]
-        constants[cut] = usual = np.where(middle == end, middle, first)
-        stuck[cut] = np.count_nonzero(probes == usual, axis=0) >= _STUCK_SHARE * len(rows)
+        usual, seen = np.where(middle == end, middle, first), probes == probes
+        usual = np.where(usual == usual, usual, probes[seen.argmax(axis=0), np.arange(len(usual))])
+        constants[cut] = np.nan_to_num(usual)
+        needed = np.maximum(
+            _STUCK_SHARE * seen.sum(axis=0), min(_FEWEST_PROBES, _STUCK_SHARE * len(rows))
+        )
+        stuck[cut] = np.count_nonzero(probes == usual, axis=0) >= needed
     return constants, stuck

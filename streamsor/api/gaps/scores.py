@@ -40,8 +40,7 @@ def scores_around_gaps(a: Stream, record: SvdRecord) -> Sliceable:
     a.columns.fix(mean=record.mean, scale=record.scale, missing=missing_columns(record))
     a.columns.weigh(record.weights)
     a.most_passes = a.passes + 1
-    table = a.columns.treatment().adjustment.table(record.shape[1], a.dtype)
-    data, prior, rank = Gapped(feed=a.feed, table=table), _prior(record), record.rank
+    data, prior, rank = Gapped(feed=a.feed, table=a.columns.table()), _prior(record), record.rank
     if a.plan.side is not WHOLE_FRAMES:
         found = normal_equations(a, data, GivenRows(matrix=record.Vt.T, dtype=a.dtype), rank)
         with np.errstate(over="ignore"):  # only of the scores' squares, which are not used

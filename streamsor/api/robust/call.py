@@ -1,7 +1,7 @@
 """`streamsor.rpca`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,6 +15,7 @@ from streamsor.api.robust.checks import check_real
 from streamsor.api.robust.result import RpcaResult
 from streamsor.api.robust.run import Request, run
 from streamsor.common.checks import choice, number, optional_whole, whole_number
+from streamsor.common.errors import InputError
 from streamsor.common.types import Path, Size, StorageOptions
 from streamsor.matrix.frame_axes import FrameAxis
 from streamsor.matrix.operator import input_files, operator_framing
@@ -35,6 +36,7 @@ def rpca(
     rho: float = 1.5,
     max_iter: int = 200,
     threshold: float | None = None,
+    missing: Literal["fit"] | None = None,
     seed: int = 0,
     dataset: str | None = None,
     frame_axis: FrameAxis | None = None,
@@ -75,6 +77,8 @@ def rpca(
     max_iter : int
     threshold : float
         The mask is |S| > threshold, in the data's units. Default: found from S.
+    missing : {"fit"}
+        Fit around scattered missing values. L then fills them, and S is NaN there.
     parts : sequence of {"low_rank", "sparse", "mask"}
         What `output` holds beside the factors of L. Default: all three. "factors" is none.
         A .tif, .mp4, .mkv, .csv or .npy output holds a single part, by default the mask.
@@ -96,6 +100,9 @@ def rpca(
     """
     choice("schedule", schedule, ("fused", "paper"))
     choice("rank_rule", rank_rule, ("auto", "paper", "none"))
+    choice("missing", missing, ("fit",))
+    if missing and rank_rule == "paper":
+        raise InputError("rank_rule='paper' needs all the entries; drop it, or give max_rank")
     names = checked_parts("rpca", parts)
     tol = number("tol", tol, high=1)
     threshold = number("threshold", threshold, from_low=True)
@@ -126,5 +133,11 @@ def rpca(
     inputs = input_files(operator)
     checked = checked_output(output, overwrite=overwrite, inputs=inputs, settings=settings)
     check_ahead("rpca", checked, names, operator_framing(operator), working, settings.memory)
-    request = Request(options=options, dtype=working, threshold=threshold, parts=names)
+    request = Request(
+        options=options,
+        dtype=working,
+        threshold=threshold,
+        parts=names,
+        fits_gaps=missing is not None,
+    )
     return run(operator, request, settings, checked)

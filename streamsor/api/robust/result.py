@@ -46,6 +46,8 @@ class RpcaResult(RpcaRecord):
         counts no iterations, and there it says whether the model suits the film.
     passes, sweeps : int
         Reads of the source, and of the scratch copy.
+    missing_share : float or None
+        With missing="fit": the share of gaps. There `sparse` is NaN, and `mask` is false.
     resumed_iterations : int
         How many iterations a checkpoint supplied.
     """

@@ -1,5 +1,6 @@
 """The pass behind `RpcaResult.split`: new frames are split against a known background."""
 
+import math
 from dataclasses import replace
 from typing import TypeVar
 
@@ -9,6 +10,9 @@ from streamsor.algorithms.robust import foreground
 from streamsor.common.lazy_array import LazyArray, settle
 from streamsor.common.types import DType
 from streamsor.engine.blocks.choosing import feed_of
+from streamsor.engine.gaps.reading import Gapped
+from streamsor.engine.gaps.walks import visit
+from streamsor.engine.kernels.gaps import packed_size
 from streamsor.engine.passes.opening import open_stream
 from streamsor.engine.passes.plan import Demand, plan_passes
 from streamsor.engine.runtime.job import Job
@@ -28,9 +32,10 @@ def split_frames(job: Job, record: R, operator: Operator, threshold: float) -> R
     """A record like `record`, but of the frames of `operator`."""
     (rows, columns), dtype = operator.shape, record.s.dtype
     operator, missing = as_dense(operator), missing_columns(record)
-    demand = Demand(
-        vectors=record.rank, itemsize=dtype.itemsize, block_copies=foreground.BLOCK_COPIES
-    )
+    copies = foreground.BLOCK_COPIES
+    if record.options.get("missing"):  # the marks, and each frame's normal equations
+        copies += 1 + math.ceil(2 * packed_size(record.rank) / columns)
+    demand = Demand(vectors=record.rank, itemsize=dtype.itemsize, block_copies=copies)
     plan = plan_passes(feed_of(operator, WHOLE_FRAMES), demand, job.resources)
     with open_stream(job, operator, plan, dtype) as a:
         a.columns.fix(mean=record.offset, scale=None, missing=missing)
@@ -48,7 +53,11 @@ def split_frames(job: Job, record: R, operator: Operator, threshold: float) -> R
             weights=weights,
             sparse=sparse,
         )
-        a.scan(separator)  # one pass
+        if record.options.get("missing"):
+            data = Gapped(feed=a.feed, table=a.columns.table())
+            a.columns.note_absent(rows=visit(a, data, separator.around_gaps))  # one pass
+        else:
+            a.scan(separator)  # one pass
     left = LazyArray((rows, record.rank), dtype, weights.read, owner=job.scratch)
     sparse_part = SparsePart(state=sparse, limit=0.0, missing=missing, blank=a.columns.blank)
     parts = {"sparse": as_stack(operator_framing(operator), dtype, sparse_part, job.scratch)}
@@ -56,6 +65,7 @@ def split_frames(job: Job, record: R, operator: Operator, threshold: float) -> R
         record,
         U=settle(with_blank_rows(left, a.columns.blank), job.resources.memory),
         sweeps=0,
+        missing_share=None,
         resumed_iterations=0,
         threshold=threshold,
         **origin(operator, a, parts=parts, other_inputs=backing_of(record).inputs),

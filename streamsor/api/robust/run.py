@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import asdict, dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from streamsor.algorithms.robust import alm, scales
+from streamsor.algorithms.robust.gaps import too_thin
 from streamsor.algorithms.robust.rpca import Options, alm_rpca
 from streamsor.algorithms.robust.threshold import mask_threshold
 from streamsor.api.delivery import beside_factors, deliver, lone_part
@@ -13,9 +15,11 @@ from streamsor.api.orientation import users_triplets, without_rows
 from streamsor.api.robust.result import RpcaResult
 from streamsor.common.errors import ConvergenceWarning, InputWarning, warn
 from streamsor.common.text import count
-from streamsor.common.types import DType
+from streamsor.common.types import Array, DType
 from streamsor.engine.blocks.choosing import feed_of
 from streamsor.engine.disk.writing import require_space
+from streamsor.engine.gaps.walks import Copied, fill_copy
+from streamsor.engine.kernels import linalg
 from streamsor.engine.passes.opening import open_stream
 from streamsor.engine.passes.plan import plan_passes
 from streamsor.engine.passes.stream import Stream
@@ -39,6 +43,7 @@ class Request:
     dtype: DType  # the working precision
     threshold: float | None  # of the mask, if the caller gave one
     parts: list[str] | None  # what the output is to hold, if the caller has said
+    fits_gaps: bool = False
 
 
 def run(
@@ -56,11 +61,12 @@ def run(
             deliver(job, output, result, request.parts)
         return result, warning
 
+    asked = {"job": "rpca", **asdict(options), "dtype": dtype.name}
     result, warning = resumable(
         in_job,
         settings,
         operator=operator,
-        request={"job": "rpca", **asdict(options), "dtype": dtype.name},
+        request=asked | {"missing": "fit" if request.fits_gaps else None},
         output_folder=output.folder if output else None,
     )
     if warning:
@@ -81,17 +87,44 @@ def _copy_dtype(operator: Operator, dtype: DType) -> DType:
     return stored if stored.kind in "iu" and stored.itemsize < dtype.itemsize else dtype
 
 
-def _fill(job: Job, operator: Operator, dtype: DType, plan: TilePlan, copy: Copy) -> Stream:
-    """Make the one pass over the source, and return the stream that made it."""
-    operator = as_dense(operator)
+class _Filled(NamedTuple):
+    original: Stream  # the one that read the source
+    norm: float
+    peak: float
+    observed: float  # the share of the entries that are not gaps, in the rows and columns in use
+    counts: tuple[Array, Array] | None = None  # of the values in each row and column, with gaps
+
+
+def _fill(job: Job, operator: Operator, request: Request, plan: TilePlan, copy: Copy) -> _Filled:
+    """Make the one pass over the source."""
+    operator, dtype = as_dense(operator), request.dtype
     spare = replace(job.resources, memory=job.resources.memory - plan.kept_bytes)
     reading = plan_passes(feed_of(operator), filling_demand(dtype), spare)
     with open_stream(job, operator, reading, dtype) as original:
         original.most_passes = original.passes + 1
-        original.columns.skip_missing_rows()
-        original.scan(copy.fill, before_record=copy.sync)  # one pass
+        if request.fits_gaps:
+            filled = _with_gaps(original, fill_copy(original, copy))  # one pass
+        else:
+            original.columns.skip_missing_rows()
+            survey = original.scan(copy.fill, before_record=copy.sync)  # one pass
+            filled = _Filled(original=original, norm=survey.norm, peak=survey.peak, observed=1.0)
     job.runner.drop_buffers()
-    return original
+    return filled
+
+
+def _with_gaps(original: Stream, copied: Copied) -> _Filled:
+    census = copied.census
+    counts = census.counts
+    original.columns.note_absent(rows=census.empty, columns=counts == 0)
+    norm = linalg.norm(np.concatenate([np.sqrt(census.spread), census.mean * np.sqrt(counts)]))
+    observed = float(counts.sum() / (original.columns.rows_used * np.count_nonzero(counts)))
+    return _Filled(
+        original=original,
+        norm=norm,
+        peak=copied.peak,
+        observed=observed,
+        counts=(copied.row_counts, counts),
+    )
 
 
 def _split(
@@ -104,18 +137,20 @@ def _split(
     memory = plan.kept_bytes if plan.copy_in_memory else 0
     copy = Copy(job, plan.tiling, _copy_dtype(operator, dtype), memory=memory)
     state = State(job, plan.tiling, dtype, in_memory=plan.state_in_memory)
-    original = _fill(job, operator, dtype, plan, copy)
-    survey, missing = original.columns.survey, original.columns.missing
-    blank = original.columns.blank
+    original, norm, peak, observed, counts = _fill(job, operator, request, plan, copy)
+    missing, blank = original.columns.missing, original.columns.blank
 
     rows, columns = original.columns.rows_used, operator.shape[1]
     columns -= 0 if missing is None else int(missing.sum())
-    options = replace(request.options, lam=request.options.lam or 1 / math.sqrt(max(rows, columns)))
-    sizes = scales.measure(copy, survey.peak, missing, blank, options.lam)
+    lam = request.options.lam or 1 / math.sqrt(observed * max(rows, columns))
+    options = replace(request.options, lam=lam)
+    sizes = scales.measure(copy, peak, missing, blank, options.lam)
     if blank is not None and sizes.offset is not None:  # missing rows must be zero after the offset
         for row in blank.tolist():
             copy.write((slice(row, row + 1), slice(0, len(sizes.offset))), sizes.offset[None])
-    feed = alm.CopyFeed(copy=copy, dtype=dtype, offset=sizes.offset, bound=sizes.bound)
+    feed = alm.CopyFeed(
+        copy=copy, dtype=dtype, offset=sizes.offset, bound=sizes.bound, gaps=request.fits_gaps
+    )
     a = Stream(job, plan.sweeps, dtype, feed)
     split = alm_rpca(
         a,
@@ -123,8 +158,9 @@ def _split(
         data=feed,
         state=state,
         scales=sizes,
-        norm=survey.norm,
+        norm=norm,
         most_vectors=plan.most_vectors,
+        observed=observed,
     )
 
     job.runner.drop_buffers()
@@ -150,6 +186,18 @@ def _split(
         options={**asdict(options), "dtype": dtype.name},
         **origin(operator, original, parts=parts),
     )
+    if counts:
+        result.options["missing"], result.missing_share = "fit", 1 - observed
+        thin = [
+            too_thin(each, n, len(s), lam) for each, n in zip(counts, (columns, rows), strict=True)
+        ]
+        if any(thin):
+            result.notes.append(
+                f"{count(thin[0], 'row')} and {count(thin[1], 'column')} have so few values for "
+                f"rank {len(s)} that those may have gone to the sparse part, with L too small "
+                "there. Raise --lambda (lam= in Python), or use pca with --missing fit"
+            )
+            warn(f"{original.ledger.name}: {result.notes[-1]}", InputWarning)
     if split.rank_estimated:
         result.notes.append("the paper's rank rule used an estimate, from above, of |X|_*")
     if sizes.unexplained and split.swamped:

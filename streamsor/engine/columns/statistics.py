@@ -83,11 +83,12 @@ class Columns:
         """Learn how many rows there are so far, of data whose length was not known."""
         self._questions = replace(self.questions, stack=stack)
 
-    def note_absent(self, *, columns: Array, rows: Array) -> None:
-        """Take the marks of the empty columns, and the numbers of the empty rows, from a census."""
-        new = columns if self.missing is None else columns & ~self.missing
-        if new.any():
-            self._leave_out(new)
+    def note_absent(self, *, rows: Array, columns: Array | None = None) -> None:
+        """Take the numbers of the empty rows, and the marks of the empty columns, from a caller."""
+        if columns is not None and self.missing is not None:
+            columns = columns & ~self.missing
+        if columns is not None and columns.any():
+            self._leave_out(columns)
         if len(rows):
             self._skip(rows)
 
@@ -111,6 +112,10 @@ class Columns:
             blank=self.blank,
             idle=self._idle(),
         )
+
+    def table(self) -> Array:
+        """The adjustment, for a pass that applies it by itself."""
+        return self._adjustment.table(self.questions.stack.matrix_shape[1], self._dtype)
 
     def centring_treatment(self) -> Treatment:
         """For a first pass that takes out the means whether or not that has been asked for."""

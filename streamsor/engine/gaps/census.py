@@ -1,5 +1,6 @@
 """The first pass over data with gaps: each column's count, mean and spread, and the empty rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,13 +41,17 @@ class _Counting:
     sampled: Array
 
 
-def take_census(a: Stream, counted: Array, sampled: Array) -> Census:
+def take_census(
+    a: Stream, counted: Array, sampled: Array, *, before_record: Callable[[], None] | None = None
+) -> Census:
     """Make one pass. `counted` marks columns, and `sampled` has the sorted numbers of some rows."""
     questions = a.columns.questions
     shared = _Counting(
         feed=a.feed, form=a.form, questions=questions, counted=counted, sampled=sampled
     )
-    found = a.run(Work(leaf=_leaf, merge=_merge, shared=shared, items=a.plan.runs), "census")
+    found = a.run(
+        Work(leaf=_leaf, merge=_merge, shared=shared, items=a.plan.runs), "census", before_record
+    )
     assert isinstance(found, Census)
     return found
 

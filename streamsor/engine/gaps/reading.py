@@ -16,6 +16,7 @@ from streamsor.engine.runtime.work import Worker
 
 # The kernel's tables pay off over this many rows. A narrow matrix gets more, up to so many entries.
 PART_ROWS, _PART_ENTRIES, _MOST_PART_ROWS = 1024, 2**19, 2**13
+_CACHED_ROWS = 256  # an ordinary sweep gains more from a part that stays in the cache
 
 
 class Part(NamedTuple):
@@ -37,8 +38,16 @@ class Gapped:
     table: Array  # from `Adjustment.table`; a column whose gain is zero is absent
     holes: Holes | None = None
 
-    def parts(self, run: slice, form: BlockForm, worker: Worker, tally: Tally) -> Iterator[Part]:
-        side, most = form.side, min(max(PART_ROWS, _PART_ENTRIES // form.width), _MOST_PART_ROWS)
+    def parts(
+        self,
+        run: slice,
+        form: BlockForm,
+        worker: Worker,
+        tally: Tally,
+        *,
+        rows_each: int = PART_ROWS,
+    ) -> Iterator[Part]:
+        side, most = form.side, min(max(rows_each, _PART_ENTRIES // form.width), _MOST_PART_ROWS)
         for block in self.feed.blocks(run, form, worker, tally):
             pieces = -(-len(block) // most)
             for rows in split(block.rows.start, block.rows.stop, -(-len(block) // pieces)):
@@ -63,7 +72,7 @@ class MeanFilled:
     blank: Array
 
     def blocks(self, run: slice, form: BlockForm, worker: Worker, tally: Tally) -> Iterator[Block]:
-        for part in self.data.parts(run, form, worker, tally):
+        for part in self.data.parts(run, form, worker, tally, rows_each=_CACHED_ROWS):
             if self.level is not None:
                 (rows, columns), values = part.box, form.side.orient(part.values)
                 values += self.level[columns]

@@ -22,7 +22,14 @@ from streamsor.engine.gaps.census import refuse_infinity
 from streamsor.engine.gaps.holes import GROUPS, Held
 from streamsor.engine.gaps.reading import Gapped, Part
 from streamsor.engine.kernels import linalg
-from streamsor.engine.kernels.gaps import Prior, add_marked, outer, packed_size, solve
+from streamsor.engine.kernels.gaps import (
+    Prior,
+    add_marked,
+    add_marked_squares,
+    outer,
+    packed_size,
+    solve,
+)
 from streamsor.engine.kernels.products import multiply
 from streamsor.engine.passes.partial import Partial
 from streamsor.engine.passes.stream import Stream
@@ -163,8 +170,7 @@ def _solve_lines(shared: _Shared, part: Part, out: Array, found: Regressed) -> t
     if places.squares is not None:
         add_marked(part.present, places.squares, grams)
     else:
-        for strip in split(0, len(places.values), max(1, _STRIP_ENTRIES // grams.shape[1])):
-            add_marked(part.present[:, strip], outer(places.values[strip]), grams)
+        add_marked_squares(part.present, places.values, grams)
     values, squares, totals = solve(grams, multiply(part.values, places.values), asked.prior)
     out[...] = asked.prior.lifted(values)
     empty = ~part.present.any(axis=1)

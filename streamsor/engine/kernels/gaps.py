@@ -103,6 +103,12 @@ def outer(values: Array) -> Array:
     return squares
 
 
+def add_marked_squares(marks: Array, values: Array, out: Array) -> None:
+    """`add_marked` of outer(values), which is never formed whole."""
+    for rows in _strips(len(values), max(1, out.shape[1] // 4)):
+        add_marked(marks[:, rows], outer(values[rows]), out)
+
+
 def unpacked(packed: Array, size: int) -> Array:
     """The whole matrices, in double precision."""
     places = np.zeros((size, size), int)

@@ -101,7 +101,7 @@ def _fit(
         )
         opening, choice = fit.Opening(start=route.start, oversample=first.oversample), None
         if wishes.finds_rank:
-            choice = _chosen(fitting, census, sampled, request.k, opening, replan)
+            choice = _chosen(fitting, census, sampled, request.k, replan)
             request = _at_rank(request, choice.alternation.model.rank)
         if not units.missing_share:
             if choice:
@@ -150,7 +150,6 @@ def _chosen(
     census: Census,
     sampled: Array,
     cap: int,
-    opening: fit.Opening,
     replan: fit.Replan,
 ) -> fit.Choice:
     units = fitting.units
@@ -167,7 +166,7 @@ def _chosen(
         observed=units.observed,
         seed=fitting.seed,
     )
-    choice = fit.choose_rank(fitting, holes, min(cap, highest), opening, replan)
+    choice = fit.choose_rank(fitting, holes, min(cap, highest), replan)
     return choice._replace(limit=None) if highest <= choice.alternation.model.rank else choice
 
 
