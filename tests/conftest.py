@@ -39,6 +39,15 @@ def ordinary_priority():
         os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
 
 
+@pytest.fixture(params=["rows", "columns"])
+def either_side(request, monkeypatch):
+    """Every pass over a source streams this side."""
+    from streamsor.engine.side import Side
+
+    for place in ("api.svd.route.searching_side", "engine.blocks.choosing.favoured_side"):
+        monkeypatch.setattr(f"streamsor.{place}", lambda *_: Side(request.param))
+
+
 @pytest.fixture
 def brief_waits(monkeypatch):
     monkeypatch.setattr("streamsor.storage.remote.retry.WAITS", (0.001,) * 3)

@@ -116,7 +116,7 @@ class Alternation(ABC):
         squares, observed = self.units.squares - held_squares, self.units.observed - count
         least = _TELLING * self._epsilon * squares
         shrunk, lifted = np.maximum(squares - totals[1:], least)
-        sure = self._measures or lifted > least
+        sure = self._measures or lifted > least or not squares
         if self._measures:
             shrunk = lifted = found.misfit[0]
         self._measures = bool(lifted < 2 * least)

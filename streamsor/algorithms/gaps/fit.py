@@ -144,10 +144,10 @@ def choose_rank(job: Fitting, holes: Holes, most: int, replan: Replan) -> Choice
     One sweep tells the error at every lower rank too, since the components are in order.
     """
     data, tried, limit = job.data(holes), min(ranks.first_trial(job.units), most), None
-    opening = replan(tried)
-    assert opening  # the stream was planned for at least so many
+    # Failing a plan of its own, the first trial fits the one that the stream was opened with.
+    opening: Opening | None = replan(tried) or Opening(start="random", oversample=0)
     best: _Trial | None = None
-    while True:
+    while opening:
         alternation = begin(job, tried, opening, holes)
         trial = _trial(job, alternation, data, final=tried == most)
         if best and best.error <= trial.error:
@@ -163,6 +163,7 @@ def choose_rank(job: Fitting, holes: Holes, most: int, replan: Replan) -> Choice
             break
         tried = min(2 * tried, most)
         del alternation
+    assert best
 
     # The error that is reported must be that of a fit of this rank, and not of a part of another.
     alternation.truncate(best.rank)

@@ -99,7 +99,8 @@ def _delivered(
 def _band(job: Job, operator: Operator) -> int | None:
     """The frames to read at a time, if the source can give them in the order of the output."""
     feed, axes = feed_of(operator, WHOLE_FRAMES), operator_framing(operator).frame_axes
-    room = int(job.resources.memory / (_BANDS_SHARE * (job.resources.threads + 1) * feed.copies))
+    bands = (job.resources.threads + 1) * max(feed.copies, 1)
+    room = int(job.resources.memory / (_BANDS_SHARE * bands))
     least = feed.grain * feed.row_bytes
     if axes != tuple(range(len(axes))) or least > room:
         return None

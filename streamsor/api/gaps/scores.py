@@ -29,8 +29,8 @@ _SMALL_TABLE = 2**24  # bytes of the components' squares that are kept whatever 
 def plan_scores(job: Job, record: SvdRecord, operator: Operator, dtype: DType) -> Plan:
     feed = feed_of(operator)
     # Whole rows are solved one by one. Otherwise all their equations are summed over the pass.
-    vectors = record.rank + packed_size(record.rank) * (feed.side is not WHOLE_FRAMES)
-    return plan_regressions(feed, vectors, dtype, job.resources)
+    rank, crosswise = record.rank, feed.side is not WHOLE_FRAMES
+    return plan_regressions(feed, rank, dtype, job.resources, size=rank, crosswise=crosswise)
 
 
 def scores_around_gaps(a: Stream, record: SvdRecord) -> Sliceable:

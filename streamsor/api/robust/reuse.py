@@ -1,6 +1,5 @@
 """The pass behind `RpcaResult.split`: new frames are split against a known background."""
 
-import math
 from dataclasses import replace
 from typing import TypeVar
 
@@ -10,9 +9,9 @@ from streamsor.algorithms.robust import foreground
 from streamsor.common.lazy_array import LazyArray, settle
 from streamsor.common.types import DType
 from streamsor.engine.blocks.choosing import feed_of
+from streamsor.engine.gaps.plan import block_copies
 from streamsor.engine.gaps.reading import Gapped
 from streamsor.engine.gaps.walks import visit
-from streamsor.engine.kernels.gaps import packed_size
 from streamsor.engine.passes.opening import open_stream
 from streamsor.engine.passes.plan import Demand, plan_passes
 from streamsor.engine.runtime.job import Job
@@ -33,8 +32,8 @@ def split_frames(job: Job, record: R, operator: Operator, threshold: float) -> R
     (rows, columns), dtype = operator.shape, record.s.dtype
     operator, missing = as_dense(operator), missing_columns(record)
     copies = foreground.BLOCK_COPIES
-    if record.options.get("missing"):  # the marks, and each frame's normal equations
-        copies += 1 + math.ceil(2 * packed_size(record.rank) / columns)
+    if record.options.get("missing"):
+        copies += block_copies(record.rank, columns) - 1
     demand = Demand(vectors=record.rank, itemsize=dtype.itemsize, block_copies=copies)
     plan = plan_passes(feed_of(operator, WHOLE_FRAMES), demand, job.resources)
     with open_stream(job, operator, plan, dtype) as a:

@@ -94,7 +94,7 @@ def choose_route(
     if copy:
         feed, plan = copy.feed, copy.sweeps
     else:
-        feed, plan = _direct(operator, request, dtype, resources, refusals)
+        feed, plan = _direct(operator, request, wishes, dtype, resources, refusals)
     route = Route(start="random", feed=feed, plan=plan, copy=copy)
     return started(route, operator, request, dtype, resources)
 
@@ -162,6 +162,7 @@ def _worthwhile_copy(
 def _direct(
     operator: Operator,
     request: Request,
+    wishes: Wishes,
     dtype: DType,
     resources: Resources,
     refusals: list[BudgetError],
@@ -171,7 +172,8 @@ def _direct(
     Near its least budget a faster route may not fit where the plainest does, so that is tried last.
     """
     widest, plainest = _widest(operator, request), feed_of(operator)
-    searches = request.method == "krylov" and widest < min(operator.shape)  # or one sweep is exact
+    one_is_exact = widest >= min(operator.shape) and not wishes.fits_gaps
+    searches = request.method == "krylov" and not one_is_exact
     sides = [searching_side(plainest.source, plainest.stack)] if searches else []
     for side in dict.fromkeys([*sides, plainest.side]):
         feed = feed_of(operator, side)

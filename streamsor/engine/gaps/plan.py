@@ -1,20 +1,36 @@
 """The plan for passes that regress around gaps."""
 
+import math
+
 from streamsor.common.types import DType
 from streamsor.engine.blocks.source_feed import SourceFeed
 from streamsor.engine.gaps.reading import PART_ROWS
+from streamsor.engine.kernels.gaps import packed_size
 from streamsor.engine.passes.plan import LONG_BLOCK_BYTES, Demand, Plan, plan_passes
 from streamsor.engine.runtime.settings import Resources
 
-_BLOCK_COPIES = 2  # a part's values, their marks, and what is cut out of them
+
+def block_copies(size: int, width: int) -> int:
+    """A part's values, their marks, and two packed matrices of this size for each of its rows."""
+    return 2 + math.ceil(2 * packed_size(size) / width - 0.5)
 
 
-def plan_regressions(feed: SourceFeed, vectors: int, dtype: DType, resources: Resources) -> Plan:
-    """`vectors` is the most numbers that a pass keeps for each row or column of the stream."""
-    nbytes = min(
-        PART_ROWS * feed.row_bytes, LONG_BLOCK_BYTES, resources.memory // (16 * resources.threads)
-    )
+def plan_regressions(
+    feed: SourceFeed,
+    vectors: int,
+    dtype: DType,
+    resources: Resources,
+    *,
+    size: int,
+    crosswise: bool,
+) -> Plan:
+    """For bases of so many vectors, and for regressions as `Regression` describes them."""
+    spare = resources.memory // (16 * resources.threads)
     demand = Demand(
-        vectors=vectors, itemsize=dtype.itemsize, block_copies=_BLOCK_COPIES, block_bytes=nbytes
+        vectors=max(vectors, size),
+        itemsize=dtype.itemsize,
+        block_copies=block_copies(size, feed.width),
+        block_bytes=min(PART_ROWS * feed.row_bytes, LONG_BLOCK_BYTES, spare),
+        squares=packed_size(size) * crosswise,
     )
     return plan_passes(feed, demand, resources)

@@ -108,6 +108,7 @@ class Demand:
     block_copies: int = 0  # copies of a whole block that a task keeps, in working precision
     block_bytes: int = 0  # a stored size that blocks should reach if there is room
     band_bytes: int = 0  # and the same for bands
+    squares: int = 0  # numbers that a short basis has for each column, beside the vectors
 
 
 def plan_sweeps(
@@ -271,7 +272,8 @@ def _plan(
     longest_run = max(run.stop - run.start for run in runs)
     long = (LONG_BASES * longest_run + 2 * block) * basis_row
     each_worker = reading + converted * itemsize + long
-    short = (SHORT_BASES + workers + waiting_sums(len(runs), workers)) * width * basis_row
+    short_row = basis_row + demand.squares * itemsize
+    short = (SHORT_BASES + workers + waiting_sums(len(runs), workers)) * width * short_row
     statistics = _STATISTICS_BYTES * feed.stack.matrix_shape[1]
     working = int(workers * each_worker + short + statistics + traits.resident)
     return Plan(

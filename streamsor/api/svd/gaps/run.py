@@ -79,7 +79,7 @@ def _fit(
     dtype: DType,
 ) -> Outcome:
     first = _at_rank(request, min(request.k, FIRST_TRIAL)) if wishes.finds_rank else request
-    route = first_route(job, operator, first, wishes, dtype, grows=wishes.finds_rank)
+    route = first_route(job, operator, first, wishes, dtype)
     with open_dense(job, operator, route, dtype) as a:
 
         def replan(rank: int, precision: DType | None = None) -> fit.Opening | None:
