@@ -6,6 +6,7 @@
     python scripts/benchmark.py once [--video FILE] a video, and an iterator of row blocks
     python scripts/benchmark.py files [A C]         one matrix in 1, 100 and 1,000 files
     python scripts/benchmark.py sparse [scanpy scipy atlas]  single cells, words, and a 27 GB atlas
+    python scripts/benchmark.py gaps [speed sea] [--sea FILE]  fits around missing values
     python scripts/benchmark.py background [scenes clips long hd] [--scenes DIR] [--clips DIR]
                                                     masks beside OpenCV's, a 720p and a 1080p film
     python scripts/benchmark.py rpca [--clips DIR]  peers, the paper's table of clips, memory
@@ -23,7 +24,7 @@ import tempfile
 from pathlib import Path
 
 import psutil
-from bench import background, files, inputs, large, narrow, once, rpca, scale, sparse, svd
+from bench import background, files, gaps, inputs, large, narrow, once, rpca, scale, sparse, svd
 
 SUITES = {
     "svd": svd,
@@ -31,6 +32,7 @@ SUITES = {
     "once": once,
     "files": files,
     "sparse": sparse,
+    "gaps": gaps,
     "background": background,
     "rpca": rpca,
     "scale": scale,
@@ -48,6 +50,7 @@ def main():
     parser.add_argument("--clips", type=Path, help="a folder of clips: see datasets/README.md")
     parser.add_argument("--scenes", type=Path, help="a folder of labelled films: see the same")
     parser.add_argument("--video", type=Path, help="a colour video of a few hundred frames")
+    parser.add_argument("--sea", type=Path, help="a cloudy field: see datasets/README.md")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     memory = psutil.virtual_memory().total / 1e9

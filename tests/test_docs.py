@@ -56,6 +56,8 @@ def write_a_user_s_files():
     tifffile.imwrite("stack.tif", movie)
     writers.images(Path("frames"), movie)
     scipy.io.savemat("session.mat", {"movie": np.moveaxis(movie, 0, -1)})
+    clouds = np.random.default_rng(0).random(movie.shape) < 0.2
+    writers.netcdf("cloudy.nc", np.where(clouds, np.nan, movie.astype("f4")), "NETCDF4")
     land = np.zeros(movie.shape, bool)
     land[:, :8] = True
     writers.netcdf("ocean.nc", np.where(land, -999, movie.astype("f4")), "NETCDF4", _FillValue=-999)

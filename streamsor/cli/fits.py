@@ -104,7 +104,7 @@ def svd(data: Sequence[str], as_json: bool, **arguments: Any) -> None:
     epilog=options.examples(
         "pca 'sst_*.nc' -k 10 --weights coslat -o eofs.nc",
         "pca cells.h5ad --normalize 1e4 --log1p --top-variable 2000 -k 50 -o cells-pca.h5ad",
-        "pca cloudy.nc --missing fit -o eofs.nc",
+        "pca cloudy.nc --missing fit -o cloudy-eofs.nc",
         "pca stack.tif --bin 2 --explained 0.9 -o modes.tif",
     )
 )

@@ -49,7 +49,7 @@ def reconstruct(result: str, data: Sequence[str], **arguments: Any) -> None:
     report.wrote(arguments["output"], frames.shape, frames.dtype)
 
 
-@click.command(epilog=options.examples("fill eofs.nc cloudy.nc -o filled.nc"))
+@click.command(epilog=options.examples("fill cloudy-eofs.nc cloudy.nc -o filled.nc"))
 @options.result
 @options.source
 @options.output
