@@ -29,6 +29,7 @@ _MANY_GAPS = 0.05
 _ROUGH_PASSES = 2
 _ROUGH_TOL = 0.03  # times the share of gaps, which is about how far they move the start's values
 _SLOWEST = 0.8  # changes are taken to shrink by at least this factor in each sweep
+_OPEN = 500  # so that the default tolerance asks for half of what is open; see `_change`
 _TRIAL_GAIN = 0.01  # a trial goes on while its held-out squares fall by this share
 _TRIAL_PASSES = 8  # no further trial begins with fewer left
 _NOISE_RISE = 0.1  # a fit that has lost components has settled once its noise rises by less
@@ -131,10 +132,15 @@ def converge(job: Fitting, alternation: Alternation) -> tuple[Iterate, bool]:
 
 
 def _change(before: Iterate, now: Iterate, units: Units) -> float:
-    """Values that noise alone could give wander for long, so they count beside that size."""
-    noise = math.sqrt(now.model.noise) * (math.sqrt(units.rows) + math.sqrt(units.columns))
-    values = now.factors.values
-    moved = np.abs(values - before.factors.values) / np.maximum(values, noise)
+    """Weak values wander for long, and by less than the data can tell.
+
+    So a value counts as no smaller than those of the noise alone, nor than a multiple of what the
+    noise in the gaps leaves open about it.
+    """
+    share, values = units.missing_share, now.factors.values
+    edge = math.sqrt(units.rows) + math.sqrt(units.columns)
+    least = math.sqrt(now.model.noise) * max(edge, _OPEN * math.sqrt(share / (1 - share)))
+    moved = np.abs(values - before.factors.values) / np.maximum(values, least)
     return max(float(moved.max()), abs(before.misfit / now.misfit - 1) / 2)
 
 
