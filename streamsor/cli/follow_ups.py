@@ -85,7 +85,7 @@ def split(result: str, data: Sequence[str], as_json: bool, **arguments: Any) -> 
     """Split new frames against a result of background or rpca."""
     started = time.perf_counter()
     loaded, operator = _loaded(result, "rpca", data, arguments)
-    for doubt in ("unwritten chunk", "background does not fit", "these frames,"):
+    for doubt in ("unwritten chunk", "background does not fit", "these frames,", "are so few for"):
         warnings.filterwarnings("ignore", f".* {doubt}")  # the summary lists these itself
     with loaded.split(operator, progress=True, **arguments) as new:
         seconds = time.perf_counter() - started

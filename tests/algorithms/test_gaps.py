@@ -213,6 +213,68 @@ def test_the_rank_is_found(rank):
     assert result.held_out_error_of_means == pytest.approx(rms(about), rel=0.05)
 
 
+@pytest.mark.parametrize("shape", [(5000, 50), (400, 400), (100, 5000)], ids=str)
+@pytest.mark.parametrize(("rows", "columns"), [(0.2, 5), (0.9, 5), (0.05, 1), (0, 1)])
+def test_an_outage_of_a_few_columns_does_not_hide_the_rank(shape, rows, columns):
+    case = gappy(shape, 8, share=0)
+    data = case.data.copy()
+    data[: 1 + int(rows * shape[0]), :columns] = np.nan
+    result = fit(data)
+    assert result.rank == 8 and 0.1 < result.held_out_error < 0.13
+
+
+@pytest.mark.usefixtures("either_side")
+@pytest.mark.parametrize("seed", [0, 2, 5])
+@pytest.mark.parametrize("sizes", [[1] * 5, [3, 1.5, 0.8, 0.4, 0.2]], ids=["equal", "steep"])
+def test_staggered_records_do_not_end_in_a_false_optimum(sizes, seed):
+    rng, numbers = np.random.default_rng(seed), np.arange(400)
+    truth = (rng.normal(size=(400, 5)) * sizes) @ rng.normal(size=(5, 400))
+    gaps = np.abs(numbers - numbers[:, None]) > 80
+    result = fit(np.where(gaps, np.nan, truth + 0.1 * rng.normal(size=truth.shape)), 5)
+    assert result.converged and rms((result.reconstruct() - truth)[gaps]) < 0.06
+
+
+@pytest.mark.parametrize("k", [3, None])
+@pytest.mark.filterwarnings("ignore::streamsor.ConvergenceWarning")
+def test_groups_of_rows_that_share_no_column_are_named(k):
+    data = gappy().data
+    data[:200, :45] = data[200:, 45:] = np.nan
+    with pytest.warns(streamsor.InputWarning) as caught:
+        fit(data, k)
+    assert "share next to no columns" in str(caught[0].message)
+
+
+def test_a_fit_that_runs_away_in_the_gaps_is_named():
+    # Most rows have only two columns, in which they lie far outside the rows that have all.
+    rng = np.random.default_rng(0)
+    data = np.outer(np.r_[rng.normal(size=100), 30 * rng.normal(size=100)], np.ones(40))
+    data[100:, 2:] = np.nan
+    with pytest.warns(streamsor.InputWarning, match="times as large as the observed values"):
+        fit(data + 0.01 * rng.normal(size=data.shape), 1)
+
+
+def test_a_column_with_two_close_values_is_not_magnified_by_its_scale():
+    case = gappy()
+    data = case.data.copy()
+    data[:, 0], data[:2, 0] = np.nan, [1, 1.001]
+    with pytest.warns(streamsor.InputWarning, match="1 column with under 4 values"):
+        filled = fit(data, 3, scale=True).fill(case.data)
+    assert rms((filled - case.truth)[:, 1:][case.gaps[:, 1:]]) < 0.05
+
+
+def test_without_a_mean_the_gaps_of_a_column_of_no_weight_are_left():
+    case = gappy()
+    filled = fit(case.data, 4, center=False, weights=np.arange(90.0) > 0).fill(case.data)
+    np.testing.assert_array_equal(np.isnan(filled), case.gaps & (np.arange(90) == 0))
+
+
+def test_the_norm_allows_for_what_a_fit_to_few_rows_takes_from_the_noise():
+    case = gappy((20, 5000), 0, share=0.5, noise=1)
+    with warnings.catch_warnings(action="ignore", category=streamsor.ConvergenceWarning):
+        result = fit(case.data, 3)
+    assert result.norm == pytest.approx(np.sqrt(19 * 5000), rel=0.05)
+
+
 def test_a_rank_that_a_limit_holds_down_is_named():
     data = gappy((600, 200), 25).data
     for options, remedy in (({"max_rank": 5}, "--max-rank"), ({"passes": 9}, "more passes")):

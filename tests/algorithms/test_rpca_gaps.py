@@ -97,9 +97,20 @@ def test_a_noisy_film_with_lost_blocks_keeps_its_rank_and_its_mask():
 def test_rows_that_are_too_thin_for_the_objective_are_named():
     data, low_rank, _ = problem()
     data[:3, 20:] = np.nan
-    with pytest.warns(streamsor.InputWarning, match="3 rows and 0 columns have so few values"):
+    with pytest.warns(streamsor.InputWarning, match="values of 3 rows are so few"):
         result = split(data)
     assert distance(result.low_rank[:3], low_rank[:3]) > 0.1
+    with pytest.warns(streamsor.InputWarning, match="values of 2 rows are so few"):
+        new = result.split(data[1:9])
+    with pytest.warns(streamsor.InputWarning, match="values of 2 rows are so few"):
+        new.split(data[1:9])
+
+
+def test_gaps_in_a_large_block_are_named():
+    data = problem(share=0)[0]
+    data[:160, :110] = np.nan
+    with pytest.warns(streamsor.InputWarning, match="large blocks"):
+        split(data, max_rank=5)
 
 
 def test_the_paper_s_rank_rule_is_refused():

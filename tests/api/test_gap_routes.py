@@ -65,6 +65,20 @@ def test_bad_requests(options, words):
         fit(**{"data": CASE.data, **options})
 
 
+def test_steps_that_gaps_upset(cli, tmp_path):
+    counts = xarray.DataArray(np.abs(CASE.data), name="counts", attrs={"units": "photons"})
+    with pytest.raises(streamsor.InputError, match="--top-variable takes no gaps"):
+        fit(streamsor.open(counts).top_variable(10))
+    with pytest.warns(streamsor.InputWarning, match="sum of its observed values"):
+        fit(streamsor.open(counts).normalized(100), passes=4)
+    counts.to_netcdf(tmp_path / "in.nc")
+    fit(streamsor.open(counts).log1p(), passes=4, output=tmp_path / "fit.h5")
+    done = cli("fill", tmp_path / "fit.h5", tmp_path / "in.nc", "-o", tmp_path / "out.nc")
+    assert "after these steps: log1p" in done.stderr
+    with xarray.open_dataset(tmp_path / "out.nc") as filled:
+        assert "units" not in filled["data"].attrs
+
+
 @pytest.mark.usefixtures("either_side")
 def test_infinity_is_refused_by_its_place(fitted):
     data = CASE.data.copy()
@@ -81,7 +95,7 @@ def test_infinity_is_refused_by_its_place(fitted):
 def test_budgets_workers_copies_and_a_cluster_agree(client, tmp_path, monkeypatch, shape, k):
     data = gappy(shape).data
     path, usual = write_h5(tmp_path / "in.h5", data), fit(data, k)
-    small = "6MB" if k is None else least_budget(fit, path, k)
+    small = "8MB" if k is None else least_budget(fit, path, k)
     for options in ({"memory": small}, {"workers": 1}, {"cache": True}, {"client": client}):
         with fit(path, k, **options) as result:
             assert distance(product(result), product(usual)) < 1e-3, options

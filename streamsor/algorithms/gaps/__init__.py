@@ -2,5 +2,5 @@
 
 `fit.py` is the whole algorithm. `units.py` turns the census into the terms that it works in,
 `model.py` has the priors, and `alternation.py` one iteration, which `momentum.py` may lengthen.
-`rank.py` judges the held-out entries.
+`rank.py` judges the held-out entries, and `pattern.py` how the gaps lie.
 """

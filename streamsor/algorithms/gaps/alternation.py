@@ -25,6 +25,7 @@ from streamsor.engine.passes.stream import Stream
 # The misfit is found as a difference of squares. Below so many epsilons of them it is measured.
 _TELLING = 3000
 _LEAST_FREEDOM = 0.02  # of the observed entries, this share always counts towards the noise
+_COLD = 1e-3  # below this much noise, a fit that began hot has found its optimum
 _ROUNDINGS = 10
 _STRIP_ENTRIES = 2**18
 
@@ -37,6 +38,7 @@ class Iterate:
     model: Model  # its variances belong to these components
     mean: Array | LongBasis | None  # what the fit adds to each column's observed mean
     misfit: float  # the sum of the squared residuals at the entries that were fitted
+    noise: float  # the variance that the misfit suggests, which is more than its mean
     measured: bool  # that was summed from the residuals, and not found from the squares
     sure: bool  # it is more than a ceiling
     found: Regressed
@@ -50,6 +52,7 @@ class Alternation(ABC):
         self.a, self.units = a, units
         self._epsilon = linalg.epsilon(a.dtype)
         self._measures = False
+        self._cooling = 0.0  # the noise keeps at least this share of itself in a sweep
         # The degrees of freedom of the rows and of the columns, as they were last solved.
         self._freedom = [0.0, 0.0]
         values = start.values / (1 - units.missing_share)
@@ -71,6 +74,20 @@ class Alternation(ABC):
     @abstractmethod
     def sweep(self, data: Gapped, *, last: bool = False) -> Iterate:
         """Make one pass. The `last` may leave out the work for the next."""
+
+    def heat(self, sweeps: int) -> None:
+        """Begin with far more noise than there is, and halve it in each of up to so many sweeps.
+
+        The penalty is then about a nuclear norm, whose optimum is unique. Following that down keeps
+        the fit out of the false optima that gaps in blocks have.
+        """
+        noise = math.sqrt(self.units.rows * self.units.columns) / 2
+        self._cooling = min(0.5, (_COLD / noise) ** (1 / max(sweeps, 1)))
+        self.model = replace(self.model, noise=max(noise, self.model.noise))
+
+    @property
+    def is_hot(self) -> bool:
+        return self._cooling > 0
 
     def truncate(self, rank: int) -> None:
         """Go on with only the leading components."""
@@ -122,7 +139,10 @@ class Alternation(ABC):
         self._measures = bool(lifted < 2 * least)
         # EM's own estimate takes the loadings as exact, and so is far too low if the rows are few.
         freedom = max(observed - sum(self._freedom), _LEAST_FREEDOM * observed, 1)
-        return self._at_least_rounding(shrunk / freedom), float(lifted), bool(sure)
+        noise, cooled = shrunk / freedom, self._cooling * self.model.noise
+        if cooled <= max(noise, _COLD):
+            self._cooling = 0.0
+        return self._at_least_rounding(max(noise, cooled)), float(lifted), bool(sure)
 
     def _at_least_rounding(self, noise: float) -> float:
         return max(float(noise), self._epsilon**2)
@@ -177,6 +197,7 @@ class ByRows(Alternation):
             model=replace(model, variances=turn**2 @ model.variances),
             mean=used.values[:, rank] + components @ usual if model.centred else None,
             misfit=misfit,
+            noise=noise,
             measured=measured,
             sure=sure,
             found=_without_equations(found),
@@ -231,6 +252,7 @@ class ByColumns(Alternation):
             model=replace(model, variances=last_turn**2 @ model.variances),
             mean=mean,
             misfit=misfit,
+            noise=noise,
             measured=measured,
             sure=sure,
             found=_without_equations(found),

@@ -13,6 +13,7 @@ import numpy as np
 
 from streamsor.algorithms.gaps import rank as ranks
 from streamsor.algorithms.gaps.alternation import Alternation, ByColumns, ByRows, Iterate
+from streamsor.algorithms.gaps.pattern import IN_BLOCKS
 from streamsor.algorithms.gaps.units import Units
 from streamsor.algorithms.svd.krylov.search import krylov_svd
 from streamsor.algorithms.svd.krylov.start import Start
@@ -30,8 +31,10 @@ _ROUGH_PASSES = 2
 _ROUGH_TOL = 0.03  # times the share of gaps, which is about how far they move the start's values
 _SLOWEST = 0.8  # changes are taken to shrink by at least this factor in each sweep
 _OPEN = 500  # so that the default tolerance asks for half of what is open; see `_change`
+_SPARE = 8  # components beyond the rank, while a fit is hot
+_STILL_FALLING = 0.9  # those are kept while a sweep leaves less of the misfit
 _TRIAL_GAIN = 0.01  # a trial goes on while its held-out squares fall by this share
-_TRIAL_PASSES = 8  # no further trial begins with fewer left
+_TRIAL_PASSES = 8  # with fewer left, no further trial begins, and no fit begins hot
 _NOISE_RISE = 0.1  # a fit that has lost components has settled once its noise rises by less
 _ROUNDINGS, _NEGLIGIBLE = 30, 1e-9  # a relative error below either needs no further sweep
 
@@ -104,7 +107,32 @@ def begin(job: Fitting, rank: int, opening: Opening, holes: Holes | None = None)
     )
     left_over = filled.norm**2 - float(np.sum(start.values**2))
     kind, _ = a.plan.side.order(ByRows, ByColumns)
-    return kind(a, units, start, left_over)
+    alternation = kind(a, units, start, left_over)
+    if _is_treacherous(job):
+        alternation.heat(job.left // (3 if holes else 2))
+    return alternation
+
+
+def _is_treacherous(job: Fitting) -> bool:
+    """Whether the gaps lie in blocks, and there are passes enough to take care."""
+    return job.units.blockiness > IN_BLOCKS and job.left >= _TRIAL_PASSES
+
+
+def at_rank(job: Fitting, rank: int, opening: Opening, replan: Replan) -> Alternation:
+    """Begin a fit whose rank is given.
+
+    On its way down, a hot fit passes through components that it later drops. With no room for
+    those, they would push out true ones.
+    """
+    wider = min(rank + max(_SPARE, rank // 4), job.units.rows, job.units.columns)
+    if not _is_treacherous(job) or (roomy := replan(wider)) is None:
+        return begin(job, rank, opening)
+    alternation, data = begin(job, wider, roomy), job.data()
+    before, misfit = math.inf, math.inf
+    while not _is_late(job) and (alternation.is_hot or misfit <= _STILL_FALLING * before):
+        before, misfit = misfit, alternation.sweep(data).misfit  # one pass
+    alternation.truncate(rank)
+    return alternation
 
 
 def converge(job: Fitting, alternation: Alternation) -> tuple[Iterate, bool]:
@@ -112,10 +140,11 @@ def converge(job: Fitting, alternation: Alternation) -> tuple[Iterate, bool]:
     data, units = job.data(), job.units
     before, change, closes, may_close = None, math.inf, False, True
     while True:
+        hot = alternation.is_hot
         now = alternation.sweep(data, last=closes or job.left == 1)  # one pass
         if now.sure and now.misfit <= job.negligible * units.squares:
             distance = 0.0
-        elif before is None or not now.sure:
+        elif before is None or hot or not now.sure:
             distance = math.inf
         else:
             previous, change = change, _change(before, now, units)
@@ -127,7 +156,7 @@ def converge(job: Fitting, alternation: Alternation) -> tuple[Iterate, bool]:
         # A sweep that is likely to be the last leaves out half of its work. If it was not the last
         # after all, the next one repeats it, and shows no change.
         before, may_close = None if closes else now, may_close and not closes
-        closes = may_close and change == math.inf and now.promise < job.tol
+        closes = may_close and change == math.inf and not hot and now.promise < job.tol
         del now
 
 
@@ -198,7 +227,7 @@ def _trial(job: Fitting, alternation: Alternation, data: Gapped, *, final: bool)
         before, least = least, found.errors[:, 1:].sum(axis=0).min()
         settled = least > (1 - _TRIAL_GAIN) * before or least <= rounding
         outgrown = not final and previous == rank == alternation.model.rank
-        if settled or outgrown or _is_late(job):
+        if ((settled or outgrown) and not alternation.is_hot) or _is_late(job):
             return _Trial(rank=rank, error=least)
 
 

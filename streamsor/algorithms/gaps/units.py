@@ -5,12 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamsor.algorithms.gaps.pattern import blockiness
 from streamsor.common.errors import InputError
 from streamsor.common.types import Array, DType
 from streamsor.engine.columns.centring import standardising
 from streamsor.engine.gaps.census import Census
 from streamsor.engine.kernels import linalg
 
+# Fewer values may lie close together by chance, and their scale would blow up any later one.
+FEWEST_TO_SCALE = 4
 _COARSEST = 2e-4
 
 
@@ -25,9 +28,13 @@ class Units:
     unit: float  # what 1 stands for, in the matrix that the user asked to factor
     centred: bool
     counts: Array  # of the values in each column that counts
+    unscaled: int  # so many columns do not count, since they have too few values to be scaled
+    missing_share: float  # of the entries in the rows and columns that have a value
+    blockiness: float  # see `pattern.py`
     blank: Array  # the numbers of the rows that have none
     rows: int  # how many have some
     squares: float  # the sum of the squares of all those values
+    mean_squares: float  # the sum of each column's mean square
     typical: float  # the median column's variance, of those that vary
     contrast: float  # the largest column's root mean square, over that median deviation
 
@@ -38,11 +45,6 @@ class Units:
     @property
     def observed(self) -> int:
         return int(self.counts.sum())
-
-    @property
-    def missing_share(self) -> float:
-        """Of the entries in the rows and columns that have a value."""
-        return 1 - self.observed / (self.rows * self.columns)
 
     def fits_in(self, dtype: DType) -> bool:
         """Whether the rounding of the largest column leaves enough digits to the usual one."""
@@ -65,11 +67,17 @@ def units_of(
     dtype: DType,
 ) -> Units:
     deviation, gain = None, np.where(census.counts > 0, 1.0 if weights is None else weights, 0)
+    rows, wanted, thin = height - len(census.empty), gain > 0, np.zeros(len(gain), bool)
     if scale:
+        thin = wanted & (census.counts < min(FEWEST_TO_SCALE, rows))
         deviation = np.sqrt(census.spread / np.maximum(census.counts - 1, 1))
         deviation[deviation == 0] = 1  # a constant column stays zero
-        gain = gain / deviation
+        gain = np.where(thin, 0, gain / deviation)
     counts = np.where(gain > 0, census.counts, 0)
+    if thin.any() and not counts.any():
+        raise InputError(
+            f"the columns of {name} have too few values to be scaled; drop the scaling"
+        )
     if not counts.any():
         raise InputError(
             f"every value of {name} is missing, or is left out by a mask or a weight of zero; "
@@ -103,8 +111,12 @@ def units_of(
         centred=center,
         counts=counts,
         blank=census.empty,
-        rows=height - len(census.empty),
+        rows=rows,
+        unscaled=int(thin.sum()),
+        missing_share=float(1 - census.counts[wanted].sum() / (rows * wanted.sum())),
+        blockiness=blockiness(census.gaps, counts > 0),
         squares=(norm / unit) ** 2,
+        mean_squares=float(np.sum(deviations**2 + (level / unit) ** 2)),
         typical=usual**2,
         contrast=float(np.hypot(deviations, level / unit).max()) / usual,
     )

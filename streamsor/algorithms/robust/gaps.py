@@ -20,13 +20,13 @@ def growth(rho: float, observed: float) -> float:
     return rho**observed
 
 
-def too_thin(counts: Array, length: int, rank: int, lam: float) -> int:
+def too_thin(counts: Array, shape: tuple[int, int], rank: int, lam: float) -> int:
     """How many rows have so few values that the objective is lower with them in S than in L.
 
-    `counts` are those of each row's values, out of `length`. The same holds for columns. Moving a
-    row of L costs about sqrt(rank / rows) in the nuclear norm, and its values pull with about
-    lam * count / sqrt(length).
+    `counts` are those of each row's values, for a fit of this `shape`. Moving a row of L costs
+    about sqrt(rank / rows) in the nuclear norm, and its values pull with about
+    lam * count / sqrt(length). The same holds for columns.
     """
-    counts = counts[counts > 0]
-    needed = _MARGIN * math.sqrt(rank * length / len(counts)) / lam
+    counts, (rows, length) = counts[counts > 0], shape
+    needed = _MARGIN * math.sqrt(rank * length / rows) / lam
     return int(np.count_nonzero(counts < min(needed, _NEARLY_WHOLE * length)))

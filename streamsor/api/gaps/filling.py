@@ -1,7 +1,8 @@
 """The passes behind `SvdResult.fill`: one for the scores, and one as the data are written."""
 
+import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -30,6 +31,7 @@ from streamsor.matrix.operator import (
     operator_framing,
     view_of,
 )
+from streamsor.matrix.steps.recorded import ENTRYWISE, SELECTIONS
 from streamsor.results import labelled
 from streamsor.results.outputs.output import Output
 from streamsor.results.parts import Product, as_stack, low_rank_product
@@ -37,6 +39,7 @@ from streamsor.results.svd import SvdRecord
 
 _BAND_BYTES = 16 * 2**20
 _BANDS_SHARE = 4  # the bands that are read again may take one part in so many of the budget
+_LOG = logging.getLogger("streamsor")
 
 
 def fill(
@@ -63,7 +66,9 @@ def fill(
             why="The filled data are made from the input when they are wanted.",
         )
         fit = low_rank_product(record, scores, np.ones_like(record.s))
-        filled = _Filled(frames=frames, fit=fit, dtype=dtype)
+        # Without a mean, the fit knows nothing of a column that had no weight.
+        idle = record.weights == 0 if record.mean is None and record.weights is not None else None
+        filled = _Filled(frames=frames, fit=fit, idle=idle, dtype=dtype)
         values = as_stack(framing, dtype, filled, owner=(job.scratch, record))
         verify = partial(check_unchanged, operator) if band else None
         try:
@@ -90,9 +95,14 @@ def _delivered(
         return result
     framing = operator_framing(operator)
     labels = labelled.named(view_of(operator).labels(), framing)
-    # The data stay the quantity that they were, so a NetCDF variable keeps its name.
-    part = labelled.frames((operator.dataset or "data").rpartition("/")[2], values, framing, labels)
+    name = (operator.dataset or "data").rpartition("/")[2]  # for a NetCDF variable
+    steps = [each["step"] for each in view_of(operator).steps if each["step"] not in SELECTIONS]
+    if set(steps) & set(ENTRYWISE):  # the values are another quantity now
+        name, labels = "data", replace(labels, attrs={})
+    part = labelled.frames(name, values, framing, labels)
     deliver_array(job, output, part, kind="stack", in_order=in_order, verify=verify)
+    if steps:
+        _LOG.info("%s holds the data after these steps: %s", output.name, ", ".join(steps))
     return values
 
 
@@ -125,9 +135,10 @@ class _Filled:
 
     frames: Rereading
     fit: Product
+    idle: Array | None  # marks columns whose gaps are left
     dtype: DType
 
     def __call__(self, box: Box) -> Array:
         values = self.frames(box).astype(self.dtype, copy=False)
-        gaps = np.isnan(values)
+        gaps = np.isnan(values) if self.idle is None else np.isnan(values) & ~self.idle[box[1]]
         return np.where(gaps, self.fit(box).astype(self.dtype), values) if gaps.any() else values

@@ -6,6 +6,8 @@ from typing import TypeVar
 import numpy as np
 
 from streamsor.algorithms.robust import foreground
+from streamsor.api.robust.checks import doubts_about_thin
+from streamsor.common.errors import InputWarning, warn
 from streamsor.common.lazy_array import LazyArray, settle
 from streamsor.common.types import DType
 from streamsor.engine.blocks.choosing import feed_of
@@ -54,7 +56,11 @@ def split_frames(job: Job, record: R, operator: Operator, threshold: float) -> R
         )
         if record.options.get("missing"):
             data = Gapped(feed=a.feed, table=a.columns.table())
-            a.columns.note_absent(rows=visit(a, data, separator.around_gaps))  # one pass
+            counts = visit(a, data, separator.around_gaps)  # one pass
+            a.columns.note_absent(rows=np.flatnonzero(counts == 0))
+            for doubt in doubts_about_thin(record, rows=counts):
+                a.columns.notes.append(doubt)
+                warn(f"{a.ledger.name}: {doubt}", InputWarning)
         else:
             a.scan(separator)  # one pass
     left = LazyArray((rows, record.rank), dtype, weights.read, owner=job.scratch)

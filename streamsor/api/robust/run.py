@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsor.algorithms.robust import alm, scales
-from streamsor.algorithms.robust.gaps import too_thin
 from streamsor.algorithms.robust.rpca import Options, alm_rpca
 from streamsor.algorithms.robust.threshold import mask_threshold
 from streamsor.api.delivery import beside_factors, deliver, lone_part
 from streamsor.api.orientation import users_triplets, without_rows
+from streamsor.api.robust.checks import doubts_about_gaps
 from streamsor.api.robust.result import RpcaResult
 from streamsor.common.errors import ConvergenceWarning, InputWarning, warn
 from streamsor.common.text import count
-from streamsor.common.types import Array, DType
+from streamsor.common.types import DType
 from streamsor.engine.blocks.choosing import feed_of
 from streamsor.engine.disk.writing import require_space
 from streamsor.engine.gaps.walks import Copied, fill_copy
@@ -92,7 +92,7 @@ class _Filled(NamedTuple):
     norm: float
     peak: float
     observed: float  # the share of the entries that are not gaps, in the rows and columns in use
-    counts: tuple[Array, Array] | None = None  # of the values in each row and column, with gaps
+    copied: Copied | None = None  # if gaps are allowed for
 
 
 def _fill(job: Job, operator: Operator, request: Request, plan: TilePlan, copy: Copy) -> _Filled:
@@ -123,7 +123,7 @@ def _with_gaps(original: Stream, copied: Copied) -> _Filled:
         norm=norm,
         peak=copied.peak,
         observed=observed,
-        counts=(copied.row_counts, counts),
+        copied=copied,
     )
 
 
@@ -137,7 +137,7 @@ def _split(
     memory = plan.kept_bytes if plan.copy_in_memory else 0
     copy = Copy(job, plan.tiling, _copy_dtype(operator, dtype), memory=memory)
     state = State(job, plan.tiling, dtype, in_memory=plan.state_in_memory)
-    original, norm, peak, observed, counts = _fill(job, operator, request, plan, copy)
+    original, norm, peak, observed, copied = _fill(job, operator, request, plan, copy)
     missing, blank = original.columns.missing, original.columns.blank
 
     rows, columns = original.columns.rows_used, operator.shape[1]
@@ -186,18 +186,12 @@ def _split(
         options={**asdict(options), "dtype": dtype.name},
         **origin(operator, original, parts=parts),
     )
-    if counts:
-        result.options["missing"], result.missing_share = "fit", 1 - observed
-        thin = [
-            too_thin(each, n, len(s), lam) for each, n in zip(counts, (columns, rows), strict=True)
-        ]
-        if any(thin):
-            result.notes.append(
-                f"{count(thin[0], 'row')} and {count(thin[1], 'column')} have so few values for "
-                f"rank {len(s)} that those may have gone to the sparse part, with L too small "
-                "there. Raise --lambda (lam= in Python), or use pca with --missing fit"
-            )
-            warn(f"{original.ledger.name}: {result.notes[-1]}", InputWarning)
+    if copied:
+        result.options |= {"missing": "fit", "fitted_rows": rows}
+        result.missing_share = 1 - observed
+        for doubt in doubts_about_gaps(result, copied):
+            result.notes.append(doubt)
+            warn(f"{original.ledger.name}: {doubt}", InputWarning)
     if split.rank_estimated:
         result.notes.append("the paper's rank rule used an estimate, from above, of |X|_*")
     if sizes.unexplained and split.swamped:

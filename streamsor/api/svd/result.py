@@ -154,7 +154,7 @@ class SvdResult(SvdRecord):
         scratch: Path | None = None,
         progress: bool = False,
     ) -> Any:
-        """`data` in its own shape and units, with each gap filled from the rest of its row.
+        """`data` after the steps of the fit, with each gap filled from the rest of its row.
 
         Observed values are untouched. A row with no value stays NaN, and so do the gaps of a column
         that the fit left out. It is streamed to `output` if that is given.

@@ -1,6 +1,6 @@
 """Carries out a checked request for an SVD: plan, stream, algorithm, result."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict, replace
 from typing import NamedTuple
@@ -48,6 +48,7 @@ class Outcome(NamedTuple):
     warning: str | None  # of how it fell short
     start: Start
     stream: Stream
+    doubts: Sequence[str] = ()  # those of the result's notes that are warned of too
 
 
 def run(
@@ -87,8 +88,8 @@ def in_a_job(
     """Call `work` with a job and the working precision. Then deliver its result, and warn."""
     working = weights.dtype if weights else working_dtype(operator.dtype, dtype)
 
-    def in_job(job: Job) -> tuple[SvdResult, str | None]:
-        result, warning, start, a = work(job, working)
+    def in_job(job: Job) -> tuple[SvdResult, str | None, Sequence[str]]:
+        result, warning, start, a, doubts = work(job, working)
         kept = isinstance(a.ledger, SourceLedger) and not a.ledger.at_source
         result.options |= {"start": start, "cache": kept}
         if weights:
@@ -97,7 +98,7 @@ def in_a_job(
         result.notes += filter(None, [unused_mask_note(view_of(operator))])
         if output:
             deliver(job, output, result, wishes.parts)
-        return result, warning
+        return result, warning, doubts
 
     for doubt in weights.notes if weights else ():
         warn(f"{source_of(operator).name}: {doubt}", InputWarning)
@@ -105,13 +106,15 @@ def in_a_job(
     # A checkpoint that does not have one of these keys counts as having None for it.
     asked["missing"] = "fit" if wishes.fits_gaps else None
     asked["finds rank"] = wishes.finds_rank or None
-    result, warning = resumable(
+    result, warning, doubts = resumable(
         in_job,
         settings,
         operator=operator,
         request=asked | {"weights": weights and digest(weights.values)},
         output_folder=output.folder if output else None,
     )
+    for doubt in doubts:
+        warn(f"{source_of(operator).name}: {doubt}", InputWarning)
     if warning:
         warn(warning, ConvergenceWarning)
     return result

@@ -50,6 +50,10 @@ class Columns:
         """Have a row that is missing in every column count as zero, and not be refused."""
         self._questions = replace(self.questions, may_skip_rows=True)
 
+    def advise(self, remedy: str) -> None:
+        """Have the refusal of a scattered missing value name this remedy, and not the usual one."""
+        self._questions = replace(self.questions, remedy=remedy)
+
     def center_and_scale(self, mean: Array, variance: Array) -> None:
         """Bring each column to mean 0 and variance 1, given what `moments` returned."""
         deviation = np.sqrt(variance)

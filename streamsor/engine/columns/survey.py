@@ -12,6 +12,7 @@ from streamsor.engine.side import Side
 from streamsor.matrix.stack import Stack
 
 UNDERFLOWED = 1e-320  # stands for a sum of squares that is too small for a double
+_FIT_AROUND = 'have svd, pca or rpca fit around them with --missing fit (missing="fit" in Python)'
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +30,7 @@ class Questions:
     masked: Array | None = None  # the user has left these columns out, whatever they hold
     sampled: tuple[Array, Array] | None = None  # copy where these streamed rows and columns meet
     numbers: Array | None = None  # the user's number of each column, if a copy holds only some
+    remedy: str = _FIT_AROUND  # for scattered missing values
 
     def number_of(self, column: int) -> int:
         return column if self.numbers is None else int(self.numbers[column])
@@ -47,8 +49,7 @@ class Questions:
             reason = "The factors need a value in that column"
         return InputError(
             f"{self.name} has a missing value (NaN or a fill value) at {place}. {reason}: "
-            "fill in scattered missing values first, or have svd, pca or rpca fit around them with "
-            '--missing fit (missing="fit" in Python).'
+            f"fill in scattered missing values first, or {self.remedy}."
         )
 
     def streamed_refusal(self, row: int, column: int, value: complex = math.nan) -> InputError:

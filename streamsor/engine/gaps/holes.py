@@ -16,10 +16,8 @@ GROUPS = 32  # the rows with holes are dealt into so many groups, whose scatter 
 _FEWEST_DONORS, _MOST_DONORS, _DONOR_ENTRIES = 4, 256, 2**23
 _HELD_SHARE = 0.1  # of the values, unless that exceeds the next number
 _ENOUGH = 2**19
-_LARGEST_PIECE = 0.3  # of a row; what is left of the row must still tell its scores
-# If the donors have so few gaps that fewer values than this would be held out, scattered ones are
-# added.
-_TOO_FEW = 2**13
+_LARGEST_PIECE = 0.3  # of a row or a column; what is left must still tell its vector
+_TOO_FEW = 2**13  # if fewer values would be held out, scattered ones are added
 
 
 class Held(NamedTuple):
@@ -61,24 +59,25 @@ def holes_like(
     """`gaps` are those of the `donors`, in a matrix of this height with so many values."""
     random, width = np.random.default_rng([seed, 2]), int(counted.sum())
     share = min(_HELD_SHARE, _ENOUGH / observed)
-    gaps = gaps & counted
-    sizes = gaps.sum(axis=1)
-    useful = np.flatnonzero((sizes > 0) & (sizes < width))
     # A matrix of few rows has a small hole in each, so that no one row decides.
-    piece = min(_LARGEST_PIECE, share * height / min(height, GROUPS))
-    marks = np.zeros((max(len(useful), len(donors)), len(counted)), bool)
-    sources = np.resize(useful, len(marks)) if len(useful) else np.arange(len(marks))
-    for mark, source in zip(marks, sources if len(useful) else (), strict=False):
-        places = np.flatnonzero(gaps[source])
-        mark[np.roll(places, random.integers(len(places)))[: math.ceil(piece * width)]] = True
+    piece = math.ceil(width * min(_LARGEST_PIECE, share * height / min(height, GROUPS)))
+    marks = np.zeros(gaps.shape, bool)
+    for mark, own in zip(marks, gaps, strict=True):
+        if 0 < len(places := np.flatnonzero(own & counted)) < width:
+            mark[np.roll(places, random.integers(len(places)))[:piece]] = True
     covered = float(marks.sum()) / (len(marks) * width)
-    if covered < (least := min(share / 2, _TOO_FEW / observed)):
-        for mark in marks:
-            mark |= counted & (random.random(len(counted)) < 2 * least - covered)
-        covered = 2 * least
-    count = min(height, max(GROUPS, math.ceil(height * share / covered)))
+    # Where the gaps are few, or lie in a few columns, the others must be tested too.
+    scattered = max(min(share, _TOO_FEW / observed) - covered, 0)
+    if np.count_nonzero(marks.any(axis=0)) < width / 2:
+        scattered = max(scattered, covered)
+    count = min(height, max(GROUPS, math.ceil(height * share / (covered + scattered))))
+    # A column that most donors lack must not lose most of what it has.
+    held = marks.sum(axis=0, dtype=np.float32) * np.float32(count / height / len(marks))
+    for mark, turn in zip(marks, random.permutation(len(marks)) + 1, strict=True):
+        mark &= held * (turn / len(marks)) <= _LARGEST_PIECE
+        mark |= counted & (random.random(len(counted), np.float32) < scattered)
     rows = np.sort(random.choice(height, count, replace=False))
     shapes = random.permutation(count) % len(marks)
     # A row's own gaps would hide nothing.
-    shapes = np.where(donors[sources[shapes]] == rows, (shapes + 1) % len(marks), shapes)
+    shapes = np.where(donors[shapes] == rows, (shapes + 1) % len(marks), shapes)
     return Holes(rows=rows, shapes=shapes, marks=marks)

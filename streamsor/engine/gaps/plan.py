@@ -9,6 +9,9 @@ from streamsor.engine.kernels.gaps import packed_size
 from streamsor.engine.passes.plan import LONG_BLOCK_BYTES, Demand, Plan, plan_passes
 from streamsor.engine.runtime.settings import Resources
 
+# For each of the user's columns: the census and its merges, the units, and the held-out sums.
+_CENSUS_BYTES = 120
+
 
 def block_copies(size: int, width: int) -> int:
     """A part's values, their marks, and two packed matrices of this size for each of its rows."""
@@ -23,6 +26,7 @@ def plan_regressions(
     *,
     size: int,
     crosswise: bool,
+    census: bool = False,
 ) -> Plan:
     """For bases of so many vectors, and for regressions as `Regression` describes them."""
     spare = resources.memory // (16 * resources.threads)
@@ -32,5 +36,6 @@ def plan_regressions(
         block_copies=block_copies(size, feed.width),
         block_bytes=min(PART_ROWS * feed.row_bytes, LONG_BLOCK_BYTES, spare),
         squares=packed_size(size) * crosswise,
+        column_bytes=_CENSUS_BYTES * census,
     )
     return plan_passes(feed, demand, resources)

@@ -12,6 +12,7 @@ from streamsor.engine.blocks.block import Block, BlockForm
 from streamsor.engine.blocks.feed import Feed, Tally
 from streamsor.engine.columns.survey import Questions
 from streamsor.engine.gaps.census import Census, refuse_infinity, take_census, users_part
+from streamsor.engine.gaps.holes import donors
 from streamsor.engine.gaps.reading import Gapped, Part
 from streamsor.engine.passes.partial import Partial
 from streamsor.engine.passes.stream import Stream
@@ -36,7 +37,7 @@ def fill_copy(a: Stream, copy: Copy) -> Copied:
     masked, (height, width) = questions.masked, questions.stack.matrix_shape
     a.feed = _Copying(inner=a.feed, copy=copy, masked=masked)
     counted = np.ones(width, bool) if masked is None else ~masked
-    census = take_census(a, counted, np.empty(0, int), before_record=copy.sync)
+    census = take_census(a, counted, donors((height, width), 0), before_record=copy.sync)
     peaks, parts = census.tally.samples[::2], census.tally.samples[1::2]
     if (peak := float(np.max(peaks))) > np.finfo(a.dtype).max:
         raise InputError(
@@ -83,7 +84,7 @@ class _Walk:
 
 
 def visit(a: Stream, data: Gapped, visitor: Visitor) -> Array:
-    """Make one pass, and return the numbers of the stream's rows that have no value."""
+    """Make one pass, and return the count of the values in each of the stream's rows."""
     shared = _Walk(data=data, form=a.form, questions=a.columns.questions, visitor=visitor)
     found = a.run(Work(leaf=_leaf, merge=_merge, shared=shared, items=a.plan.runs), None)
     return np.concatenate(found.tally.samples)
@@ -95,7 +96,7 @@ def _leaf(walk: _Walk, run: slice, worker: Worker) -> Partial:
         if not np.isfinite(part.values).all():
             refuse_infinity(walk.questions, part.box, part.stored, walk.data.table[2] == 0)
             raise not_finite(walk.questions.name, walk.form.dtype)
-        tally.samples.append(part.rows.start + np.flatnonzero(~part.present.any(axis=1)))
+        tally.samples.append(np.count_nonzero(part.present, axis=1))
         walk.visitor(part, worker.buffers)
     return Partial(tally=tally)
 

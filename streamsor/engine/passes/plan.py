@@ -109,6 +109,7 @@ class Demand:
     block_bytes: int = 0  # a stored size that blocks should reach if there is room
     band_bytes: int = 0  # and the same for bands
     squares: int = 0  # numbers that a short basis has for each column, beside the vectors
+    column_bytes: int = 0  # for each of the user's columns, beside the usual statistics
 
 
 def plan_sweeps(
@@ -274,7 +275,7 @@ def _plan(
     each_worker = reading + converted * itemsize + long
     short_row = basis_row + demand.squares * itemsize
     short = (SHORT_BASES + workers + waiting_sums(len(runs), workers)) * width * short_row
-    statistics = _STATISTICS_BYTES * feed.stack.matrix_shape[1]
+    statistics = (_STATISTICS_BYTES + demand.column_bytes) * feed.stack.matrix_shape[1]
     working = int(workers * each_worker + short + statistics + traits.resident)
     return Plan(
         side=feed.side,

@@ -76,6 +76,7 @@ def _either(first: Array | None, second: Array | None) -> Array | None:
 
 def _unchosen(a: Stream, wanted: int, notes: list[str]) -> Array:
     a.columns.skip_missing_rows()
+    a.columns.advise("choose the columns with --columns, since --top-variable takes no gaps")
     mean, variance = a.moments()
     ranked = np.ones(len(mean), bool) if a.columns.missing is None else ~a.columns.missing
     chosen = ranked.copy()

@@ -81,4 +81,6 @@ def _plan(job: Job, request: Request, route: Route, dtype: DType, memory: int) -
         request.k + request.center,
     )
     resources = replace(job.resources, memory=memory)
-    return plan_regressions(route.feed, vectors, dtype, resources, size=size, crosswise=True)
+    return plan_regressions(
+        route.feed, vectors, dtype, resources, size=size, crosswise=True, census=True
+    )

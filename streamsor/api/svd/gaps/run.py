@@ -26,7 +26,7 @@ from streamsor.api.svd.run import (
     outcome_of,
     users_factors,
 )
-from streamsor.common.errors import InputError, InputWarning, warn
+from streamsor.common.errors import InputError
 from streamsor.common.types import Array, DType, precise
 from streamsor.engine.bases.long import LongBasis
 from streamsor.engine.gaps.census import Census, take_census
@@ -35,7 +35,7 @@ from streamsor.engine.passes.plan import BudgetError
 from streamsor.engine.passes.stream import Stream
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.settings import Settings
-from streamsor.matrix.operator import Operator, as_dense, source_of
+from streamsor.matrix.operator import Operator, as_dense
 from streamsor.matrix.weights import Weights
 from streamsor.results.origin import origin
 from streamsor.results.outputs.output import Output
@@ -55,12 +55,9 @@ def run_around_gaps(
     """The arguments are those of `run`."""
     operator = as_dense(operator)
     work = partial(_fit, operator, request, wishes, weights, dtype is not None)
-    result = in_a_job(
+    return in_a_job(
         work, operator, request, wishes, settings, dtype=dtype, weights=weights, output=output
     )
-    if doubt := verdict.no_better(result):
-        warn(f"{source_of(operator).name}: {doubt}", InputWarning)
-    return result
 
 
 def _at_rank(request: Request, rank: int) -> Request:
@@ -89,10 +86,11 @@ def _fit(
                 route = later_route(job, operator, own, route, precision)
             except BudgetError:
                 return None
-            a.replan(route.plan, precision)
+            if (route.plan, precision) != (a.plan, a.dtype):
+                a.replan(route.plan, precision)
             return fit.Opening(start=route.start, oversample=own.oversample)
 
-        sampled = donors(operator.shape, request.seed) if wishes.finds_rank else np.empty(0, int)
+        sampled = donors(operator.shape, request.seed)
         census, units = _census(a, operator, request, weights, sampled)  # one pass
         if units.missing_share and not (units.fits_in(dtype) or dtype_given):
             replan(first.k, precise(dtype))
@@ -113,9 +111,10 @@ def _fit(
             )
         else:
             check_rank(request.k, rows=units.rows, columns=units.columns, name=a.ledger.name)
-            last, converged = fit.converge(
-                fitting, choice.alternation if choice else fit.begin(fitting, request.k, opening)
+            begun = (
+                choice.alternation if choice else fit.at_rank(fitting, request.k, opening, replan)
             )
+            last, converged = fit.converge(fitting, begun)
     if units.missing_share:
         result = _result(operator, a, last, census, units, request, weights)
         result.converged = converged and units.fits_in(a.dtype)
@@ -189,8 +188,8 @@ def _result(
             added = added.rows(slice(0, len(absent)))[:, 0]
         mean = units.mean + np.divide(added, units.gain, out=0 * units.mean, where=units.gain > 0)
     U, s, Vt = users_factors(operator, a, factors)
-    # The residual in the gaps is unknown, and is taken to be like that at the observed entries.
-    unfitted = last.misfit / (1 - units.missing_share)
+    # The residual in the gaps is unknown, and is taken to be the noise.
+    unfitted = last.misfit + last.noise * (units.rows * units.columns - units.observed)
     error = math.sqrt(last.misfit / units.squares) if units.squares else 0.0
     return SvdResult(
         U=U,
