@@ -11,10 +11,10 @@ from bench.svd import K
 
 SHARE = 0.3
 JUDGED = slice(None, None, 10)  # the rows whose hidden entries give the error
-MARGINS = (1e-3, 1e-4, 1e-5)  # by which the peer's error may still exceed ours
+NEAR = 1e-5  # errors that differ by less count as equal
 # Power iterations and oversampling. (7, 10) is scikit-learn's default.
-SETTINGS = [(2, 12), (4, 12), (7, 10), (4, 28), (7, 28)]
-MOST_REFILLS = 6
+SETTINGS = [(2, 12), (4, 12), (7, 10), (4, 28)]
+MOST_REFILLS = 5
 
 
 def with_gaps(inputs):
@@ -76,7 +76,7 @@ def speed(inputs, arguments):
     for _, setting in itertools.product(range(arguments.repeats), SETTINGS):
         for name, run in best_of({n: (ours, path, o) for n, o in own.items()}, 1).items():
             runs[name].append(run)
-        tries.append((setting, fresh(refilling, path, whole, *setting, goal * (1 + MARGINS[-1]))))
+        tries.append((setting, fresh(refilling, path, whole, *setting, goal * (1 + NEAR))))
     # The peer has one try of each setting in a round, so ours counts with its median in a round.
     lines, seconds = [], {}
     for name, own_runs in runs.items():
@@ -93,22 +93,28 @@ def speed(inputs, arguments):
                 peak // 10**6,
             ]
         )
-    for margin in MARGINS:
+    least = min(error for _, run in tries for _, error in run.steps)
+    longest = max(run.steps[-1][0] for _, run in tries)
+    targets = {
+        "to 0.1% above ours": goal * 1.001,
+        "to 0.01% above ours": goal * 1.0001,
+        "to its own least error": least * (1 + NEAR),
+        "to our error": goal * (1 + NEAR),
+    }
+    for name, target in targets.items():
         reached = [
             (took, setting, refills, error, run.peak)
             for setting, run in tries
             for refills, (took, error) in enumerate(run.steps, 1)
-            if error <= goal * (1 + margin)
+            if error <= target
         ]
         if not reached:
-            lines.append([f"refilling, to {margin:g}", "not reached", "", "", ""])
+            lines.append([f"refilling, {name}", f"not in {longest:.0f}", "", "", ""])
             continue
         took, setting, refills, error, peak = min(reached)
-        times = f"{took:.1f} ({took / seconds['400MB']:.1f}x)"
+        times = f"{took:.1f} ({'; '.join(f'{took / each:.1f}x' for each in seconds.values())})"
         how = f"{refills} SVDs at {setting}"
-        lines.append(
-            [f"refilling, to {margin:g}", times, how, f"{error / goal - 1:.1e}", peak // 10**6]
-        )
+        lines.append([f"refilling, {name}", times, how, f"{error / goal - 1:.1e}", peak // 10**6])
     print(f"rms error in the gaps: {goal:.6g}\n")
     table(["", "seconds", "passes", "error over ours", "peak MB"], lines)
 
