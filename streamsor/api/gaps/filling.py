@@ -20,7 +20,7 @@ from streamsor.engine.runtime.job import Job
 from streamsor.engine.runtime.settings import Settings
 from streamsor.engine.runtime.start import start
 from streamsor.engine.side import WHOLE_FRAMES
-from streamsor.engine.tiles.copy import Copy
+from streamsor.engine.tiles.copy import Copy, lasting_copy
 from streamsor.engine.tiles.kept import fill_in_next_pass
 from streamsor.engine.tiles.tiling import Tiling
 from streamsor.matrix.operator import (
@@ -119,12 +119,8 @@ def _band(job: Job, operator: Operator) -> int | None:
 
 def _kept(job: Job, a: Stream, operator: Operator) -> Copy:
     """A copy that the next pass fills, and that outlives the job."""
-    nbytes = math.prod(operator.shape) * operator.dtype.itemsize
     tiling = Tiling(shape=operator.shape, side=a.plan.side, size=a.plan.band)
-    copy = Copy(job, tiling, operator.dtype, memory=nbytes if job.fits(2 * nbytes) else 0)
-    job.hold(copy, nbytes, copy.folder)
-    if copy.folder:
-        job.retained.add(copy.folder)
+    copy = lasting_copy(job, tiling, operator.dtype)
     fill_in_next_pass(a, copy)
     return copy
 

@@ -18,7 +18,7 @@ from streamsor.engine.passes.opening import open_stream
 from streamsor.engine.passes.plan import Demand, plan_passes
 from streamsor.engine.runtime.job import Job
 from streamsor.engine.side import WHOLE_FRAMES
-from streamsor.engine.tiles.copy import Copy
+from streamsor.engine.tiles.copy import Copy, lasting_copy
 from streamsor.engine.tiles.tiling import Tiling
 from streamsor.matrix.operator import Operator, as_dense, operator_framing
 from streamsor.results.origin import origin
@@ -79,10 +79,4 @@ def split_frames(job: Job, record: R, operator: Operator, threshold: float) -> R
 
 def _new_matrix(job: Job, shape: tuple[int, int], dtype: DType) -> Copy:
     """A matrix of one tile for the pass to fill, which outlives the job."""
-    nbytes = shape[0] * shape[1] * dtype.itemsize
-    tiling = Tiling(shape=shape, side=WHOLE_FRAMES, size=shape[0])
-    copy = Copy(job, tiling, dtype, memory=nbytes if job.fits(2 * nbytes) else 0)
-    job.hold(copy, nbytes, copy.folder)
-    if copy.folder:
-        job.retained.add(copy.folder)
-    return copy
+    return lasting_copy(job, Tiling.by_rows(shape, shape[0]), dtype)

@@ -66,3 +66,13 @@ class Copy(Tiled):
         for columns, values in strips:
             survey.peak = max(survey.peak, float(values.max()), -float(values.min()))
             self.write(side.order(block.rows, columns), side.orient(values))
+
+
+def lasting_copy(job: Job, tiling: Tiling, dtype: DType) -> Copy:
+    """One that outlives the job: in memory if it fits twice over, and otherwise in scratch."""
+    nbytes = math.prod(tiling.shape) * dtype.itemsize
+    copy = Copy(job, tiling, dtype, memory=nbytes if job.fits(2 * nbytes) else 0)
+    job.hold(copy, nbytes, copy.folder)
+    if copy.folder:
+        job.retained.add(copy.folder)
+    return copy
