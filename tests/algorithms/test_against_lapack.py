@@ -3,6 +3,7 @@
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.linalg
 import zarr
 from helpers import (
     assert_orthonormal,
@@ -184,7 +185,13 @@ def test_largest_entry_of_each_right_vector_is_positive(dtype, shape):
 
 @pytest.mark.parametrize(("dtype", "last"), [("f8", 1e-12), ("f4", 1e-5)])
 @pytest.mark.parametrize("schedule", ["fused", "paper"])
-def test_one_pass_on_steep_spectra(dtype, last, schedule):
+def test_one_pass_on_steep_spectra(monkeypatch, dtype, last, schedule):
+    # The SVD in some builds of NumPy errs by 30 epsilons on these cores. That would hide whether
+    # the passes keep their digits, so this takes the LAPACK driver that errs by 3.
+    def small_svd(core):
+        return scipy.linalg.svd(core.astype(float), full_matrices=False, lapack_driver="gesvd")
+
+    monkeypatch.setattr("streamsor.engine.kernels.linalg.small_svd", small_svd)
     matrix = planted(2000, 1000, last ** (np.arange(60) / 19), dtype)
     optimum = np.linalg.norm(lapack(matrix)[20:])
     for seed in range(3):

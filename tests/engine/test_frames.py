@@ -12,6 +12,7 @@ from helpers import Counting, f_measure, in_threads, interrupted, least_budget, 
 
 import streamsor
 from streamsor import background
+from streamsor.algorithms.background.kernels import compiled
 from streamsor.matrices import Scene
 
 MADE = film(light=lamp(60))
@@ -170,8 +171,9 @@ def test_it_stays_inside_the_budget_and_keeps_no_copy(tmp_path, private_scratch,
 def test_many_workers_do_not_take_the_fit_beyond_the_budget():
     frames = film(100, 480, 640).frames
     background(FRAMES)  # this does the imports
-    _, peak = peak_of(lambda: background(frames, memory=24e6, workers=16, dtype="float64"))
-    assert peak < 24e6 + 16e6  # the fit's fixed part is not in the budget
+    budget = 24e6 if compiled.KERNEL else 30e6  # NumPy's stand-in needs more, and asks for it
+    _, peak = peak_of(lambda: background(frames, memory=budget, workers=16, dtype="float64"))
+    assert peak < budget + 16e6  # the fit's fixed part is not in the budget
 
 
 @pytest.mark.parametrize(

@@ -150,7 +150,7 @@ def test_scratch_of_a_killed_run_is_removed_by_the_next(tmp_path, movie, private
 )
 @pytest.mark.parametrize("shape", [(300, 200), (90, 45000)], ids=str)
 def test_every_method_resumes_without_reading_again(tmp_path, monkeypatch, options, shape):
-    matrix = decaying(*shape, power=0.5)
+    matrix = decaying(*shape, power=0.1)  # on a steeper one, the search ends before its restart
     matrix[:, 9] = np.nan
     np.save(path := tmp_path / "a.npy", matrix)
     after = 17 if options.get("passes") == 20 else 3  # 16 passes, and a restart

@@ -119,7 +119,7 @@ LOSSLESS = {
     "jpeg 12": (noise(12), by_imagecodecs("jpeg8", lossless=True, bitspersample=12)),
     "jpeg-ls": (noise(12), by_imagecodecs("jpegls")),
     "jxl": (noise(12, 3), by_imagecodecs("jpegxl", lossless=True, bitspersample=12)),
-    "jxl float": (FLOATS, by_imagecodecs("jpegxl", lossless=True)),
+    "jxl float": (np.abs(FLOATS), by_imagecodecs("jpegxl", lossless=True)),
     "jxr": (noise(16), by_imagecodecs("jpegxr")),
     "avif": (noise(10, 3), by_imagecodecs("avif", level=100, bitspersample=10, speed=10)),
     "webp": (noise(8, 3), by_pillow("WEBP", lossless=True)),

@@ -485,3 +485,17 @@ def test_matroska_that_ends_in_empty_blocks(tmp_path, empty):
     path.write_bytes(data[:start].ljust(len(data), b"\0"))
     with pytest.raises(InputError, match="truncated or damaged"):
         read_all(path)
+
+
+def test_tags_that_are_not_utf_8(tmp_path):
+    with av.open(path := str(tmp_path / "a.mkv"), "w") as container:
+        stream = container.add_stream("ffv1", rate=10)
+        stream.height, stream.width, stream.pix_fmt = 48, 64, "gray"
+        container.metadata["title"] = stream.metadata["title"] = "cafe"
+        for frame in MOVIE[:5]:
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, format="gray")))
+        container.mux(stream.encode())
+    stored = (tmp_path / "a.mkv").read_bytes()
+    assert stored.count(b"cafe") == 2
+    (tmp_path / "a.mkv").write_bytes(stored.replace(b"cafe", b"caf\xe9"))
+    np.testing.assert_array_equal(read_all(path), MOVIE[:5].reshape(5, -1))

@@ -21,7 +21,7 @@ try:
 except ImportError:  # installed without a C compiler
     KERNEL = None
 
-_STRIP_ENTRIES = 2**17  # NumPy takes about so many at a time, which keeps its temporaries small
+_STRIP_ENTRIES = 2**16  # NumPy takes about so many at a time, which keeps its temporaries small
 # Rounding can leave a Gram matrix indefinite. So its diagonal is raised by this many epsilons, and
 # by no less than the second share. One step of refinement takes the bias out again.
 _SLACK, _LEAST_SLACK = 32, 1e-10
@@ -105,7 +105,7 @@ def outer(values: Array) -> Array:
 
 def add_marked_squares(marks: Array, values: Array, out: Array) -> None:
     """`add_marked` of outer(values), which is never formed whole."""
-    for rows in _strips(len(values), max(1, out.shape[1] // 4)):
+    for rows in _strips(len(values), max(1, out.shape[1] // 8)):
         add_marked(marks[:, rows], outer(values[rows]), out)
 
 

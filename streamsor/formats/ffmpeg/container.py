@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 from types import ModuleType, SimpleNamespace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from streamsor.common.errors import InputError, require
 from streamsor.formats.ffmpeg.bitstream import Bitstream
@@ -67,9 +67,10 @@ def opened(
         # The name is withheld. FFmpeg would guess the format from its suffix, and would quote a
         # URL's token in its errors.
         nameless = SimpleNamespace(read=read, seek=seek, tell=file.tell, name="")
-        with av.open(
-            nameless, "r", container_options=options, metadata_errors="replace"
-        ) as container:
+        # Tags need not be UTF-8. PyAV had to be told so until version 19, which dropped the option.
+        told = int(av.__version__.partition(".")[0]) < 19
+        lenient: dict[str, Any] = {"metadata_errors": "replace"} if told else {}
+        with av.open(nameless, "r", container_options=options, **lenient) as container:
             yield container
 
 
