@@ -13,7 +13,7 @@ import numpy as np
 from streamsor.common.types import Array, Box
 
 GROUPS = 32  # the rows with holes are dealt into so many groups, whose scatter tells luck from fit
-_FEWEST_DONORS, _MOST_DONORS, _DONOR_ENTRIES = 4, 256, 2**23
+_FEWEST_DONORS, _MOST_DONORS, _DONOR_ENTRIES = 8, 256, 2**21
 _HELD_SHARE = 0.1  # of the values, unless that exceeds the next number
 _ENOUGH = 2**19
 _LARGEST_PIECE = 0.3  # of a row or a column; what is left must still tell its vector
