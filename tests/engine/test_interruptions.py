@@ -154,6 +154,8 @@ def test_every_method_resumes_without_reading_again(tmp_path, monkeypatch, optio
     matrix[:, 9] = np.nan
     np.save(path := tmp_path / "a.npy", matrix)
     after = 17 if options.get("passes") == 20 else 3  # 16 passes, and a restart
+    if after == 17:  # from the Gram start the search is exact at once, and may end at any pass
+        monkeypatch.setattr("streamsor.api.svd.route.best_start", lambda *_, **__: "random")
     interrupted(monkeypatch, after, streamsor.svd, path, 3, checkpoint=tmp_path / "c", **options)
     A = streamsor.open(path)
     resumed, wanted = (
